@@ -1,0 +1,91 @@
+// Blocks in one fixed array, which readers address by a 32-bit offset.
+//
+// Only the writer allocates and retires. A retired block is reused after a grace period.
+#pragma once
+
+#include <algorithm>
+#include <bit>
+#include <cstdint>
+#include <cstring>
+#include <deque>
+#include <vector>
+
+#include "lib/base/pages.h"
+#include "lib/base/reclaimer.h"
+
+namespace roost {
+
+// Sizes and offsets count Units.
+template <typename Unit>
+class Arena {
+ public:
+  // The first `reserved` units belong to the caller.
+  Arena(Reclaimer& reclaimer, size_t capacity, uint32_t reserved)
+      : units_(capacity), used_(reserved), live_(reserved), reclaimer_(reclaimer) {}
+
+  // A copy with room to double, which no reader sees yet.
+  Arena(const Arena& other)
+      : units_(std::max(other.units_.size(), size_t{other.used_} * 2)),
+        used_(other.used_),
+        live_(other.live_),
+        reclaimer_(other.reclaimer_),
+        free_(other.free_) {
+    std::memcpy(units_.data(), other.units_.data(), used_ * sizeof(Unit));
+    for (const Block& block : other.retired_) FreeList(block.size).push_back(block.offset);
+  }
+
+  Unit* data() const { return units_.data(); }
+  Unit& operator[](size_t offset) const { return units_[offset]; }
+
+  bool HasRoom(size_t size) const { return used_ + 2 * size <= units_.size(); }
+  size_t live_bytes() const { return live_ * sizeof(Unit); }
+
+  // Needs HasRoom(size).
+  uint32_t Allocate(uint32_t size) {
+    for (; !retired_.empty() && reclaimer_.IsSafe(retired_.front().ticket); retired_.pop_front()) {
+      FreeList(retired_.front().size).push_back(retired_.front().offset);
+    }
+    size = Rounded(size);
+    live_ += size;
+    std::vector<uint32_t>& free = FreeList(size);
+    if (free.empty()) return std::exchange(used_, used_ + size);
+    const uint32_t offset = free.back();
+    free.pop_back();
+    return offset;
+  }
+
+  void Retire(uint32_t offset, uint32_t size) {
+    live_ -= Rounded(size);
+    retired_.push_back({reclaimer_.Issue(), offset, Rounded(size)});
+  }
+
+ private:
+  struct Block {
+    Reclaimer::Ticket ticket;
+    uint32_t offset;
+    uint32_t size;
+  };
+
+  // Eight sizes to each doubling: a freed block soon finds a use, and at most an eighth is wasted.
+  static int StepBits(uint32_t size) { return std::max(0, 28 - std::countl_zero(size)); }
+  static uint32_t Rounded(uint32_t size) {
+    return (((size - 1) >> StepBits(size)) + 1) << StepBits(size);
+  }
+
+  std::vector<uint32_t>& FreeList(uint32_t rounded) {
+    const size_t index = 8 * StepBits(rounded) + (rounded >> StepBits(rounded));
+    if (index >= free_.size()) free_.resize(index + 1);
+    return free_[index];
+  }
+
+  PageArray<Unit> units_;
+
+  // The writer's own, on lines that readers do not load.
+  alignas(kCacheLine) uint32_t used_;
+  size_t live_;
+  Reclaimer& reclaimer_;
+  std::deque<Block> retired_;
+  std::vector<std::vector<uint32_t>> free_;
+};
+
+}  // namespace roost

@@ -1,0 +1,60 @@
+// Memory for lookup tables, on the largest pages to be had.
+#pragma once
+
+#include <cstddef>
+#include <cstdint>
+#include <type_traits>
+#include <utility>
+
+namespace roost {
+
+inline constexpr size_t kCacheLine = 64;
+inline constexpr size_t kHugePage = size_t{2} << 20;
+
+// Zeroed, page-aligned memory. From half a huge page up it takes reserved huge pages if enough are
+// free, and otherwise asks for transparent ones. Throws std::bad_alloc.
+class Pages {
+ public:
+  Pages() = default;
+  explicit Pages(size_t bytes);
+  Pages(Pages&& other) noexcept { *this = std::move(other); }
+  Pages& operator=(Pages&& other) noexcept {
+    std::swap(data_, other.data_);
+    std::swap(bytes_, other.bytes_);
+    return *this;
+  }
+  ~Pages();
+
+  void* data() const { return data_; }
+
+  // What a request for `bytes` maps.
+  static size_t MappedSize(size_t bytes);
+
+ private:
+  void* data_ = nullptr;
+  size_t bytes_ = 0;
+};
+
+// A fixed array on Pages, of a type for which zero bytes are a value.
+template <typename T>
+class PageArray {
+  static_assert(std::is_trivially_destructible_v<T>);
+
+ public:
+  PageArray() = default;
+  explicit PageArray(size_t size) : pages_(size * sizeof(T)), size_(size) {}
+
+  T* data() const { return static_cast<T*>(pages_.data()); }
+  T& operator[](size_t index) const { return data()[index]; }
+  size_t size() const { return size_; }
+  size_t bytes() const { return size_ * sizeof(T); }
+
+ private:
+  Pages pages_;
+  size_t size_ = 0;
+};
+
+// How much more memory this process can fill, by the machine's and its own limits.
+uint64_t AvailableMemory();
+
+}  // namespace roost

@@ -1,0 +1,71 @@
+// Words, numbers and names as operators type them.
+#pragma once
+
+#include <cstdint>
+#include <limits>
+#include <span>
+#include <string>
+#include <string_view>
+
+#include "lib/base/status.h"
+
+namespace roost {
+
+// Text from outside, made safe for a terminal, a log or JSON: bytes that are not printable ASCII
+// are written as \xNN.
+std::string Escape(std::string_view text);
+
+// The same in quotes, and cut if it is long.
+std::string Quote(std::string_view text);
+
+std::string_view Trim(std::string_view text);
+std::string Lower(std::string_view text);
+
+// "1,234,567"
+std::string WithCommas(uint64_t number);
+
+// "12.3 MB"
+std::string HumanBytes(uint64_t bytes);
+
+// Parses a decimal number from `min` to `max`. `what` names it in the error.
+StatusOr<uint64_t> ParseNumber(std::string_view text, std::string_view what, uint64_t min,
+                               uint64_t max);
+
+template <typename T>
+StatusOr<T> ParseNumber(std::string_view text, std::string_view what) {
+  ASSIGN_OR_RETURN(const uint64_t number,
+                   ParseNumber(text, what, 0, std::numeric_limits<T>::max()));
+  return static_cast<T>(number);
+}
+
+// Names of ports and tags use an alphabet that needs no escaping in any output.
+Status CheckName(std::string_view name, std::string_view what);
+
+// The candidate with the least edit distance to `word`.
+std::string_view Nearest(std::string_view word, std::span<const std::string_view> candidates);
+
+// A cursor over the words of a line, which must outlive it.
+class Words {
+ public:
+  explicit Words(std::string_view line) : rest_(line) { Next(); }
+
+  bool done() const { return word_.empty(); }
+  std::string_view Peek() const { return word_; }
+
+  // Takes a word, which is empty at the end.
+  std::string_view Next();
+
+  // Takes the next word only if it is `keyword`.
+  bool Accept(std::string_view keyword);
+
+  // Takes a word, or says that `what` is missing.
+  StatusOr<std::string_view> Expect(std::string_view what);
+
+  Status ExpectEnd() const;
+
+ private:
+  std::string_view word_;
+  std::string_view rest_;
+};
+
+}  // namespace roost

@@ -1,0 +1,103 @@
+// Kernels that compare a key with every slot of a bucket. Each gives a bit for each equal slot,
+// valid or not. The vector kernels know the shapes of the two flow tables, and leave other shapes
+// to the portable one.
+#pragma once
+
+#include <immintrin.h>
+
+#include <array>
+#include <bit>
+#include <cstdint>
+
+#include "lib/base/isa.h"
+#include "lib/cuckoo/bucket.h"
+
+namespace roost::cuckoo {
+
+template <typename Memory>
+struct PortableMatch {
+  template <typename B>
+  static uint32_t Slots(const B& bucket, const typename B::Key& key) {
+    const auto words = std::bit_cast<typename B::KeyWords>(key);
+    uint32_t equal = 0;
+#pragma GCC unroll 4
+    for (int slot = 0; slot < B::kSlots; ++slot) {
+      uint32_t difference = 0;
+#pragma GCC unroll 16
+      for (int i = 0; i < B::kKeyWords; ++i) {
+        difference |= Memory::Load(bucket.keys[slot * B::kKeyWords + i]) ^ words[i];
+      }
+      if constexpr (B::Shape::kHasTail) {
+        difference |= ((Memory::Load(bucket.tails()) >> (8 * slot)) & 0xff) ^ words[B::kKeyWords];
+      }
+      equal |= static_cast<uint32_t>(difference == 0) << slot;
+    }
+    return equal;
+  }
+};
+
+// One line: a quarter of state and values, then a key in each further quarter.
+template <typename B>
+concept QuarterKeys = B::kSlots == 3 && B::kKeyWords == 4;
+
+// Two lines: state and values, three keys of nine words, and their tails.
+template <typename B>
+concept NineWordKeys = B::kSlots == 3 && B::kKeyWords == 9 && B::Shape::kHasTail;
+
+// From a bit for each equal eighth of a line to a bit for each equal slot.
+inline constexpr auto kSlotsOfEighths = [] {
+  std::array<uint8_t, 256> slots{};
+  for (unsigned eighths = 0; eighths < slots.size(); ++eighths) {
+    for (int slot = 0; slot < 3; ++slot) {
+      if (((eighths >> (2 + 2 * slot)) & 3) == 3) slots[eighths] |= 1 << slot;
+    }
+  }
+  return slots;
+}();
+
+struct Avx2Match {
+  template <typename B>
+  [[ROOST_AVX2]] static uint32_t Slots(const B& bucket, const typename B::Key& key) {
+    if constexpr (QuarterKeys<B>) {
+      const __m256i twice =
+          _mm256_broadcastsi128_si256(_mm_loadu_si128(reinterpret_cast<const __m128i*>(&key)));
+      const auto* halves = reinterpret_cast<const __m256i*>(&bucket);
+      const int low = _mm256_movemask_pd(_mm256_castsi256_pd(_mm256_cmpeq_epi64(halves[0], twice)));
+      const int high =
+          _mm256_movemask_pd(_mm256_castsi256_pd(_mm256_cmpeq_epi64(halves[1], twice)));
+      return kSlotsOfEighths[low | high << 4];
+    } else if constexpr (NineWordKeys<B>) {
+      const __m256i head = _mm256_loadu_si256(reinterpret_cast<const __m256i*>(&key));
+      uint32_t rest[2];
+      std::memcpy(rest, reinterpret_cast<const char*>(&key) + sizeof(head), sizeof(rest));
+      uint32_t equal = 0;
+#pragma GCC unroll 3
+      for (size_t slot = 0; slot < 3; ++slot) {
+        const uint32_t* stored = &bucket.keys[slot * 9];
+        const uint32_t same = _mm256_movemask_epi8(
+            _mm256_cmpeq_epi32(_mm256_loadu_si256(reinterpret_cast<const __m256i*>(stored)), head));
+        const uint32_t difference =
+            ~same | (stored[8] ^ rest[0]) | (((bucket.tails() >> (8 * slot)) & 0xff) ^ rest[1]);
+        equal |= static_cast<uint32_t>(difference == 0) << slot;
+      }
+      return equal;
+    } else {
+      return PortableMatch<SharedMemory>::Slots(bucket, key);
+    }
+  }
+};
+
+struct Avx512Match {
+  template <typename B>
+  [[ROOST_AVX512]] static uint32_t Slots(const B& bucket, const typename B::Key& key) {
+    if constexpr (QuarterKeys<B>) {
+      const __m512i four_times = _mm512_maskz_broadcast_i32x4(
+          0xffff, _mm_loadu_si128(reinterpret_cast<const __m128i*>(&key)));
+      return kSlotsOfEighths[_mm512_cmpeq_epi64_mask(_mm512_load_si512(&bucket), four_times)];
+    } else {
+      return Avx2Match::Slots(bucket, key);
+    }
+  }
+};
+
+}  // namespace roost::cuckoo

@@ -1,0 +1,260 @@
+// A hash table of fixed size in which a lookup reads at most two buckets.
+//
+// Any thread may call Lookup, Find and Mark at any time. One thread, the writer, may call the rest.
+// Readers take no lock and never wait for the writer, even one that is descheduled in mid-insert.
+// They never miss a key that stays present, and never see part of an entry; reader.h says why.
+#pragma once
+
+#include <algorithm>
+#include <bit>
+#include <cstdint>
+#include <cstring>
+#include <optional>
+#include <span>
+
+#include "lib/base/isa.h"
+#include "lib/cuckoo/breadth_first.h"
+#include "lib/cuckoo/options.h"
+#include "lib/cuckoo/random_walk.h"
+#include "lib/cuckoo/reader.h"
+#include "lib/cuckoo/storage.h"
+#include "lib/cuckoo/tabulation.h"
+
+namespace roost::cuckoo {
+
+enum class PutResult : uint8_t { kInserted, kUpdated, kRefused };
+
+template <TableKey K, int Slots, typename Hash = Tabulation<K>, typename Memory = SharedMemory>
+class Table {
+ public:
+  using Key = K;
+  using Bucket = cuckoo::Bucket<Key, Slots>;
+  static constexpr int kSlots = Slots;
+
+  Table(uint32_t buckets, uint64_t seed, const Options& options = {})
+      : shared_(buckets, Hash(seed)),
+        options_(options),
+        marks_(options.marks ? shared_.buckets.size() * Slots : 0),
+        random_(~seed) {}
+
+  // Writes the value of each of up to kBurst keys, or kAbsent.
+  void Lookup(std::span<const Key> keys, Value* values) const {
+    Reader<Shared, Memory>::Lookup(shared_, options_.isa, keys, values);
+  }
+
+  Value Find(const Key& key) const {
+    Value value = kAbsent;
+    Lookup({&key, 1}, &value);
+    return value;
+  }
+
+  // Sets the key's mark, a byte outside the buckets that follows its entry. A mark that races with
+  // a move may be lost or land on another entry. Needs Options::marks.
+  void Mark(const Key& key, uint8_t mark) const {
+    if (const auto position = Locate(key, shared_.hash(key))) SetMark(*position, mark);
+  }
+
+  // Inserts or updates, and allocates nothing. A refusal changes nothing.
+  PutResult Put(const Key& key, Value value, uint8_t mark = 0) {
+    const uint64_t hash = shared_.hash(key);
+    Memory::Prefetch(&shared_.buckets[shared_.Second(hash)]);
+    if (const auto position = Locate(key, hash)) {
+      Memory::Store(shared_.buckets[position->bucket].values[position->slot], value);
+      SetMark(*position, mark);
+      return PutResult::kUpdated;
+    }
+    int moves = 0;
+    std::optional<Position> room = MakeRoom(hash, options_.placement, options_.max_moves, moves);
+    if (!room && options_.stash) room = RoomInStash();
+    if (!room) return PutResult::kRefused;
+    moves_.Count(moves);
+    moves_.stashed += InStash(*room);
+
+    const uint32_t first = shared_.First(hash);
+    if (InStash(*room)) Memory::Store(shared_.stashed, shared_.stashed + 1);
+    Occupy(*room, key, value, mark, StateOf(room->bucket));
+    if (room->bucket != first) Publish(first, state::WithGuest(StateOf(first), hash));
+    ++size_;
+    return PutResult::kInserted;
+  }
+
+  // Starts the memory reads of a Put that will follow soon.
+  void Prepare(const Key& key) const {
+    const uint64_t hash = shared_.hash(key);
+    Memory::Prefetch(&shared_.buckets[shared_.First(hash)]);
+    Memory::Prefetch(&shared_.buckets[shared_.Second(hash)]);
+  }
+
+  // Returns the value that the key had, or kAbsent.
+  Value Erase(const Key& key) {
+    const uint64_t hash = shared_.hash(key);
+    const auto position = Locate(key, hash);
+    if (!position) return kAbsent;
+    const Value value = shared_.buckets[position->bucket].values[position->slot];
+    const uint32_t first = shared_.First(hash);
+    Vacate(*position, StateOf(position->bucket));
+    if (position->bucket != first) Publish(first, state::WithoutGuest(StateOf(first)));
+    --size_;
+    return value;
+  }
+
+  // Finishes the inserts that Put left in the stash, with breadth-first searches that
+  // Options::max_moves does not bound. Entries for which there is still no room stay.
+  void DrainStash() {
+    for (uint32_t i = 0; i < kStashBuckets * Slots && shared_.stashed != 0; ++i) {
+      const Position from = {shared_.bucket_count + i / Slots, static_cast<int>(i % Slots)};
+      if ((StateOf(from.bucket) >> from.slot & 1) == 0) continue;
+      const uint64_t hash = shared_.hash(shared_.buckets[from.bucket].KeyAt(from.slot));
+      int moves = 0;
+      if (const auto room = MakeRoom(hash, Placement::kBreadthFirst, kMostMoves, moves))
+        Move(from, *room);
+    }
+  }
+
+  // Calls visit(key, value, mark) for the entries of buckets [begin, end), of all_buckets() with
+  // the stash. `visit` may erase the entry that it is given.
+  template <typename Visit>
+  void ForEach(size_t begin, size_t end, const Visit& visit) const {
+    for (size_t i = begin; i < std::min(end, all_buckets()); ++i) {
+      const Bucket& bucket = shared_.buckets[i];
+      for (uint32_t slots = bucket.state & state::kValid; slots != 0; slots &= slots - 1) {
+        const int slot = std::countr_zero(slots);
+        visit(bucket.KeyAt(slot), bucket.values[slot], MarkAt({static_cast<uint32_t>(i), slot}));
+      }
+    }
+  }
+
+  template <typename Visit>
+  void ForEach(const Visit& visit) const {
+    ForEach(0, all_buckets(), visit);
+  }
+
+  size_t size() const { return size_; }
+  size_t stashed() const { return shared_.stashed; }
+  size_t slots() const { return size_t{shared_.bucket_count} * Slots; }
+  size_t all_buckets() const { return shared_.buckets.size(); }
+  size_t bytes() const { return sizeof(*this) + shared_.buckets.bytes() + marks_.bytes(); }
+  const Options& options() const { return options_; }
+  const MoveCounts& moves() const { return moves_; }
+  const Bucket& bucket(size_t index) const { return shared_.buckets[index]; }
+
+  // How many buckets, 1 or 2, a lookup of the key reads before the stash.
+  int BucketsRead(const Key& key) const {
+    const uint64_t hash = shared_.hash(key);
+    const uint32_t first = shared_.First(hash);
+    return SlotOf(first, key) || (StateOf(first) & state::FilterBit(hash)) == 0 ? 1 : 2;
+  }
+
+ private:
+  using Shared = Storage<Bucket, Hash>;
+
+  uint32_t StateOf(uint32_t bucket) const { return Memory::Load(shared_.buckets[bucket].state); }
+  bool InStash(Position position) const { return position.bucket >= shared_.bucket_count; }
+
+  // Marks are hints and order nothing.
+  uint8_t MarkAt(Position position) const {
+    if (!options_.marks) return 0;
+    return __atomic_load_n(&marks_[size_t{position.bucket} * Slots + position.slot],
+                           __ATOMIC_RELAXED);
+  }
+  void SetMark(Position position, uint8_t mark) const {
+    if (!options_.marks || MarkAt(position) == mark) return;
+    __atomic_store_n(&marks_[size_t{position.bucket} * Slots + position.slot], mark,
+                     __ATOMIC_RELAXED);
+  }
+
+  std::optional<Position> SlotOf(uint32_t bucket, const Key& key) const {
+    const uint32_t slots =
+        PortableMatch<Memory>::Slots(shared_.buckets[bucket], key) & StateOf(bucket);
+    if (slots == 0) return std::nullopt;
+    return Position{bucket, std::countr_zero(slots)};
+  }
+
+  std::optional<Position> Locate(const Key& key, uint64_t hash) const {
+    const uint32_t first = shared_.First(hash);
+    std::optional<Position> found = SlotOf(first, key);
+    if (found || (StateOf(first) & state::FilterBit(hash)) == 0) return found;
+    found = SlotOf(shared_.Second(hash), key);
+    for (uint32_t i = 0; !found && i < kStashBuckets && Memory::Load(shared_.stashed) != 0; ++i) {
+      found = SlotOf(shared_.bucket_count + i, key);
+    }
+    return found;
+  }
+
+  std::optional<Position> FreeSlot(uint32_t bucket) const {
+    const uint32_t free = shared_.buckets[bucket].free_slots();
+    if (free == 0) return std::nullopt;
+    return Position{bucket, std::countr_zero(free)};
+  }
+
+  std::optional<Position> RoomInStash() const {
+    std::optional<Position> room;
+    for (uint32_t i = 0; !room && i < kStashBuckets; ++i) room = FreeSlot(shared_.bucket_count + i);
+    return room;
+  }
+
+  // Prefers the first bucket, where a lookup finds the entry in one read.
+  std::optional<Position> MakeRoom(uint64_t hash, Placement placement, int max_moves, int& moves) {
+    std::optional<Position> room = FreeSlot(shared_.First(hash));
+    if (!room) room = FreeSlot(shared_.Second(hash));
+    return room ? room : MoveAside(hash, placement, max_moves, moves);
+  }
+
+  [[gnu::noinline]] std::optional<Position> MoveAside(uint64_t hash, Placement placement,
+                                                      int max_moves, int& moves) {
+    Chain chain;
+    const bool found = placement == Placement::kBreadthFirst
+                           ? SearchBreadthFirst(shared_, hash, max_moves, chain)
+                           : SearchRandomWalk(shared_, hash, max_moves, random_, chain);
+    if (!found) return std::nullopt;
+    for (int i = 0; i < chain.moves; ++i) Move(chain.steps[i + 1], chain.steps[i]);
+    moves = chain.moves;
+    return chain.steps[chain.moves];
+  }
+
+  // The entry is in both places for a moment, and never in neither.
+  void Move(Position from, Position to) {
+    const Bucket& source = shared_.buckets[from.bucket];
+    const Key key = source.KeyAt(from.slot);
+    const uint64_t hash = shared_.hash(key);
+    const uint32_t first = shared_.First(hash);
+    const uint32_t target = StateOf(to.bucket);
+    Occupy(to, key, source.values[from.slot], MarkAt(from),
+           to.bucket == first ? state::WithoutGuest(target) : target);
+    if (InStash(from)) AdvanceEpoch();
+    const uint32_t left = StateOf(from.bucket);
+    Vacate(from, from.bucket == first ? state::WithGuest(left, hash) : left);
+  }
+
+  void Occupy(Position position, const Key& key, Value value, uint8_t mark, uint32_t next_state) {
+    shared_.buckets[position.bucket].template Fill<Memory>(position.slot, key, value);
+    SetMark(position, mark);
+    Publish(position.bucket, next_state | 1U << position.slot);
+  }
+
+  void Vacate(Position position, uint32_t next_state) {
+    Publish(position.bucket, next_state & ~(1U << position.slot));
+    if (InStash(position)) Memory::Store(shared_.stashed, shared_.stashed - 1);
+  }
+
+  // The epoch advances twice in each round of a version, so one whole advance lies between any two
+  // equal versions, however long a reader sleeps.
+  void Publish(uint32_t bucket, uint32_t next_state) {
+    next_state += state::kOneVersion;
+    Memory::Store(shared_.buckets[bucket].state, next_state);
+    if ((next_state & state::kVersion) << 1 == 0) AdvanceEpoch();
+  }
+
+  void AdvanceEpoch() { Memory::Store(shared_.epoch, shared_.epoch + 1); }
+
+  Shared shared_;
+  Options options_;
+  PageArray<uint8_t> marks_;
+
+  // The writer's own, on a line that readers do not load.
+  alignas(kCacheLine) size_t size_ = 0;
+  MoveCounts moves_;
+  Random random_;
+};
+
+}  // namespace roost::cuckoo

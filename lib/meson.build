@@ -1,0 +1,63 @@
+abseil = []
+foreach part : ['btree', 'flat_hash_map', 'flat_hash_set', 'inlined_vector', 'statusor', 'strings']
+  abseil += dependency('absl_' + part).partial_dependency(link_args: true, links: true)
+endforeach
+
+pcap = cpp.find_library('pcap')
+
+core_deps = [abseil, dependency('fmt')]
+core = declare_dependency(
+  include_directories: root,
+  dependencies: core_deps,
+  link_with: static_library(
+    'core',
+    'base/isa.cc',
+    'base/pages.cc',
+    'base/reclaimer.cc',
+    'base/text.cc',
+    'classify/flow_table.cc',
+    'classify/planner.cc',
+    'classify/policy.cc',
+    'classify/rule_index.cc',
+    'classify/rule_lookup.cc',
+    'classify/rule_set.cc',
+    'formats/route_syntax.cc',
+    'formats/rule_syntax.cc',
+    'net/address.cc',
+    'net/discovery.cc',
+    'net/fragment.cc',
+    'net/icmp.cc',
+    'net/ipv4_options.cc',
+    'net/reassembly.cc',
+    'net/transport.cc',
+    'route/fib.cc',
+    'route/fib_image.cc',
+    'route/fib_lookup.cc',
+    'route/next_hop_table.cc',
+    'route/rib.cc',
+    'route/tags.cc',
+    'synthetic/generate.cc',
+    include_directories: root,
+    dependencies: core_deps,
+  ),
+)
+
+# Parsers of users' files. The daemon, which is privileged, does not link them.
+file_deps = [core, dependency('libarchive'), dependency('zlib'), pcap]
+file_formats = declare_dependency(
+  dependencies: file_deps,
+  link_with: static_library(
+    'file_formats',
+    'formats/bgp_view.cc',
+    'formats/csv.cc',
+    'formats/input.cc',
+    'formats/line_reader.cc',
+    'formats/mrt.cc',
+    'formats/packet_file.cc',
+    'formats/prefix_fields.cc',
+    'formats/route_file.cc',
+    'formats/route_list.cc',
+    'formats/rule_file.cc',
+    dependencies: file_deps,
+  ),
+)

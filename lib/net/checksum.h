@@ -1,0 +1,51 @@
+// The Internet checksum (RFC 1071). Sums are kept in memory order, which the sum does not mind.
+#pragma once
+
+#include <bit>
+#include <cstdint>
+
+#include "lib/net/headers.h"
+
+namespace roost {
+
+inline uint64_t Sum(Bytes bytes) {
+  uint64_t sum = 0;
+  size_t i = 0;
+  for (; i + 4 <= bytes.size(); i += 4) sum += LoadRaw<uint32_t>(&bytes[i]);
+  for (; i < bytes.size(); ++i) sum += uint64_t{bytes[i]} << (i % 2 * 8);
+  return sum;
+}
+
+inline uint16_t Fold(uint64_t sum) {
+  const uint32_t half = (sum + std::rotl(sum, 32)) >> 32;
+  return (half + std::rotl(half, 16)) >> 16;
+}
+
+inline bool SumsRight(uint64_t sum) { return Fold(sum) == 0xffff; }
+
+// `sum` was taken while the field was zero.
+inline void StoreChecksum(Big<uint16_t>& field, uint64_t sum) {
+  StoreRaw(&field, static_cast<uint16_t>(~Fold(sum)));
+}
+
+inline void UpdateChecksum(Ipv4Header& ip) {
+  ip.checksum = 0;
+  StoreChecksum(ip.checksum, Sum({BytesOf(ip).data(), ip.header_size()}));
+}
+
+template <typename Header>
+uint64_t PseudoHeaderSum(const Header& ip, uint8_t protocol, size_t length) {
+  return Sum(BytesOf(ip.source)) + Sum(BytesOf(ip.destination)) + SwapBytes<uint16_t>(protocol) +
+         SwapBytes<uint16_t>(length);
+}
+
+// Gives the checksum that a full computation would, so never 0xffff (RFC 1624).
+inline void DecrementHopLimit(Ipv4Header& ip) {
+  const uint32_t sum = ip.checksum + 0x0100;
+  ip.checksum = sum + (sum >= 0xffff ? 1 : 0);
+  --ip.hop_limit;
+}
+
+inline void DecrementHopLimit(Ipv6Header& ip) { --ip.hop_limit; }
+
+}  // namespace roost

@@ -1,0 +1,33 @@
+project(
+  'roost',
+  'cpp',
+  version: '0.1.0',
+  meson_version: '>=1.0',
+  default_options: [
+    'cpp_std=gnu++20',
+    'buildtype=release',
+    'optimization=2',
+    'warning_level=2',
+    'werror=true',
+  ],
+)
+
+cpp = meson.get_compiler('cpp')
+
+# The baseline is DPDK's. Wider kernels are chosen at run time.
+add_project_arguments(
+  '-march=corei7',
+  '-mtune=generic',
+  '-fno-strict-aliasing',  # Headers are read in place in packets.
+  '-Wshadow=local',
+  '-Wno-missing-field-initializers',
+  '-DFMT_SHARED',
+  '-DROOST_VERSION="@0@"'.format(meson.project_version()),
+  language: 'cpp',
+)
+
+root = include_directories('.')
+threads = dependency('threads')
+
+subdir('lib')
+subdir('tests')
