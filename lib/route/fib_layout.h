@@ -1,0 +1,107 @@
+// The routes as workers read them.
+//
+// A direct index on the top 19 bits holds, in one word, a node's bitmap of run starts and where its
+// leaves lie. So a route of up to /24 takes two reads: the index and a leaf.
+//
+// Longer routes lie in nodes of 256 leaves, one for each stem: a /24, /32, /40, ... that has routes
+// up to eight bits longer. The two-bucket table maps stems to nodes. A leaf says which levels of
+// stems exist below it, and a lookup probes those, deepest first, until a node has a route. A node
+// holds only its own routes, so an update of a long route rewrites one node.
+#pragma once
+
+#include <array>
+#include <bit>
+#include <cstdint>
+#include <type_traits>
+
+#include "lib/net/address.h"
+#include "lib/route/ids.h"
+
+namespace roost::fib {
+
+inline constexpr int kIndexBits = 19;
+inline constexpr int kRootBits = 24;
+inline constexpr int kRootLeaves = 1 << (kRootBits - kIndexBits);
+inline constexpr int kNodeLeaves = 256;
+
+// A group in the low bits, and above it a bit for each level of stems.
+template <typename Family>
+using Leaf = std::conditional_t<Family::kIsV6, uint32_t, uint16_t>;
+
+constexpr GroupId GroupOf(uint32_t leaf) { return leaf & (kGroupIds - 1); }
+constexpr uint32_t LevelsOf(uint32_t leaf) { return leaf >> kGroupBits; }
+
+constexpr int StemBits(int level) { return kRootBits + 8 * level; }
+constexpr int LevelOf(int prefix_length) { return (prefix_length - kRootBits - 1) / 8; }
+
+// The level whose leaves announce stems of `level`. Routes beyond /48 and beyond /64 are announced
+// one step further down each, so that they cost nothing to lookups outside their /48 or /64.
+inline constexpr int kRootLevel = -1;
+constexpr int AnnouncerOf(int level) {
+  if (level <= LevelOf(48)) return kRootLevel;
+  return level <= LevelOf(64) ? LevelOf(48) : LevelOf(64);
+}
+
+// An index word: a bit for each leaf that differs from the one before it, and above those the
+// offset of the first run. The arena starts with one leaf for each group, to which a word without
+// run starts points, so the zero word means no route.
+constexpr uint64_t IndexWord(uint32_t starts, uint32_t offset) {
+  return uint64_t{offset} << 32 | starts;
+}
+
+// `top` is the first 32 bits of the address.
+constexpr uint32_t IndexOf(uint32_t top) { return top >> (32 - kIndexBits); }
+constexpr uint32_t LeafOffset(uint64_t word, uint32_t top) {
+  const uint32_t later_leaves = ~(top >> (32 - kRootBits)) % kRootLeaves;
+  return (word >> 32) + std::popcount(static_cast<uint32_t>(word) << later_leaves);
+}
+
+// What precedes the runs of a stem's node.
+struct [[gnu::packed]] NodeHead {
+  uint64_t starts[4];
+  uint8_t starts_before[4];
+
+  uint32_t RunOf(uint8_t leaf) const {
+    return starts_before[leaf / 64] + std::popcount(starts[leaf / 64] << (~leaf & 63));
+  }
+};
+
+// The level, and then the bytes of the address up to the stem's length.
+template <typename Family>
+struct alignas(4) Stem;
+
+template <>
+struct alignas(4) Stem<Ipv4> {
+  static constexpr size_t kBytes = 4;
+  static constexpr int kSlots = 4;
+
+  static Stem Of(const Address<Ipv4>& address, int /*level*/) {
+    return {LoadRaw<uint32_t>(&address) << 8};
+  }
+  int level() const { return 0; }
+
+  uint32_t word;
+};
+
+template <>
+struct alignas(4) Stem<Ipv6> {
+  static constexpr size_t kBytes = 16;
+  static constexpr size_t kShortBytes = 8;
+  static constexpr int kSlots = 3;
+
+  static Stem Of(const Address<Ipv6>& address, int level) {
+    static constexpr auto kMasks = [] {
+      std::array<Uint128, LevelOf(128) + 1> masks{};
+      for (int i = 0; i <= LevelOf(128); ++i) masks[i] = (Uint128{1} << StemBits(i)) - 1;
+      return masks;
+    }();
+    const Uint128 bits = (LoadRaw<Uint128>(&address) & kMasks[level]) << 8 | level;
+    return {static_cast<uint64_t>(bits), static_cast<uint64_t>(bits >> 64)};
+  }
+  int level() const { return static_cast<uint8_t>(low); }
+
+  uint64_t low;
+  uint64_t high;
+};
+
+}  // namespace roost::fib

@@ -1,0 +1,21 @@
+// The numbers by which routes name what they share.
+#pragma once
+
+#include <cstddef>
+#include <cstdint>
+
+namespace roost {
+
+// A next-hop group: a route's type and paths. Fifteen bits, so that an IPv4 leaf is two bytes.
+using GroupId = uint16_t;
+inline constexpr int kGroupBits = 15;
+inline constexpr size_t kGroupIds = size_t{1} << kGroupBits;
+inline constexpr GroupId kNoRoute = 0;
+
+// A neighbour's entry in the workers' table.
+using AdjacencyId = uint32_t;
+inline constexpr AdjacencyId kNoAdjacency = 0;
+
+using TagId = uint16_t;
+
+}  // namespace roost

@@ -1,0 +1,58 @@
+#include "lib/route/next_hop_table.h"
+
+#include <cmath>
+#include <limits>
+
+namespace roost {
+
+NextHopTable::NextHopTable(Reclaimer& reclaimer, Isa isa, size_t adjacencies, uint64_t salt)
+    : groups_(kGroupIds),
+      paths_(kGroupIds),
+      adjacencies_(adjacencies),
+      addresses_(adjacencies),
+      used_(adjacencies),
+      links_(kMostInterfaces),
+      neighbours_(reclaimer, isa),
+      salt_(Mix(salt)) {}
+
+Forwarding NextHopTable::Choose(GroupId id, uint64_t flow_hash) const {
+  constexpr float kSilentPenalty = 1000;  // More than any draw.
+  Forwarding chosen = {Forwarding::kLinkDown, 0};
+  double best = std::numeric_limits<double>::infinity();
+  for (const WeightedPath& path : paths_[id]) {
+    if (!link_up(path.interface)) continue;
+    // An exponential variate whose rate is the weight.
+    const float uniform = static_cast<float>((Mix(flow_hash ^ path.seed) >> 40) + 1) * 0x1p-24F;
+    double draw = -std::log2(uniform) * path.inverse_weight;
+    if (path.forwarding.kind == Forwarding::kGateway && adjacency(path.forwarding.index).failed()) {
+      draw += kSilentPenalty;
+    }
+    if (draw < best) {
+      best = draw;
+      chosen = path.forwarding;
+    }
+  }
+  return chosen;
+}
+
+void NextHopTable::SetGroup(GroupId id, Forwarding forwarding) {
+  groups_[id].store(forwarding, std::memory_order_release);
+}
+
+void NextHopTable::SetGroup(GroupId id, std::vector<WeightedPath> paths) {
+  paths_[id] = std::move(paths);
+  SetGroup(id, {Forwarding::kMultipath, id});
+}
+
+void NextHopTable::AddNeighbour(AdjacencyId id, InterfaceId interface, const IpAddress& address) {
+  addresses_[id] = address;
+  TakeUsed(id);
+  SetAdjacency(id, {{}, interface});
+  neighbours_.Put(NeighbourKey::Of(interface, address), id);
+}
+
+void NextHopTable::RemoveNeighbour(AdjacencyId id) {
+  neighbours_.Erase(NeighbourKey::Of(adjacency(id).interface(), addresses_[id]));
+}
+
+}  // namespace roost

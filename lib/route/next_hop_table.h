@@ -1,0 +1,133 @@
+// What workers read to turn a route's group into a port and a MAC address.
+//
+// Routes name a group and groups name adjacencies, so a new MAC address or a lost path is one store
+// here, however many routes use it. Any thread may call the const functions between two of its
+// quiescent points. Only the writer may call the rest, and it reuses a number only after a grace
+// period.
+#pragma once
+
+#include <atomic>
+#include <cstdint>
+#include <memory>
+#include <vector>
+
+#include "lib/base/pages.h"
+#include "lib/base/random.h"
+#include "lib/cuckoo/elastic_table.h"
+#include "lib/net/flow_key.h"
+#include "lib/route/ids.h"
+
+namespace roost {
+
+// A neighbour's MAC address, interface and state, in one word.
+struct alignas(8) Adjacency {
+  static constexpr uint16_t kInterface = 0x0fff;
+  static constexpr uint16_t kResolved = 0x1000;
+  static constexpr uint16_t kFailed = 0x2000;  // It has stopped answering.
+
+  InterfaceId interface() const { return bits & kInterface; }
+  bool resolved() const { return (bits & kResolved) != 0; }
+  bool failed() const { return (bits & kFailed) != 0; }
+
+  MacAddress mac;
+  uint16_t bits;
+};
+
+// What a group does with a packet.
+struct alignas(4) Forwarding {
+  enum Kind : uint32_t {
+    kNone,       // No route.
+    kGateway,    // To the adjacency `index`.
+    kOnLink,     // To the destination itself, on the interface `index`.
+    kMultipath,  // To one of the paths of the group `index`.
+    kBlackhole,
+    kUnreachable,
+    kProhibit,
+    kLinkDown,
+  };
+
+  Kind kind : 8;
+  uint32_t index : 24;
+};
+
+struct WeightedPath {
+  Forwarding forwarding;  // kGateway or kOnLink.
+  InterfaceId interface;
+  float inverse_weight;
+  uint64_t seed;  // The same for one gateway in every group.
+};
+
+struct NeighbourKey {
+  static constexpr size_t kBytes = 20;
+
+  static NeighbourKey Of(InterfaceId interface, const IpAddress& address) {
+    return {address.As<Ipv6>(), interface, address.is_v6()};
+  }
+
+  Address<Ipv6> address;
+  uint16_t interface;
+  uint16_t is_v6;
+};
+
+class NextHopTable {
+ public:
+  using NeighbourTable = cuckoo::ElasticTable<NeighbourKey, 4>;
+
+  NextHopTable(Reclaimer& reclaimer, Isa isa, size_t adjacencies, uint64_t salt);
+
+  // Each acquiring load below pairs with the releasing store of its Set function.
+  Forwarding group(GroupId id) const { return groups_[id].load(std::memory_order_acquire); }
+  Adjacency adjacency(AdjacencyId id) const {
+    return adjacencies_[id].load(std::memory_order_acquire);
+  }
+  bool link_up(InterfaceId id) const { return links_[id].load(std::memory_order_acquire); }
+  const IpAddress& address(AdjacencyId id) const { return addresses_[id]; }
+
+  // Gives an AdjacencyId, or kNoAdjacency.
+  const NeighbourTable::Fixed& neighbours() const { return neighbours_.Read(); }
+
+  // Tells the writer that the neighbour is in use. A hint, which orders nothing.
+  void MarkUsed(AdjacencyId id) const {
+    if (!used_[id].load(std::memory_order_relaxed))
+      used_[id].store(true, std::memory_order_relaxed);
+  }
+
+  // The fragments of a datagram hash alike, for which they go by their addresses alone. Each
+  // process has its own salt, so two routers in a row do not choose alike.
+  template <typename Family>
+  uint64_t HashFlow(FlowKey<Family> key, bool is_fragment) const {
+    if (is_fragment) key = {key.source, key.destination, 0, 0, 0};
+    uint64_t hash = salt_;
+    for (size_t i = 0; i < sizeof(key); i += 8) {
+      hash = Mix(hash ^ LoadRaw<uint64_t>(BytesOf(key).data() + i));
+    }
+    return hash;
+  }
+
+  // Rendezvous hashing: each live path draws a number for the flow, and the best draw wins. So
+  // shares follow the weights, and the loss of a path moves only its own flows. A gateway that has
+  // stopped answering is chosen only if all have.
+  Forwarding Choose(GroupId id, uint64_t flow_hash) const;
+
+  void SetGroup(GroupId id, Forwarding forwarding);
+  void SetGroup(GroupId id, std::vector<WeightedPath> paths);
+  void SetLink(InterfaceId id, bool up) { links_[id].store(up, std::memory_order_release); }
+  void AddNeighbour(AdjacencyId id, InterfaceId interface, const IpAddress& address);
+  void RemoveNeighbour(AdjacencyId id);
+  void SetAdjacency(AdjacencyId id, Adjacency adjacency) {
+    adjacencies_[id].store(adjacency, std::memory_order_release);
+  }
+  bool TakeUsed(AdjacencyId id) { return used_[id].exchange(false, std::memory_order_relaxed); }
+
+ private:
+  std::vector<std::atomic<Forwarding>> groups_;
+  std::vector<std::vector<WeightedPath>> paths_;
+  std::vector<std::atomic<Adjacency>> adjacencies_;
+  std::vector<IpAddress> addresses_;
+  mutable std::vector<std::atomic<bool>> used_;
+  std::vector<std::atomic<bool>> links_;
+  NeighbourTable neighbours_;
+  uint64_t salt_;
+};
+
+}  // namespace roost
