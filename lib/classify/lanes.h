@@ -1,0 +1,136 @@
+// Packets as points and rules as boxes, in a space of 16-bit lanes.
+//
+// A prefix is a range in each lane that it spans, so one vector comparison tests addresses, ports,
+// protocol and ingress port at once. IPv6 leaves out bits 64 to 95 of each address, so that a box
+// is one cache line. A rule that asks more than its box says is "picky", and is checked in full
+// when the box matches.
+#pragma once
+
+#include <array>
+#include <bit>
+#include <cstdint>
+
+#include "lib/classify/stored_rule.h"
+
+namespace roost::classify {
+
+template <typename Family>
+struct Layout {
+  static constexpr int kAddressLanes = Family::kIsV6 ? 6 : 2;
+  static constexpr int kSource = 0;
+  static constexpr int kDestination = kAddressLanes;
+  static constexpr int kSourcePort = 2 * kAddressLanes;
+  static constexpr int kDestinationPort = kSourcePort + 1;
+  static constexpr int kProtocol = kSourcePort + 2;  // Twice the number, plus one if it has ports.
+  static constexpr int kIngress = kSourcePort + 3;
+  static constexpr int kLanes = kSourcePort + 4;
+
+  // Which 16 bits of an address a lane holds.
+  static constexpr int PieceOf(int lane) { return lane < 4 ? lane : lane + 2; }
+};
+
+template <typename Family>
+using Lanes = std::array<uint16_t, Layout<Family>::kLanes>;
+
+// A point is inside if no lane here is greater than that of the box of just that point.
+template <typename Family>
+struct alignas(32) Box {
+  Lanes<Family> low;
+  Lanes<Family> inverted_high;
+};
+
+template <typename Family>
+struct BoxedRule {
+  // The bits on which all points of the box agree.
+  Lanes<Family> FixedBits() const {
+    Lanes<Family> fixed;
+    for (size_t i = 0; i < fixed.size(); ++i) {
+      const uint16_t differing = box.low[i] ^ ~box.inverted_high[i];
+      fixed[i] = 0xffff << std::bit_width(differing);
+    }
+    return fixed;
+  }
+
+  Box<Family> box;
+  bool picky;
+};
+
+template <typename Family>
+BoxedRule<Family> BoxOf(const StoredRule& rule) {
+  using L = Layout<Family>;
+  const Match& match = rule.match;
+  BoxedRule<Family> boxed = {{}, rule.VariesWithinFlow() || match.fragment};
+  const auto set = [&](int lane, uint32_t low, uint32_t high) {
+    boxed.box.low[lane] = low;
+    boxed.box.inverted_high[lane] = ~high;
+  };
+  const auto set_prefix = [&](int first_lane, const std::optional<IpPrefix>& stated) {
+    if (!stated) return;
+    const Prefix<Family> prefix = stated->As<Family>();
+    const Address<Family> last = prefix.Last();
+    for (int i = 0; i < L::kAddressLanes; ++i) {
+      set(first_lane + i, LoadBig<uint16_t>(&prefix.address.bytes[2 * L::PieceOf(i)]),
+          LoadBig<uint16_t>(&last.bytes[2 * L::PieceOf(i)]));
+    }
+    boxed.picky |= prefix.length > 64;
+  };
+  set_prefix(L::kSource, match.from);
+  set_prefix(L::kDestination, match.to);
+  if (match.sport) set(L::kSourcePort, match.sport->first, match.sport->last);
+  if (match.dport) set(L::kDestinationPort, match.dport->first, match.dport->last);
+  const bool needs_ports = match.sport || match.dport;
+  if (match.protocol) {
+    set(L::kProtocol, 2 * *match.protocol + (needs_ports ? 1 : 0), 2 * *match.protocol + 1);
+  } else {
+    boxed.picky |= needs_ports;
+  }
+  if (rule.iif != kAnyInterface) set(L::kIngress, rule.iif, rule.iif);
+  return boxed;
+}
+
+template <typename Family>
+inline void SetPoint(const FlowKey<Family>& key, const PacketTraits& traits, Lanes<Family>& point) {
+  // Swaps the bytes of each of four lanes.
+  const auto swapped = [](uint64_t word) {
+    constexpr uint64_t kLow = 0x00ff00ff00ff00ff;
+    return (word & kLow) << 8 | (word >> 8 & kLow);
+  };
+  const auto word = [&](size_t at) { return LoadRaw<uint64_t>(BytesOf(key).data() + at); };
+  const auto half = [&](size_t at) {
+    return uint64_t{LoadRaw<uint32_t>(BytesOf(key).data() + at)};
+  };
+  const uint64_t rest = uint64_t{2 * key.protocol + (traits.flags & PacketTraits::kHasPorts)}
+                            << 32 |
+                        uint64_t{traits.ingress} << 48;
+  StoreRaw(&point[0], swapped(word(0)));
+  if constexpr (Family::kIsV6) {
+    StoreRaw(&point[4], swapped(half(12) | half(16) << 32));
+    StoreRaw(&point[8], swapped(half(20) | half(28) << 32));
+  }
+  StoreRaw(&point[Layout<Family>::kSourcePort], swapped(half(2 * sizeof(key.source))) | rest);
+}
+
+template <size_t N>
+bool IsSubset(const std::array<uint16_t, N>& mask, const std::array<uint16_t, N>& of) {
+  uint64_t beyond = 0;
+  for (size_t i = 0; i < N; i += 4)
+    beyond |= LoadRaw<uint64_t>(&mask[i]) & ~LoadRaw<uint64_t>(&of[i]);
+  return beyond == 0;
+}
+
+// The rules decide what lies in the index and senders only read it, so this needs no secret.
+template <size_t N>
+inline uint64_t HashMasked(const std::array<uint16_t, N>& point,
+                           const std::array<uint16_t, N>& mask) {
+  constexpr uint64_t kOdd[] = {0x9e3779b97f4a7c15, 0xc2b2ae3d27d4eb4f, 0xd6e8feb86659fd93,
+                               0xa0761d6478bd642f};
+  uint64_t hash = 0;
+#pragma GCC unroll 4
+  for (size_t i = 0; i < N; i += 4) {
+    hash += (LoadRaw<uint64_t>(&point[i]) & LoadRaw<uint64_t>(&mask[i])) * kOdd[i / 4];
+    if (N > 8) hash ^= hash >> 32;
+  }
+  return (hash ^ hash >> 32) * kOdd[2];
+}
+
+}  // namespace roost::classify

@@ -1,0 +1,29 @@
+// Chooses the masks of a rule index's groups.
+//
+// Every group costs every packet a probe, and every rule that shares a masked key costs a
+// comparison. So the planner takes, again and again, the mask that houses most of the remaining
+// rules in short lists. It looks at the rules alone, and assumes nothing of where they came from.
+#pragma once
+
+#include <span>
+#include <vector>
+
+#include "lib/base/task.h"
+#include "lib/classify/lanes.h"
+
+namespace roost::classify {
+
+// A list of this many rules is full, unless a rule has no other place.
+inline constexpr uint32_t kListLimit = 8;
+
+inline constexpr size_t kMostGroups = 32;
+
+// Plans from a sample of the rules that apply to the family.
+template <typename Family>
+Task<std::vector<Lanes<Family>>> PlanMasks(std::span<const StoredRule> rules, Pacer& pacer);
+
+// Masks for a rule that fits no group, from one that many rules could share to its own.
+template <typename Family>
+std::array<Lanes<Family>, 3> MasksFor(const Lanes<Family>& fixed);
+
+}  // namespace roost::classify

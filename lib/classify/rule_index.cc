@@ -1,0 +1,217 @@
+// The writer's side of a rule index. rule_lookup.cc has the readers'.
+#include "lib/classify/rule_index.h"
+
+#include <absl/container/flat_hash_map.h>
+
+#include <algorithm>
+
+namespace roost::classify {
+namespace {
+
+// Kernels read a few boxes past the end of a list, and ignore what they find.
+constexpr size_t kOverread = 32;
+
+// The group for a rule: the first whose list has room, else a new one, else the shortest list. A
+// new group's mask is appended to `masks`. length(group) gives the length of the rule's list there.
+template <typename Family, typename Length>
+size_t ChooseGroup(std::vector<Lanes<Family>>& masks, const Lanes<Family>& fixed,
+                   const Length& length) {
+  size_t shortest = masks.size();
+  for (size_t i = 0; i < masks.size(); ++i) {
+    if (!IsSubset(masks[i], fixed)) continue;
+    if (length(i) < kListLimit) return i;
+    if (shortest == masks.size() || length(i) < length(shortest)) shortest = i;
+  }
+  // A probe costs about as much as a few boxes, so a list runs well over before a group is added.
+  if (shortest != masks.size() && length(shortest) < 4 * kListLimit) return shortest;
+
+  // The last place is kept for the empty mask, which takes any rule.
+  if (masks.size() + 1 < kMostGroups) {
+    for (const Lanes<Family>& mask : MasksFor<Family>(fixed)) {
+      if (std::ranges::count(masks, mask) != 0) continue;
+      masks.push_back(mask);
+      return masks.size() - 1;
+    }
+  }
+  if (shortest == masks.size()) masks.emplace_back();
+  return shortest;
+}
+
+}  // namespace
+
+template <typename Family>
+RuleIndex<Family>::Group::Group(const Lanes<Family>& selected, size_t keys)
+    : mask(selected),
+      shift(64 - std::bit_width(std::max<size_t>(keys * 3 / 2, 255))),
+      heads(size_t{1} << (64 - shift)) {}
+
+template <typename Family>
+RuleIndex<Family>::RuleIndex(Reclaimer& reclaimer, Isa isa, const StoredRule* rules,
+                             size_t expected)
+    : isa_(isa),
+      rules_(rules),
+      arena_(reclaimer, 4 * expected * List<Family>::Units(1) + kHugePage / sizeof(Unit), 1),
+      reclaimer_(reclaimer) {}
+
+template <typename Family>
+bool RuleIndex<Family>::HasRoom() const {
+  // At worst every list is written anew.
+  return arena_.HasRoom(arena_.live_bytes() / sizeof(Unit) + kOverread);
+}
+
+template <typename Family>
+typename RuleIndex<Family>::Entry RuleIndex<Family>::EntryOf(RuleSlot slot) const {
+  const BoxedRule<Family> boxed = BoxOf<Family>(rules_[slot]);
+  return {Rank{rules_[slot].priority} << 32 | (boxed.picky ? kPicky : 0) | slot, boxed.box};
+}
+
+template <typename Family>
+std::vector<typename RuleIndex<Family>::Entry> RuleIndex<Family>::EntriesAt(Head head) const {
+  const List<Family> list = ListAt(head);
+  std::vector<Entry> entries;
+  entries.reserve(list.size() + 1);
+  for (uint32_t i = 0; i < list.size(); ++i) entries.push_back({list.ranks()[i], list.boxes()[i]});
+  return entries;
+}
+
+template <typename Family>
+Head RuleIndex<Family>::Write(const Group& group, std::span<const Entry> entries) {
+  if (entries.empty()) return 0;
+  Head head = (entries[0].rank >> 32 << 32) | arena_.Allocate(List<Family>::Units(entries.size()))
+                                                  << 8;
+  const List<Family> list = ListAt(head);
+  list.units->words[0] = entries.size();
+  for (size_t i = 0; i < entries.size(); ++i) {
+    list.ranks()[i] = entries[i].rank;
+    list.boxes()[i] = entries[i].box;
+    head |= FilterBit(HashMasked(entries[i].box.low, group.mask));
+  }
+  return head;
+}
+
+template <typename Family>
+void RuleIndex<Family>::Replace(Group& group, Head& head, std::span<const Entry> entries) {
+  const Head old = head;
+  __atomic_store_n(&head, Write(group, entries), __ATOMIC_RELEASE);  // Pairs with ClassifyWith.
+  if (old != 0) arena_.Retire(OffsetOf(old), List<Family>::Units(ListAt(old).size()));
+  group.lists += (head != 0) - (old != 0);
+}
+
+template <typename Family>
+void RuleIndex<Family>::Publish(size_t index, std::unique_ptr<Group> group) {
+  groups_[index].store(group.get(), std::memory_order_release);  // Pairs with ClassifyWith.
+  if (index == owned_.size()) owned_.emplace_back();
+  reclaimer_.Retire(std::exchange(owned_[index], std::move(group)));
+}
+
+// More leading bits of the hash split each list, and keep its order.
+template <typename Family>
+void RuleIndex<Family>::Grow(size_t index) {
+  const Group& old = *owned_[index];
+  auto grown = std::make_unique<Group>(old.mask, old.heads.size());
+  const auto head_of = [&](const Entry& entry) {
+    return &grown->HeadOf(HashMasked(entry.box.low, old.mask));
+  };
+  for (const Head head : std::span(old.heads.data(), old.heads.size())) {
+    if (head == 0) continue;
+    std::vector<Entry> entries = EntriesAt(head);
+    Head* const one = head_of(entries[0]);
+    std::vector<Entry> others;
+    std::erase_if(entries, [&](const Entry& entry) {
+      if (head_of(entry) != one) others.push_back(entry);
+      return head_of(entry) != one;
+    });
+    Replace(*grown, *one, entries);
+    if (!others.empty()) Replace(*grown, *head_of(others[0]), others);
+    arena_.Retire(OffsetOf(head), List<Family>::Units(ListAt(head).size()));
+  }
+  Publish(index, std::move(grown));
+}
+
+template <typename Family>
+void RuleIndex<Family>::Add(RuleSlot slot) {
+  const Entry entry = EntryOf(slot);
+  std::vector<Lanes<Family>> masks;
+  masks.reserve(kMostGroups);
+  for (const auto& group : owned_) masks.push_back(group->mask);
+  const size_t index =
+      ChooseGroup<Family>(masks, BoxedRule<Family>{entry.box}.FixedBits(), [&](size_t i) {
+        return ListAt(owned_[i]->HeadOf(HashMasked(entry.box.low, masks[i]))).size();
+      });
+  if (index == owned_.size()) Publish(index, std::make_unique<Group>(masks[index], 0));
+  if (owned_[index]->lists * 5 > owned_[index]->heads.size() * 3) Grow(index);
+
+  Group& group = *owned_[index];
+  Head& head = group.HeadOf(HashMasked(entry.box.low, group.mask));
+  std::vector<Entry> entries = EntriesAt(head);
+  entries.insert(std::ranges::lower_bound(entries, entry.rank, {}, &Entry::rank), entry);
+  Replace(group, head, entries);
+}
+
+template <typename Family>
+void RuleIndex<Family>::Remove(RuleSlot slot) {
+  const Entry entry = EntryOf(slot);
+  for (const auto& group : owned_) {
+    Head& head = group->HeadOf(HashMasked(entry.box.low, group->mask));
+    const List<Family> list = ListAt(head);
+    if (!std::binary_search(list.ranks(), list.ranks() + list.size(), entry.rank)) continue;
+    std::vector<Entry> entries = EntriesAt(head);
+    std::erase_if(entries, [&](const Entry& other) { return other.rank == entry.rank; });
+    Replace(*group, head, entries);
+    return;
+  }
+}
+
+template <typename Family>
+Task<> RuleIndex<Family>::Build(uint32_t count, Pacer& pacer) {
+  std::vector<Lanes<Family>> masks =
+      co_await PlanMasks<Family>(std::span(rules_ + 1, count), pacer);
+
+  std::vector<absl::flat_hash_map<uint64_t, uint32_t>> lengths(kMostGroups);
+  std::vector<std::vector<RuleSlot>> members(kMostGroups);
+  for (RuleSlot slot = 1; slot <= count; ++slot) {
+    if (!rules_[slot].match.AppliesTo(Family::kIsV6)) continue;
+    const BoxedRule<Family> boxed = BoxOf<Family>(rules_[slot]);
+    const size_t index = ChooseGroup<Family>(masks, boxed.FixedBits(), [&](size_t i) {
+      const auto found = lengths[i].find(HashMasked(boxed.box.low, masks[i]));
+      return found == lengths[i].end() ? 0 : found->second;
+    });
+    ++lengths[index][HashMasked(boxed.box.low, masks[index])];
+    members[index].push_back(slot);
+    co_await pacer.Step();
+  }
+
+  // Chains each head's rules through `next`, from the last back, to write every list only once.
+  std::vector<RuleSlot> next(count + 1);
+  std::vector<Entry> entries;
+  for (size_t index = 0; index < masks.size(); ++index) {
+    if (members[index].empty()) continue;
+    auto group = std::make_unique<Group>(masks[index], lengths[index].size());
+    for (auto slot = members[index].rbegin(); slot != members[index].rend(); ++slot) {
+      next[*slot] =
+          std::exchange(group->HeadOf(HashMasked(EntryOf(*slot).box.low, group->mask)), *slot);
+      co_await pacer.Step();
+    }
+    for (Head& head : std::span(group->heads.data(), group->heads.size())) {
+      entries.clear();
+      for (RuleSlot slot = std::exchange(head, 0); slot != kNoRule; slot = next[slot]) {
+        entries.push_back(EntryOf(slot));
+      }
+      Replace(*group, head, entries);
+      co_await pacer.Step(entries.size());
+    }
+    Publish(owned_.size(), std::move(group));
+  }
+}
+
+template <typename Family>
+size_t RuleIndex<Family>::bytes() const {
+  size_t total = arena_.live_bytes();
+  for (const auto& group : owned_) total += group->heads.bytes();
+  return total;
+}
+
+template class RuleIndex<Ipv4>;
+template class RuleIndex<Ipv6>;
+
+}  // namespace roost::classify

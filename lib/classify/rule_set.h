@@ -1,0 +1,121 @@
+// Rules in priority order, their index for each family, and their counters.
+//
+// Workers may call Classify, rule, decision, Count and the hints below between two of their
+// quiescent points. Only the writer may call the rest. A packet sees an Add or a Remove either
+// whole or not at all. A set has room for about a quarter more rules than it was built with; after
+// that the writer builds another, which also plans the groups anew.
+#pragma once
+
+#include <absl/container/btree_map.h>
+#include <absl/container/flat_hash_map.h>
+
+#include <atomic>
+#include <cstdint>
+#include <deque>
+#include <memory>
+#include <optional>
+#include <span>
+
+#include "lib/base/counter.h"
+#include "lib/classify/rule_index.h"
+
+namespace roost {
+
+struct RuleCounts {
+  uint64_t packets = 0;
+  uint64_t bytes = 0;
+};
+
+// Which learned flows are true to the rules.
+struct alignas(8) Generation {
+  static constexpr uint32_t kNotLearning = UINT32_MAX;
+
+  bool learning() const { return first_stamp != kNotLearning; }
+
+  uint32_t number = 0;                  // Counts the changes of the rules.
+  uint32_t first_stamp = kNotLearning;  // Plus the ingress port.
+};
+
+class RuleSet {
+ public:
+  using SlotMap = absl::btree_map<uint32_t, RuleSlot>;
+
+  // `rules` are in priority order, and no more than kMostRules.
+  static Task<std::unique_ptr<RuleSet>> Build(Reclaimer& reclaimer, Isa isa, size_t workers,
+                                              const std::deque<StoredRule>& rules, Pacer& pacer);
+
+  RuleSet(Reclaimer& reclaimer, Isa isa, size_t workers, size_t rules = 0, size_t v4_rules = 0,
+          size_t v6_rules = 0);
+
+  template <typename Family>
+  void Classify(std::span<const FlowKey<Family>> keys, const PacketTraits* traits,
+                RuleMatch* matches) const {
+    Index(*this, Family{}).Classify(keys, traits, matches);
+  }
+
+  // That of kNoRule accepts.
+  const StoredRule& rule(RuleSlot slot) const { return rules_[slot]; }
+  Decision decision(RuleSlot slot) const { return decisions_[slot]; }
+
+  void Count(size_t worker, RuleSlot slot, uint32_t bytes) const {
+    Counters& counters = counters_[worker * rules_.size() + slot];
+    counters.packets.Add();
+    counters.bytes.Add(bytes);
+  }
+
+  // A hint each, by which a worker skips a stage. A change is acknowledged only after a grace
+  // period, so they need no ordering.
+  bool empty() const { return size_.load(std::memory_order_relaxed) == 0; }
+  bool reads_detail() const { return detail_rules_.load(std::memory_order_relaxed) != 0; }
+
+  // A worker that sees a generation sees the rules that it stands for.
+  Generation generation() const { return generation_.load(std::memory_order_acquire); }
+  void SetGeneration(Generation next) { generation_.store(next, std::memory_order_release); }
+
+  // Sets a slot aside for Add, if there is room for one more rule.
+  bool ReserveRoom();
+  bool CanRemove() const { return v4_.HasRoom() && v6_.HasRoom(); }
+
+  // Needs ReserveRoom, and a priority that is free.
+  void Add(const StoredRule& rule);
+
+  // Needs CanRemove, and a priority that is taken.
+  void Remove(uint32_t priority);
+
+  const SlotMap& by_priority() const { return by_priority_; }
+  RuleCounts counts(RuleSlot slot) const;
+
+  // Adds what the same rule counted in an earlier set.
+  void Carry(RuleSlot slot, RuleCounts counts);
+
+  size_t bytes() const;
+  size_t groups(bool is_v6) const { return is_v6 ? v6_.groups() : v4_.groups(); }
+
+ private:
+  struct Counters {
+    Counter packets;
+    Counter bytes;
+  };
+
+  static auto& Index(auto& self, Ipv4 /*family*/) { return self.v4_; }
+  static auto& Index(auto& self, Ipv6 /*family*/) { return self.v6_; }
+
+  void Enter(RuleSlot slot, const StoredRule& rule);
+
+  std::atomic<Generation> generation_;
+  std::atomic<uint32_t> size_ = 0;
+  std::atomic<uint32_t> detail_rules_ = 0;
+  PageArray<StoredRule> rules_;
+  PageArray<Decision> decisions_;  // Apart from the rules, so that they stay in cache.
+  PageArray<Counters> counters_;
+  classify::RuleIndex<Ipv4> v4_;
+  classify::RuleIndex<Ipv6> v6_;
+
+  size_t workers_;
+  IdPool slots_;
+  std::optional<RuleSlot> reserved_;
+  SlotMap by_priority_;
+  absl::flat_hash_map<RuleSlot, RuleCounts> carried_;
+};
+
+}  // namespace roost

@@ -1,0 +1,161 @@
+#include "lib/formats/packet_file.h"
+
+#include <pcap/pcap.h>
+
+#include <algorithm>
+#include <cstdio>
+
+#include "lib/base/text.h"
+#include "lib/formats/line_reader.h"
+
+namespace roost {
+namespace {
+
+// The IP packet behind a type field and any VLAN tags.
+Bytes BehindType(Bytes frame, size_t type_at, size_t payload_at) {
+  while (payload_at <= frame.size()) {
+    const auto type = LoadBig<uint16_t>(&frame[type_at]);
+    if (type == ether_type::kIpv4 || type == ether_type::kIpv6) return frame.subspan(payload_at);
+    if (type != ether_type::kVlan && type != ether_type::kServiceVlan) break;
+    type_at = payload_at + 2;
+    payload_at += sizeof(VlanTag);
+  }
+  return {};
+}
+
+class CaptureReader : public PacketReader {
+ public:
+  explicit CaptureReader(Input& input) : input_(input), capture_(nullptr, pcap_close) {}
+
+  Status Open() {
+    char error[PCAP_ERRBUF_SIZE] = "";
+    FILE* const stream = fopencookie(this, "r", {.read = Supply});
+    capture_.reset(pcap_fopen_offline(stream, error));
+    if (!capture_) {
+      static_cast<void>(std::fclose(stream));
+      return At(input_.name(), Fault(error));
+    }
+    link_ = pcap_datalink(capture_.get());
+    if (!Unwrap({})) {
+      return Invalid("{}: its link type, {}, is not Ethernet, raw IP or cooked", input_.name(),
+                     pcap_datalink_val_to_description_or_dlt(link_));
+    }
+    return OkStatus();
+  }
+
+  StatusOr<std::optional<PacketRecord>> Next() override {
+    pcap_pkthdr* header = nullptr;
+    const uint8_t* data = nullptr;
+    ++number_;
+    const int result = pcap_next_ex(capture_.get(), &header, &data);
+    if (result == PCAP_ERROR_BREAK && read_status_.ok()) return std::nullopt;
+    if (result != 1) {
+      return At(fmt::format("{}: packet {}", input_.name(), number_),
+                Fault(pcap_geterr(capture_.get())));
+    }
+    return PacketRecord{Unwrap({data, header->caplen}).value_or(Bytes())};
+  }
+
+ private:
+  Status Fault(const char* error) const {
+    return read_status_.ok() ? Invalid("{}", Escape(error)) : read_status_;
+  }
+
+  static ssize_t Supply(void* cookie, char* to, size_t most) {
+    auto& self = *static_cast<CaptureReader*>(cookie);
+    const StatusOr<std::string_view> bytes = self.input_.Peek(1);
+    self.read_status_.Update(bytes.status());
+    if (!bytes.ok()) return -1;
+    const size_t size = bytes->copy(to, most);
+    self.input_.Skip(size);
+    return static_cast<ssize_t>(size);
+  }
+
+  std::optional<Bytes> Unwrap(Bytes frame) const {
+    switch (link_) {
+      case DLT_EN10MB:
+        return BehindType(frame, 12, 14);
+      case DLT_LINUX_SLL:
+        return BehindType(frame, 14, 16);
+      case DLT_LINUX_SLL2:
+        return BehindType(frame, 0, 20);
+      case DLT_NULL:
+      case DLT_LOOP:
+        return frame.subspan(std::min<size_t>(4, frame.size()));
+      case DLT_RAW:
+      case DLT_IPV4:
+      case DLT_IPV6:
+        return frame;
+      default:
+        return std::nullopt;
+    }
+  }
+
+  Input& input_;
+  Status read_status_;
+  std::unique_ptr<pcap_t, void (*)(pcap_t*)> capture_;
+  int link_ = 0;
+  uint64_t number_ = 0;
+};
+
+class TraceReader : public PacketReader {
+ public:
+  explicit TraceReader(Input& input) : lines_(input) {}
+
+  StatusOr<std::optional<PacketRecord>> Next() override {
+    ASSIGN_OR_RETURN(const std::optional<std::string_view> line, lines_.NextContent());
+    if (!line) return std::nullopt;
+    const StatusOr<FlowTuple> tuple = Parse(*line);
+    if (!tuple.ok()) return lines_.Here(tuple.status());
+    return PacketRecord{{}, *tuple};
+  }
+
+ private:
+  static StatusOr<IpAddress> ParseTraced(std::string_view word) {
+    if (word.find_first_of(".:") != std::string_view::npos) return ParseAddress(word);
+    ASSIGN_OR_RETURN(const auto number, ParseNumber<uint32_t>(word, "an address in a trace"));
+    return Address<Ipv4>::FromNumber(number);
+  }
+
+  static StatusOr<FlowTuple> Parse(std::string_view line) {
+    Words words(line);
+    FlowTuple tuple;
+    ASSIGN_OR_RETURN(tuple.source, ParseTraced(words.Next()));
+    ASSIGN_OR_RETURN(tuple.destination, ParseTraced(words.Next()));
+    ASSIGN_OR_RETURN(tuple.source_port, ParseNumber<uint16_t>(words.Next(), "the source port"));
+    ASSIGN_OR_RETURN(tuple.destination_port,
+                     ParseNumber<uint16_t>(words.Next(), "the destination port"));
+    ASSIGN_OR_RETURN(tuple.protocol, ParseNumber<uint8_t>(words.Next(), "the protocol"));
+    if (tuple.source.is_v6() != tuple.destination.is_v6()) {
+      return Invalid("the two addresses are not of one family");
+    }
+    return tuple;
+  }
+
+  LineReader lines_;
+};
+
+}  // namespace
+
+bool LooksLikeCapture(std::string_view start) {
+  if (start.size() < 4) return false;
+  const auto magic = LoadRaw<uint32_t>(start.data());
+  return std::ranges::any_of(
+      std::array{0xa1b2c3d4U, 0xa1b23c4dU, 0xa1b2cd34U, 0x0a0d0d0aU},
+      [&](uint32_t known) { return magic == known || magic == SwapBytes(known); });
+}
+
+StatusOr<std::unique_ptr<PacketReader>> OpenPackets(Input& input) {
+  const StatusOr<std::string_view> start = input.Peek(256);
+  if (!start.ok()) return At(input.name(), start.status());
+  if (!LooksLikeCapture(*start)) {
+    if (!LooksLikeText(*start))
+      return Invalid("{}: this is neither a capture nor a trace", input.name());
+    return std::make_unique<TraceReader>(input);
+  }
+  auto reader = std::make_unique<CaptureReader>(input);
+  RETURN_IF_ERROR(reader->Open());
+  return reader;
+}
+
+}  // namespace roost

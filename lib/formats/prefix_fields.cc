@@ -1,0 +1,111 @@
+#include "lib/formats/prefix_fields.h"
+
+#include <algorithm>
+
+#include "lib/base/text.h"
+
+namespace roost {
+namespace {
+
+using Prefixes = std::vector<IpPrefix>;
+
+bool IsDigit(char c) { return c >= '0' && c <= '9'; }
+bool IsNumber(std::string_view word) { return !word.empty() && std::ranges::all_of(word, IsDigit); }
+
+StatusOr<Prefixes> One(std::string_view text) {
+  ASSIGN_OR_RETURN(const IpPrefix prefix, ParsePrefix(text));
+  return Prefixes{prefix};
+}
+
+// Two addresses side by side are a network and its mask, or a range. They could also be a host and
+// its gateway, so a range must look like one.
+StatusOr<Prefixes> TakePair(std::span<const std::string_view>& words) {
+  const std::string_view first = words[0];
+  const std::string_view second = words[1];
+  words = words.subspan(2);
+  ASSIGN_OR_RETURN(const IpAddress low, ParseAddress(first));
+  ASSIGN_OR_RETURN(const IpAddress high, ParseAddress(second));
+  const bool mask_like = high.bytes()[0] == 0xff || NetmaskLength(high) >= 0;
+  if (mask_like) return One(fmt::format("{}/{}", first, second));
+  if (!high.is_v6() && high.bytes()[0] == 0 && !low.IsUnspecified()) {
+    return Invalid("{} looks like a wildcard mask; write a netmask or a length", high);
+  }
+
+  ASSIGN_OR_RETURN(Prefixes range, CoverRange(first, second));
+  if (!words.empty() && IsNumber(words[0]) && words[0].size() <= 3) {
+    if (range.size() != 1 || std::to_string(range[0].length) != words[0]) {
+      return Invalid("the range {} to {} is not a /{}", low, high, words[0]);
+    }
+    words = words.subspan(1);
+  } else if (low.bytes().back() != 0 || high.bytes().back() != 0xff) {
+    if (range.size() != 1 || range[0].length + 1 == low.bits()) {
+      return Invalid("two addresses are ambiguous; write {0}-{1} for a range, or {0} via {1}", low,
+                     high);
+    }
+  }
+  return range;
+}
+
+}  // namespace
+
+bool LooksLikeAddress(std::string_view word) {
+  if (word.empty()) return false;
+  if (IsDigit(word[0]) && word.find_first_of("./") != std::string_view::npos &&
+      std::ranges::count(word, '.') >= 3) {
+    return true;
+  }
+  if (word.find_first_not_of("0123456789abcdefABCDEF:./-") != std::string_view::npos) return false;
+  const bool short_v4 = word.find('.') < word.find('/') && word.find('/') != std::string_view::npos;
+  return short_v4 || word.find("::") != std::string_view::npos ||
+         std::ranges::count(word, ':') >= 3;
+}
+
+StatusOr<Prefixes> CoverRange(std::string_view first, std::string_view last) {
+  ASSIGN_OR_RETURN(const IpAddress low, ParseAddress(first));
+  ASSIGN_OR_RETURN(const IpAddress high, ParseAddress(last));
+  if (low.is_v6() != high.is_v6()) return Invalid("{} and {} are not of one family", low, high);
+  if (high < low) return Invalid("the range {} to {} runs backwards", low, high);
+  return WithFamily(low.is_v6(), [&]<typename Family>(Family family) {
+    Prefixes prefixes;
+    for (Address<Family> next = low.As(family);;) {
+      auto prefix = Prefix<Family>::Of(next, 0);
+      while (prefix.address != next || prefix.Last() > high.As(family)) {
+        prefix = Prefix<Family>::Of(next, prefix.length + 1);
+      }
+      prefixes.emplace_back(prefix);
+      if (prefix.Last() == high.As(family)) return prefixes;
+      next = Address<Family>::FromNumber(prefix.Last().number() + 1);
+    }
+  });
+}
+
+StatusOr<Prefixes> TakeBlock(std::span<const std::string_view>& words) {
+  const std::string_view first = words[0];
+  const std::string_view second = words.size() > 1 ? words[1] : "";
+  if (first.find('/') == std::string_view::npos) {
+    if (const size_t dash = first.find('-'); dash != std::string_view::npos) {
+      words = words.subspan(1);
+      return CoverRange(first.substr(0, dash), first.substr(dash + 1));
+    }
+    if (words.size() > 2 &&
+        (second == "-" || second == "/" || second == "netmask" || second == "mask")) {
+      const std::string_view third = words[2];
+      words = words.subspan(3);
+      return second == "-" ? CoverRange(first, third) : One(fmt::format("{}/{}", first, third));
+    }
+    if (second.starts_with('/')) {
+      words = words.subspan(2);
+      return One(fmt::format("{}{}", first, second));
+    }
+    if (LooksLikeAddress(second)) return TakePair(words);
+    if (IsNumber(second) && ParsePrefix(fmt::format("{}/{}", first, second)).ok()) {
+      return Invalid(
+          "{0} may be a length or a remark; write {1}/{0}, or name the columns in a header", second,
+          first);
+    }
+  }
+  words = words.subspan(1);
+  return One(first);
+}
+
+}  // namespace roost

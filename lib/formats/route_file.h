@@ -1,0 +1,51 @@
+// Reads routes from a file of any supported format, which it tells by content.
+#pragma once
+
+#include <cstdint>
+#include <memory>
+#include <optional>
+#include <vector>
+
+#include "lib/formats/input.h"
+#include "lib/route/route.h"
+
+namespace roost {
+
+struct RouteRecord {
+  enum Kind : uint8_t {
+    kEntry,     // Of a table: a second entry for the same route must agree with the first.
+    kAnnounce,  // Of a stream of updates, in which the last word counts.
+    kWithdraw,
+  };
+
+  Route route;  // A bare prefix is unicast without next hops.
+  Kind kind = kEntry;
+  uint64_t line = 0;  // In an MRT file, the record's number.
+};
+
+class RouteReader {
+ public:
+  virtual ~RouteReader() = default;
+
+  // Replaces `records` with the next few. Gives false at the end.
+  virtual StatusOr<bool> Read(std::vector<RouteRecord>& records) = 0;
+
+  // Well-formed lines and records that hold no route for Roost.
+  uint64_t skipped() const { return skipped_; }
+
+ protected:
+  void Skip() { ++skipped_; }
+
+ private:
+  uint64_t skipped_ = 0;
+};
+
+class BgpView;
+
+// `view` carries what peers have announced from one MRT file to the next.
+StatusOr<std::unique_ptr<RouteReader>> OpenRoutes(Input& input, BgpView& view);
+
+// All the records of a file.
+StatusOr<std::vector<RouteRecord>> ReadAllRoutes(Input& input, BgpView& view);
+
+}  // namespace roost

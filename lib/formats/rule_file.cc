@@ -1,0 +1,116 @@
+#include "lib/formats/rule_file.h"
+
+#include <algorithm>
+#include <charconv>
+
+#include "lib/formats/rule_syntax.h"
+
+namespace roost {
+namespace {
+
+// A spreadsheet quotes a line that holds a comma, and pads short rows.
+std::string_view WithoutCellMarks(std::string_view text) {
+  while (text.ends_with(',')) text = Trim(text.substr(0, text.size() - 1));
+  if (text.size() >= 2 && text.starts_with('"') && text.ends_with('"')) {
+    return Trim(text.substr(1, text.size() - 2));
+  }
+  return text;
+}
+
+StatusOr<std::optional<std::string_view>> NextEntry(LineReader& lines) {
+  while (true) {
+    ASSIGN_OR_RETURN(const std::optional<std::string_view> line, lines.NextContent());
+    if (!line) return line;
+    if (!WithoutCellMarks(*line).empty()) return WithoutCellMarks(*line);
+  }
+}
+
+StatusOr<uint8_t> ParseHexByte(std::string_view word) {
+  const std::string lower = Lower(word);
+  const char* const end = lower.data() + lower.size();
+  uint8_t byte = 0;
+  if (lower.starts_with("0x")) {
+    const auto read = std::from_chars(lower.data() + 2, end, byte, 16);
+    if (read.ec == std::errc() && read.ptr == end) return byte;
+  }
+  return Invalid("{} is not a protocol or a mask such as 0x06/0xFF", Quote(word));
+}
+
+// `FIRST : LAST`, with or without the spaces.
+StatusOr<std::optional<PortRange>> TakeClassBenchPorts(Words& words) {
+  std::string text(words.Next());
+  if (text.find(':') == std::string::npos && words.Peek().starts_with(':')) text += words.Next();
+  if (text.ends_with(':')) text += words.Next();
+  if (std::ranges::count(text, ':') != 1)
+    return Invalid("a port range such as '0 : 65535' is missing");
+  std::ranges::replace(text, ':', '-');
+  ASSIGN_OR_RETURN(const PortRange range, ParsePortRange(text));
+  if (range == PortRange{}) return std::nullopt;
+  return range;
+}
+
+// ClassBench's generator leaves host bits in some prefixes, and its readers mask them.
+StatusOr<IpPrefix> TakeClassBenchPrefix(Words& words) {
+  ASSIGN_OR_RETURN(const std::string_view word, words.Expect("a prefix"));
+  ASSIGN_OR_RETURN(const IpPrefix prefix, ParseInterfaceAddress(word));
+  return prefix.Network();
+}
+
+StatusOr<Match> TakeClassBenchMatch(Words& words) {
+  Match match;
+  ASSIGN_OR_RETURN(match.from, TakeClassBenchPrefix(words));
+  ASSIGN_OR_RETURN(match.to, TakeClassBenchPrefix(words));
+  ASSIGN_OR_RETURN(match.sport, TakeClassBenchPorts(words));
+  ASSIGN_OR_RETURN(match.dport, TakeClassBenchPorts(words));
+  ASSIGN_OR_RETURN(const std::string_view word, words.Expect("the protocol"));
+  const size_t slash = word.find('/');
+  ASSIGN_OR_RETURN(const uint8_t number, ParseHexByte(word.substr(0, slash)));
+  ASSIGN_OR_RETURN(const uint8_t mask,
+                   ParseHexByte(slash == std::string_view::npos ? "" : word.substr(slash + 1)));
+  if (mask != 0 && mask != 0xff) return Invalid("a protocol's mask must be 0x00 or 0xFF");
+  if (mask != 0) match.protocol = number;
+  RETURN_IF_ERROR(CheckMatch(match));
+  return match;
+}
+
+}  // namespace
+
+StatusOr<Rule> RuleReader::Parse(std::string_view text) {
+  if (!text.starts_with('@')) {
+    StatusOr<Rule> rule = ParseRule(text);
+    if (rule.ok() || !action_) return rule;
+    const StatusOr<Rule> completed = ParseRule(fmt::format("{} accept", text));
+    return completed.ok() ? completed : rule;
+  }
+  Words words(text.substr(1));
+  Rule rule = {.priority = ++classbench_rules_};
+  ASSIGN_OR_RETURN(rule.match, TakeClassBenchMatch(words));
+  if (Lower(words.Peek()).starts_with("0x")) {
+    ignored_flags_ = true;
+    words.Next();
+  }
+  RETURN_IF_ERROR(words.ExpectEnd());
+  return rule;
+}
+
+StatusOr<std::optional<Rule>> RuleReader::Next() {
+  ASSIGN_OR_RETURN(const std::optional<std::string_view> text, NextEntry(lines_));
+  if (!text) return std::nullopt;
+  StatusOr<Rule> rule = Parse(*text);
+  if (!rule.ok()) return lines_.Here(rule.status());
+  if (action_) rule->action = *action_;
+  return *std::move(rule);
+}
+
+StatusOr<std::optional<Flow>> ReadFlow(LineReader& lines) {
+  while (true) {
+    ASSIGN_OR_RETURN(const std::optional<std::string_view> text, NextEntry(lines));
+    if (!text) return std::nullopt;
+    if (text->find(" learned ") != std::string_view::npos) continue;
+    StatusOr<Flow> flow = ParseFlow(*text);
+    if (!flow.ok()) return lines.Here(flow.status());
+    return *std::move(flow);
+  }
+}
+
+}  // namespace roost

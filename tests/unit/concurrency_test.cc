@@ -1,0 +1,196 @@
+// Real threads against the writer. CI runs these under ThreadSanitizer too.
+#include <atomic>
+#include <functional>
+#include <thread>
+
+#include "lib/classify/rule_set.h"
+#include "lib/route/fib.h"
+#include "lib/synthetic/generate.h"
+#include "tests/unit/support.h"
+
+namespace roost {
+namespace {
+
+// Two threads that call `read` over and over, and are quiescent between calls.
+class Readers : public GracePeriods {
+ public:
+  ~Readers() override { Stop(); }
+
+  // `read` returns how many wrong answers it saw.
+  void Run(const std::function<int(Random&)>& read) {
+    for (size_t i = 0; i < threads_.size(); ++i) {
+      threads_[i] = std::jthread([this, i, read](const std::stop_token& stop) {
+        for (Random random(i); !stop.stop_requested();) {
+          seen_[i] = period_.load();
+          if (const int wrong = read(random); wrong != 0) wrong_ += wrong;
+          rounds_.fetch_add(1, std::memory_order_relaxed);
+        }
+      });
+    }
+  }
+
+  void Stop() { threads_ = {}; }
+  int wrong() const { return wrong_; }
+  uint64_t rounds() const { return rounds_.load(std::memory_order_relaxed); }
+
+  uint64_t Start() override { return ++period_; }
+  bool HasElapsed(uint64_t token) override { return seen_[0] >= token && seen_[1] >= token; }
+
+ private:
+  std::atomic<uint64_t> period_ = 0;
+  std::array<std::atomic<uint64_t>, 2> seen_{};
+  std::atomic<int> wrong_ = 0;
+  std::atomic<uint64_t> rounds_ = 0;
+  std::array<std::jthread, 2> threads_;
+};
+
+// Churns a small table at 95% of the load at which it first refuses, while readers check the keys
+// that stay. Returns their wrong answers.
+template <typename Family, typename Memory>
+int ChurnTable(Isa isa, int steps) {
+  using Key = FlowKey<Family>;
+  constexpr uint32_t kFixed = 64;
+  constexpr uint32_t kChurning = 24;
+  cuckoo::Table<Key, 3, cuckoo::Tabulation<Key>, Memory> table(32, 1, {.isa = isa});
+  std::vector<Key> fixed;
+  for (uint32_t i = 0; i < kFixed; ++i)
+    table.Put(fixed.emplace_back(synthetic::NthFlow<Family>(i)), i + 1);
+
+  Readers readers;
+  readers.Run([&](Random& random) {
+    const uint32_t first = random.Below(kFixed - kBurst + 1);
+    cuckoo::Value values[kBurst];
+    table.Lookup({&fixed[first], kBurst}, values);
+    int wrong = 0;
+    for (uint32_t i = 0; i < kBurst; ++i) wrong += values[i] % 256 != first + i + 1;
+    return wrong;
+  });
+  for (int i = 0; (i < steps || readers.rounds() < 1000) && readers.wrong() == 0; ++i) {
+    table.Put(synthetic::NthFlow<Family>(kFixed + kChurning + i), 255);
+    table.Erase(synthetic::NthFlow<Family>(kFixed + i));
+    table.Put(fixed[i % kFixed], i * 256U + i % kFixed + 1);
+    table.DrainStash();
+  }
+  readers.Stop();
+  return readers.wrong();
+}
+
+template <typename Family>
+class ConcurrencyTest : public testing::Test {};
+TYPED_TEST_SUITE(ConcurrencyTest, Families);
+
+TYPED_TEST(ConcurrencyTest, TableReadersSeeNoMissAndNoTornValue) {
+  for (const Isa isa : SupportedIsas()) {
+    EXPECT_EQ((ChurnTable<TypeParam, cuckoo::SharedMemory>(isa, 60'000)), 0) << ToString(isa);
+  }
+}
+
+struct UncheckedMemory : cuckoo::SharedMemory {
+  static bool Unchanged(const uint32_t& /*word*/, uint32_t /*seen*/) { return true; }
+};
+
+TEST(Concurrency, TheSameChurnFindsAReaderThatDoesNotRecheck) {
+  EXPECT_GT((ChurnTable<Ipv4, UncheckedMemory>(Isa::kPortable, 50'000'000)), 0);
+}
+
+// A route's group is its length plus one. The longest routes stay, and shorter ones come and go.
+TYPED_TEST(ConcurrencyTest, RouteReadersAlwaysSeeTheRoutesThatStay) {
+  for (const Isa isa : SupportedIsas()) {
+    Readers readers;
+    Reclaimer reclaimer(&readers);
+    Fib<TypeParam> fib(reclaimer, isa);
+    Random random(1);
+    std::vector<Address<TypeParam>> addresses;
+    std::vector<int> lengths;
+    for (size_t i = 0; i < kBurst; ++i) {
+      addresses.push_back(synthetic::AnyAddress<TypeParam>(random));
+      addresses[i].bytes[0] = i;
+      lengths.push_back(16 + random.Below(TypeParam::kBits - 15));
+      fib.Set(Prefix<TypeParam>::Of(addresses[i], lengths[i]), lengths[i] + 1);
+    }
+    readers.Run([&](Random& /*random*/) {
+      GroupId groups[kBurst];
+      fib.Lookup(addresses, groups);
+      int wrong = 0;
+      for (size_t i = 0; i < kBurst; ++i) wrong += groups[i] != lengths[i] + 1;
+      return wrong;
+    });
+    for (int step = 0; step < 20'000 || readers.rounds() < 1000; ++step) {
+      const size_t i = random.Below(kBurst);
+      Address<TypeParam> near = addresses[i];
+      const int length = 14 + random.Below(TypeParam::kBits - 13);
+      if (length >= lengths[i])
+        near = Address<TypeParam>::FromNumber(
+            near.number() ^ (typename TypeParam::Number{1} << (TypeParam::kBits - lengths[i])));
+      if (step % 5000 == 0) fib.Begin();
+      fib.Set(Prefix<TypeParam>::Of(near, length),
+              random.Below(2) == 0 ? kNoRoute : 1000 + step % 100);
+      if (step % 5000 == 0) fib.Commit();
+      reclaimer.Poll();
+    }
+    readers.Stop();
+    EXPECT_EQ(readers.wrong(), 0) << ToString(isa);
+  }
+}
+
+TYPED_TEST(ConcurrencyTest, RuleReadersAlwaysSeeTheRulesThatStay) {
+  Readers readers;
+  Reclaimer reclaimer(&readers);
+  Random random(1);
+  const std::vector<StoredRule> rules = synthetic::FirewallLikeRules<TypeParam>(2000, random);
+  Pacer pacer;
+  const std::deque<StoredRule> all(rules.begin(), rules.end());
+  const auto set = RuleSet::Build(reclaimer, Isa::kPortable, 1, all, pacer).RunNow();
+  std::vector<FlowKey<TypeParam>> keys;
+  for (size_t i = 0; i < kBurst; ++i)
+    keys.push_back(synthetic::FlowIn<TypeParam>(rules[i].match, random));
+  const std::vector<PacketTraits> traits(kBurst, {.flags = PacketTraits::kHasPorts});
+
+  readers.Run([&](Random& /*random*/) {
+    RuleMatch matches[kBurst];
+    set->Classify<TypeParam>(keys, traits.data(), matches);
+    int wrong = 0;
+    for (size_t i = 0; i < kBurst; ++i) {
+      wrong += matches[i].slot == kNoRule || set->rule(matches[i].slot).priority > i + 1;
+    }
+    return wrong;
+  });
+  for (int changes = 0; changes < 3000; reclaimer.Poll()) {
+    if (!set->ReserveRoom()) continue;
+    StoredRule rule = rules[random.Below(kBurst)];
+    rule.priority = kBurst + 1 + random.Below(rules.size() - kBurst);
+    set->Remove(rule.priority);
+    set->Add(rule);
+    ++changes;
+  }
+  readers.Stop();
+  EXPECT_EQ(readers.wrong(), 0);
+}
+
+class StalledReader : public GracePeriods {
+ public:
+  uint64_t Start() override { return 0; }
+  bool HasElapsed(uint64_t /*token*/) override { return !stalled; }
+
+  bool stalled = true;
+};
+
+TEST(Reclaimer, AStalledReaderDelaysReuseAndNothingElse) {
+  StalledReader reader;
+  Reclaimer reclaimer(&reader);
+  IdPool pool(reclaimer, 0, 100);
+  auto object = std::make_shared<int>();
+  reclaimer.Retire(object);
+  for (int i = 0; i < 100; ++i) pool.Release(pool.Take().value());
+  reclaimer.Poll();
+  EXPECT_FALSE(pool.Take());
+  EXPECT_EQ(object.use_count(), 2);
+
+  reader.stalled = false;
+  reclaimer.Poll();
+  EXPECT_EQ(object.use_count(), 1);
+  for (int i = 0; i < 100; ++i) EXPECT_TRUE(pool.Take());
+}
+
+}  // namespace
+}  // namespace roost

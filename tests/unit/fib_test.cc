@@ -1,0 +1,253 @@
+#include "lib/route/fib.h"
+
+#include <map>
+
+#include "lib/formats/bgp_view.h"
+#include "lib/route/next_hop_table.h"
+#include "lib/route/rib.h"
+#include "lib/synthetic/generate.h"
+#include "tests/unit/support.h"
+
+namespace roost {
+namespace {
+
+// Tries every length.
+template <typename Family>
+class NaiveRoutes {
+ public:
+  void Set(const Prefix<Family>& prefix, GroupId group) {
+    if (group == kNoRoute) {
+      by_length_[prefix.length].erase(prefix.address.bytes);
+    } else {
+      by_length_[prefix.length][prefix.address.bytes] = group;
+    }
+  }
+
+  GroupId Lookup(const Address<Family>& address) const {
+    for (int length = Family::kBits; length >= 0; --length) {
+      if (by_length_[length].empty()) continue;
+      const auto found = by_length_[length].find(Prefix<Family>::Of(address, length).address.bytes);
+      if (found != by_length_[length].end()) return found->second;
+    }
+    return kNoRoute;
+  }
+
+ private:
+  std::array<absl::flat_hash_map<decltype(Address<Family>::bytes), GroupId>, Family::kBits + 1>
+      by_length_;
+};
+
+template <typename Family>
+class FibTest : public testing::Test {
+ protected:
+  using P = Prefix<Family>;
+
+  void Reset(Isa isa) {
+    rib_.reset();
+    fib_.emplace(reclaimer_, isa);
+    rib_.emplace(*fib_, tags_, down_);
+    naive_ = {};
+  }
+  void SetUp() override { Reset(BestIsa()); }
+
+  void Set(const P& prefix, GroupId group) {
+    rib_->Set({prefix, 0, tag_}, group);
+    naive_.Set(prefix, group);
+    reclaimer_.Poll();
+  }
+
+  // The first and last address of each prefix, and their outer neighbours.
+  void CheckEdges(std::span<const P> prefixes, bool with_rib = true) {
+    for (size_t i = 0; i < prefixes.size(); i += kBurst / 4) {
+      std::vector<Address<Family>> edges;
+      for (const P& prefix : prefixes.subspan(i, std::min(kBurst / 4, prefixes.size() - i))) {
+        edges.insert(edges.end(), {prefix.address, prefix.Last(),
+                                   Address<Family>::FromNumber(prefix.address.number() - 1),
+                                   Address<Family>::FromNumber(prefix.Last().number() + 1)});
+      }
+      GroupId groups[kBurst];
+      fib_->Lookup(edges, groups);
+      for (size_t j = 0; j < edges.size(); ++j) {
+        ASSERT_EQ(groups[j], naive_.Lookup(edges[j])) << ToString(IpAddress(edges[j]));
+        if (!with_rib) continue;
+        const auto route = rib_->Match(edges[j]);
+        ASSERT_EQ(route == rib_->routes().end() ? kNoRoute : route->second, groups[j]);
+      }
+    }
+  }
+
+  Reclaimer reclaimer_;
+  Tags tags_;
+  TagId tag_ = *tags_.Acquire("static");
+  GroupSet down_;
+  std::optional<Fib<Family>> fib_;
+  std::optional<Rib<Family>> rib_;
+  NaiveRoutes<Family> naive_;
+  Random random_{1};
+};
+TYPED_TEST_SUITE(FibTest, Families);
+
+TYPED_TEST(FibTest, NestedRoutesOfEveryLengthAgreeWithTheModelInEveryKernel) {
+  for (const Isa isa : SupportedIsas()) {
+    this->Reset(isa);
+    Random& random = this->random_;
+    std::vector<Prefix<TypeParam>> prefixes = {
+        {synthetic::AnyAddress<TypeParam>(random), TypeParam::kBits}};
+    while (prefixes.size() < 1500) {
+      const auto near = synthetic::AddressIn(prefixes[random.Below(prefixes.size())], random);
+      prefixes.push_back(Prefix<TypeParam>::Of(near, 8 + random.Below(TypeParam::kBits - 7)));
+    }
+    for (int length = 0; length < 8; ++length)
+      prefixes.push_back(Prefix<TypeParam>::Of(prefixes[0].address, length));
+    for (int round = 0; round < 6; ++round) {
+      if (round % 2 == 1) this->fib_->Begin();
+      for (int i = 0; i < 1500; ++i) {
+        this->Set(prefixes[random.Below(prefixes.size())],
+                  random.Below(3) == 0 ? kNoRoute : random.Below(kGroupIds));
+      }
+      if (round % 2 == 1) this->fib_->Commit();
+      ASSERT_NO_FATAL_FAILURE(this->CheckEdges(prefixes));
+    }
+  }
+}
+
+TYPED_TEST(FibTest, TheDefaultRouteLeavesTheLastHostAlone) {
+  const auto all = Prefix<TypeParam>::Of({}, 0);
+  const auto last = Prefix<TypeParam>::Of(all.Last(), TypeParam::kBits);
+  this->Set(last, 1);
+  this->Set(all, 2);
+  EXPECT_EQ(this->fib_->Lookup(last.address), 1);
+  this->CheckEdges(std::array{all, last});
+}
+
+TYPED_TEST(FibTest, WhatIsBuiltAsideShowsOnlyAtTheCommit) {
+  const auto host =
+      Prefix<TypeParam>::Of(synthetic::AnyAddress<TypeParam>(this->random_), TypeParam::kBits);
+  this->Set(host, 1);
+  this->fib_->Begin();
+  this->Set(host, kNoRoute);
+  this->Set(Prefix<TypeParam>::Of(host.address, 8), 2);
+  while (this->fib_->Build()) EXPECT_EQ(this->fib_->Lookup(host.address), 1);
+  this->fib_->Commit();
+  EXPECT_EQ(this->fib_->Lookup(host.address), 2);
+}
+
+TYPED_TEST(FibTest, MemoryReturnsToWhereItBegan) {
+  const size_t before = this->fib_->lookup_bytes();
+  std::vector<Prefix<TypeParam>> prefixes;
+  for (int i = 0; i < 100'000; ++i) {
+    const int length = std::array{24, 25, TypeParam::kBits}[i % 3];
+    this->Set(prefixes.emplace_back(
+                  Prefix<TypeParam>::Of(synthetic::AnyAddress<TypeParam>(this->random_), length)),
+              1);
+  }
+  this->CheckEdges(std::span(prefixes).first(5000));
+  EXPECT_GT(this->fib_->lookup_bytes(), before);
+  for (const auto& prefix : prefixes) this->Set(prefix, kNoRoute);
+  EXPECT_EQ(this->fib_->lookup_bytes(), before);
+}
+
+// A route in every level of stems lies beside the address, and none covers it.
+TYPED_TEST(FibTest, TheWorstLookupIsBounded) {
+  const Address<TypeParam> address{};
+  EXPECT_EQ(this->fib_->LinesRead(address), 2);
+  int levels = 0;
+  for (int length = 32; length <= TypeParam::kBits; length += 8, ++levels) {
+    Address<TypeParam> beside = address;
+    beside.bytes[length / 8 - 1] = 1;
+    this->Set({beside, static_cast<uint8_t>(length)}, 1);
+  }
+  EXPECT_EQ(levels, TypeParam::kIsV6 ? 13 : 1);
+  EXPECT_GE(this->fib_->LinesRead(address), 2 + 2 * levels);
+  EXPECT_LE(this->fib_->LinesRead(address), 2 + 5 * levels);
+}
+
+TYPED_TEST(FibTest, ConnectedThenMetricThenTagWinsUnlessItIsDown) {
+  const auto prefix = Prefix<TypeParam>::Of(synthetic::AnyAddress<TypeParam>(this->random_), 28);
+  this->rib_->Set({Prefix<TypeParam>::Of(prefix.address, 12), 0, this->tag_}, 5);
+  this->rib_->Set({prefix, 9, *this->tags_.Acquire("a")}, 4);
+  this->rib_->Set({prefix, 1, *this->tags_.Acquire("z")}, 3);
+  this->rib_->Set({prefix, 1, *this->tags_.Acquire("b")}, 2);
+  this->rib_->Set({prefix, 99, Tags::kConnected}, 1);
+  for (GroupId best = 1; best <= 5; ++best) {
+    EXPECT_EQ(this->fib_->Lookup(prefix.address), best);
+    EXPECT_EQ(this->rib_->Match(prefix.address)->second, best);
+    this->down_.set(best);
+    EXPECT_FALSE(this->rib_->Reselect(GroupSet().set(best), {}));
+  }
+  EXPECT_EQ(this->fib_->Lookup(prefix.address), kNoRoute);
+}
+
+TYPED_TEST(FibTest, TheRealTableAndItsUpdatesAgreeWithTheModel) {
+  NEED_DATA();
+  std::vector<Prefix<TypeParam>> prefixes;
+  for (const char* name : {"ris", "ris-updates"}) {
+    const auto input = Must(
+        Input::Open(DataPath(fmt::format("routes/{}-v{}.txt.xz", name, TypeParam::kIsV6 ? 6 : 4))));
+    BgpView view;
+    for (const RouteRecord& record : Must(ReadAllRoutes(*input, view))) {
+      prefixes.push_back(record.route.prefix.As<TypeParam>());
+      this->Set(prefixes.back(),
+                record.kind == RouteRecord::kWithdraw ? kNoRoute : 1 + this->random_.Below(255));
+    }
+    std::ranges::sort(prefixes);
+    prefixes.erase(std::ranges::unique(prefixes).begin(), prefixes.end());
+    EXPECT_GT(prefixes.size(), 200'000);
+    EXPECT_LE(this->fib_->lookup_bytes(), 12'000'000);
+    ASSERT_NO_FATAL_FAILURE(this->CheckEdges(prefixes, false));
+  }
+}
+
+class MultipathTest : public testing::Test {
+ protected:
+  static constexpr int kFlows = 100'000;
+
+  void SetPaths(NextHopTable& table, const std::vector<int>& weights) {
+    std::vector<WeightedPath> paths;
+    for (InterfaceId i = 0; i < weights.size(); ++i) {
+      table.SetLink(i, true);
+      paths.push_back(
+          {{Forwarding::kOnLink, i}, i, 1.0F / static_cast<float>(weights[i]), Mix(i + 1)});
+    }
+    table.SetGroup(1, paths);
+  }
+  static uint32_t PathOf(const NextHopTable& table, int flow) {
+    return table.Choose(1, table.HashFlow(synthetic::NthFlow<Ipv4>(flow), false)).index;
+  }
+
+  Reclaimer reclaimer_;
+  NextHopTable table_{reclaimer_, BestIsa(), 8, 1};
+};
+
+TEST_F(MultipathTest, SharesFollowTheWeights) {
+  SetPaths(table_, {1, 255});
+  int light = 0;
+  for (int flow = 0; flow < kFlows; ++flow) light += PathOf(table_, flow) == 0;
+  EXPECT_NEAR(light, kFlows / 256.0, 80);
+}
+
+TEST_F(MultipathTest, OnlyTheFlowsOfALostPathMove) {
+  SetPaths(table_, {1, 2, 3});
+  std::vector<uint32_t> before(kFlows);
+  for (int flow = 0; flow < kFlows; ++flow) before[flow] = PathOf(table_, flow);
+  table_.SetLink(1, false);
+  int moved_to_first = 0;
+  for (int flow = 0; flow < kFlows; ++flow) {
+    const uint32_t now = PathOf(table_, flow);
+    ASSERT_TRUE(before[flow] == 1 ? now != 1 : now == before[flow]);
+    moved_to_first += before[flow] == 1 && now == 0;
+  }
+  EXPECT_NEAR(moved_to_first, kFlows / 12.0, 500);
+}
+
+TEST_F(MultipathTest, TwoRoutersInARowDoNotChooseAlike) {
+  NextHopTable second(reclaimer_, BestIsa(), 8, 2);
+  SetPaths(table_, {1, 1});
+  SetPaths(second, {1, 1});
+  int alike = 0;
+  for (int flow = 0; flow < kFlows; ++flow) alike += PathOf(table_, flow) == PathOf(second, flow);
+  EXPECT_NEAR(alike, kFlows / 2.0, 1000);
+}
+
+}  // namespace
+}  // namespace roost

@@ -1,0 +1,134 @@
+#include "lib/formats/route_file.h"
+
+#include "lib/base/text.h"
+#include "lib/formats/bgp_view.h"
+#include "lib/formats/route_syntax.h"
+#include "tests/unit/support.h"
+
+namespace roost {
+namespace {
+
+using namespace std::string_literals;
+
+// The routes, joined by bars.
+StatusOr<std::string> Routes(const std::string& text) {
+  ASSIGN_OR_RETURN(const auto input, Input::FromBytes("f", text));
+  BgpView view;
+  ASSIGN_OR_RETURN(const std::vector<RouteRecord> records, ReadAllRoutes(*input, view));
+  std::string joined;
+  for (const RouteRecord& record : records) {
+    joined += (joined.empty() ? "" : "|") +
+              FormatRoute(record.route, record.kind == RouteRecord::kWithdraw ? "gone" : "");
+  }
+  return joined;
+}
+
+std::string Widened(std::string_view text, bool big_endian) {
+  std::string wide;
+  for (const char c : text) wide += big_endian ? std::string{'\0', c} : std::string{c, '\0'};
+  return wide;
+}
+
+TEST(RouteList, ReadsTheSamePrefixesHoweverTheyAreSaved) {
+  const std::string plain = "10.1.0.0/16\n10.2.0.7\n";
+  for (const std::string& text : {
+           plain,
+           "10.1.0.0/16\r10.2.0.7"s,
+           "\xef\xbb\xbf# list\r\n\r\n 10.1.0.0/16 ; one\r\n10.2.0.7/32\t// two\r\n\x1a"s,
+           "\xc2\xa0"
+           "10.1.0.0/16\xe2\x80\x8b\n\xa0"
+           "10.2.0.7 # b\xfcro\n"s,
+           "\xff\xfe" + Widened(plain, false),
+           "\xfe\xff" + Widened(plain, true),
+           Widened(plain, false),
+           Widened(plain, true),
+           "10.1.0.0 255.255.0.0\n10.2.0.7/255.255.255.255\n"s,
+           "10.1.0.0-10.1.255.255\n10.2.0.7 \xe2\x80\x93 10.2.0.7\n"s,
+           "10.1.0.0\t10.1.255.255\t16\t99\tsome net\n10.2.0.7\ta host\n"s,
+           "10.1.0.0/16,one\n\"10.2.0.7\",\"two, too\"\n"s,
+           "Our networks,\n,\nName,Prefix\none,10.1.0.0/16\n\"two\nlines\",10.2.0.7\n,\n"s,
+           "Name;Network;Mask\none;10.1.0.0;255.255.0.0\n;10.2.0.7;32\n"s,
+           "Network,CIDR\n10.1.0.0,/16\n10.2.0.7,\n"s,
+           "Network,CIDR\noffice,10.1.0.0/16\nlab,10.2.0.7/32\n"s,
+           "Grund;Netz\neins;10.1.0.0/16\nzwei;10.2.0.7\n"s,
+           "start,end\n10.1.0.0,10.1.255.255\n10.2.0.7,10.2.0.7\n"s,
+           "prefix\n10.1.0.0/16\n10.2.0.7\n"s,
+       }) {
+    EXPECT_EQ(Routes(text), StatusOr<std::string>("10.1.0.0/16|10.2.0.7"))
+        << Escape(text) << Routes(text).status();
+  }
+}
+
+TEST(RouteList, CoversARangeWithTheFewestPrefixes) {
+  EXPECT_EQ(Must(Routes("10.0.0.1-10.0.0.8")), "10.0.0.1|10.0.0.2/31|10.0.0.4/30|10.0.0.8");
+  EXPECT_EQ(Must(Routes("0.0.0.0-255.255.255.255\n::-::1")), "default|::/127");
+}
+
+TEST(RouteList, RefusesWithFileLineAndCause) {
+  for (const auto& [text, error] : std::vector<std::pair<std::string, std::string>>{
+           {"10.0.0.0/8\n\n10.0.0.1/8\n", "f:3: 10.0.0.1/8 has host bits"},
+           {"10.0.0.0/8\r\n10.00.0.0/16\r\n", "f:2: '10.00.0.0' has a leading zero"},
+           {"banana\n10.0.0.0/8\n", "f:1: 'banana' is not"},
+           {"10.0.0.0/8\nbanana\n", "f:2: 'banana' is not"},
+           {"10.0.0\n10.0.0.0/8\n", "f:1: '10.0.0' is not"},
+           {"10.0.0.0/8\n10.1.", "f:2: '10.1.' is not"},
+           {"<html>\n<body>Not found</body>\n", "f:1: '<html>' is not"},
+           {"10.0.0.0/8 vai 10.0.0.1\n", "f:1: unexpected word 'vai'"},
+           {"10.0.0.0/8 10.0.0.1\n", "f:1: '10.0.0.1' is ambiguous"},
+           {"10.0.0.5 10.0.0.9\n", "f:1: two addresses are ambiguous"},
+           {"10.0.0.0,24\n", "f:1: 24 may be a length"},
+           {"10.0.0.0 0.0.0.255\n", "wildcard mask"},
+           {"10.0.0.9-10.0.0.1\n", "runs backwards"},
+           {"10.0.0.0\t10.0.0.255\t23\n", "is not a /23"},
+           {"prefix,why\n10.0.0.0/8,\"open\n", "f:2: a quotation mark"},
+           {"prefix,why\n,no prefix\n", "f:2:"},
+           {"10.0.0.0/8 from 10.1.0.0/16 via 10.0.0.1\n", "no routes with 'from'"},
+           {"10.0.0.0/8\n" + std::string(100'000, 'x'), "f:2: the line is longer"},
+           {"\xff\xfe" + Widened("10.0.0.0/8", false) + "1", "cut off"},
+           {"\x1f\x8b\x08\0\0\0\0\0\0\x03\x33"s, "cut off or damaged"},
+       }) {
+    EXPECT_TRUE(Says(Routes(text).status(), error)) << Quote(text);
+  }
+}
+
+TEST(RouteList, ReadsIpRouteAndSkipsWhatIsNotARouteOfOurs) {
+  EXPECT_EQ(Must(Routes("default via 10.0.0.1 dev a proto dhcp src 10.0.0.2 metric 100 \n"
+                        "10.9.0.0/16 proto bird metric 32\n"
+                        "\tnexthop via 10.0.0.1 dev a weight 1\n"
+                        "\tnexthop via inet6 fe80::1 dev b weight 3 linkdown\n"
+                        "10.8.0.0/16 via 10.0.0.1 dev a table 7\n"
+                        "local 10.0.0.2 dev a table local proto kernel scope host\n"
+                        "::1 dev lo proto kernel metric 256 pref medium\n"
+                        "fe80::/64 dev a proto kernel metric 256 pref medium\n"
+                        "unreachable default dev lo metric 1024 pref medium\n"
+                        "W 10.7.0.0/16\n")),
+            "default via 10.0.0.1 dev a metric 100|10.9.0.0/16 metric 32\n"
+            "\tnexthop via 10.0.0.1 dev a weight 1\n\tnexthop via inet6 fe80::1 dev b weight 3|"
+            "unreachable ::/0 metric 1024|10.7.0.0/16 gone");
+}
+
+TEST(RouteSyntax, WhatIsShownReadsBackTheSame) {
+  for (const char* text : {"default via inet6 fe80::1 dev a", "default via fe80::1 dev a tag x",
+                           "::/0 dev a", "blackhole ::/0", "prohibit default metric 4294967295",
+                           "10.0.0.1 via 10.9.9.9 dev a onlink"}) {
+    EXPECT_EQ(FormatRoute(Must(ParseRoute(text))), text);
+    EXPECT_EQ(Must(Routes(text)), text);
+  }
+  EXPECT_TRUE(Says(ParseRoute("10.0.0.0/8 via 10.0.0.1 via 10.0.0.2").status(), "twice"));
+  EXPECT_TRUE(Says(ParseRoute("blackhole 10.0.0.0/8 via 10.0.0.1").status(), "no next hop"));
+  EXPECT_TRUE(Says(ParseRoute("10.0.0.0/8 metrik 1").status(), "did you mean 'metric'"));
+}
+
+TEST(BgpView, APrefixStaysWhileAnyPeerHasIt) {
+  BgpView view;
+  const IpPrefix prefix = Must(ParsePrefix("10.0.0.0/8"));
+  const BgpPeer a = {Must(ParseAddress("192.0.2.1"))};
+  const BgpPeer b = {Must(ParseAddress("192.0.2.2"))};
+  EXPECT_TRUE(view.Announce(prefix, a, 0, a.address));
+  EXPECT_FALSE(view.Announce(prefix, b, 0, b.address));
+  EXPECT_EQ(FormatRoute(view.Withdraw(prefix, a, 0).value().route), "10.0.0.0/8 via 192.0.2.2");
+  EXPECT_EQ(view.Withdraw(prefix, b, 0).value().kind, RouteRecord::kWithdraw);
+}
+
+}  // namespace
+}  // namespace roost

@@ -1,0 +1,61 @@
+#include "lib/formats/rule_file.h"
+
+#include "lib/formats/rule_syntax.h"
+#include "tests/unit/support.h"
+
+namespace roost {
+namespace {
+
+TEST(RuleSyntax, WhatIsShownReadsBackTheSame) {
+  for (const char* text :
+       {"0 accept",
+        "4294967295 iif lan.7 proto tcp from 10.0.0.0/8 to 10.1.0.1/32 sport 1-2 dport 80 dscp 46 "
+        "tcp-flags syn/syn,ack drop",
+        "5 proto icmpv6 icmp-type 128 reject", "6 to ::/0 fragment via fe80::1 dev wan"}) {
+    EXPECT_EQ(ToString(Must(ParseRule(text))), text);
+  }
+  for (const char* text :
+       {"tcp 10.0.0.1:1 10.0.0.2:65535 drop", "udp [::1]:0 [2001:db8::1]:443 via 2001:db8::2"}) {
+    EXPECT_EQ(ToString(Must(ParseFlow(text))), text);
+  }
+  for (const char* flags : {"SYN/SYN,ACK", "S/SA", "0x02/0x12", "2/18"}) {
+    EXPECT_EQ(Must(ParseTcpFlags(flags)), (TcpFlags{2, 18}));
+  }
+}
+
+TEST(RuleSyntax, RefusesWhatCanNeverMatch) {
+  for (const auto& [text, error] : std::vector<std::pair<const char*, const char*>>{
+           {"1 from 10.0.0.0/8 to ::/0 drop", "not of one family"},
+           {"1 dport 9-1 drop", "backwards"},
+           {"1 dport 65536 drop", "0 to 65535"},
+           {"1 dport 1- drop", "0 to 65535"},
+           {"1 proto icmp dport 1 drop", "has no ports"},
+           {"1 proto udp tcp-flags syn/syn drop", "only with proto tcp"},
+           {"1 tcp-flags ack/syn drop", "mask leaves out"},
+           {"1 dport 1 dport 2 drop", "twice"},
+           {"1 dprot 1 drop", "did you mean 'dport'"},
+           {"1 dport 1", "action"},
+           {"1 drop dport 1", "unexpected word 'dport'"}}) {
+    EXPECT_TRUE(Says(ParseRule(text).status(), error)) << text;
+  }
+  EXPECT_TRUE(Says(ParseFlow("tcp 10.0.0.1 10.0.0.2:1 drop").status(), "has no port"));
+  EXPECT_TRUE(Says(ParseFlow("tcp 2001:db8::1:80 [::2]:1 drop").status(), "has no port"));
+  EXPECT_TRUE(Says(ParseFlow("icmp 10.0.0.1:8 10.0.0.2:0 drop").status(), "has no ports"));
+}
+
+TEST(RuleFile, NumbersClassBenchRulesAndNamesABadLine) {
+  const auto input = Must(Input::FromBytes(
+      "f",
+      "# made up\r\n@10.0.0.0/8\t0.0.0.0/0\t0 : 65535\t80 : 81\t0x06/0xFF\t0x0000/0x0200\t\r\n\r\n"
+      "@10.0.0.1/32 10.1.0.0/16 5:5 0:65535 0x00/0x00\r\n@10.0.0.0/8 nonsense\r\n"));
+  RuleReader reader(*input, Action{Verdict::kDrop});
+  EXPECT_EQ(ToString(Must(reader.Next()).value()),
+            "1 proto tcp from 10.0.0.0/8 to 0.0.0.0/0 dport 80-81 drop");
+  EXPECT_EQ(ToString(Must(reader.Next()).value()),
+            "2 from 10.0.0.1/32 to 10.1.0.0/16 sport 5 drop");
+  EXPECT_TRUE(reader.ignored_flags());
+  EXPECT_TRUE(Says(reader.Next().status(), "f:5: 'nonsense'"));
+}
+
+}  // namespace
+}  // namespace roost

@@ -1,0 +1,268 @@
+#include "lib/classify/rule_set.h"
+
+#include <map>
+
+#include "lib/classify/policy.h"
+#include "lib/formats/rule_file.h"
+#include "lib/formats/rule_syntax.h"
+#include "lib/synthetic/generate.h"
+#include "tests/unit/support.h"
+
+namespace roost {
+namespace {
+
+// Written apart from StoredRule's own test, and from the words of the manual.
+template <typename Family>
+bool NaiveMatch(const StoredRule& rule, const FlowKey<Family>& key, const PacketTraits& traits) {
+  const Match& m = rule.match;
+  const auto outside = [](const std::optional<IpPrefix>& prefix, const Address<Family>& address) {
+    if (!prefix) return false;
+    if (prefix->is_v6() != Family::kIsV6) return true;
+    return prefix->length != 0 && (prefix->address.As<Family>().number() ^ address.number()) >>
+                                          (Family::kBits - prefix->length) !=
+                                      0;
+  };
+  if (outside(m.from, key.source) || outside(m.to, key.destination)) return false;
+  if (m.protocol && *m.protocol != key.protocol) return false;
+  if ((m.sport || m.dport) && !traits.Has(PacketTraits::kHasPorts)) return false;
+  if (m.sport && (key.source_port < m.sport->first || key.source_port > m.sport->last))
+    return false;
+  if (m.dport && (key.destination_port < m.dport->first || key.destination_port > m.dport->last))
+    return false;
+  if (rule.iif != kAnyInterface && rule.iif != traits.ingress) return false;
+  if (m.dscp && *m.dscp != traits.dscp) return false;
+  if (m.fragment && !traits.Has(PacketTraits::kFragment)) return false;
+  if (m.icmp_type && (!traits.Has(PacketTraits::kHasIcmpType) || traits.detail != *m.icmp_type))
+    return false;
+  return !m.tcp_flags || (traits.Has(PacketTraits::kHasTcpFlags) &&
+                          (traits.detail & m.tcp_flags->mask) == m.tcp_flags->set);
+}
+
+template <typename Family>
+class RuleHarness {
+ public:
+  RuleHarness(std::vector<StoredRule> pool, Isa isa, bool start_full)
+      : pool_(std::move(pool)), isa_(isa) {
+    present_.assign(pool_.size(), start_full);
+    Rebuild();
+  }
+
+  void Churn(int changes) {
+    for (; changes > 0; --changes, reclaimer_.Poll()) {
+      const size_t i = random_.Below(pool_.size());
+      if (!set_->ReserveRoom()) Rebuild();
+      ASSERT_TRUE(set_->ReserveRoom());
+      if (present_[i]) {
+        set_->Remove(pool_[i].priority);
+      } else {
+        set_->Add(pool_[i]);
+      }
+      present_[i] = !present_[i];
+    }
+  }
+
+  void Check(int bursts, bool odd_packets = false) {
+    for (; bursts > 0; --bursts) {
+      FlowKey<Family> keys[kBurst];
+      PacketTraits traits[kBurst];
+      for (size_t i = 0; i < kBurst; ++i) {
+        keys[i] = synthetic::FlowIn<Family>(pool_[random_.Below(pool_.size())].match, random_);
+        if (i % 4 == 0)
+          reinterpret_cast<uint8_t*>(&keys[i])[random_.Below(keys[i].kBytes)] ^=
+              1 << random_.Below(8);
+        traits[i] = odd_packets ? AnyTraits(keys[i]) : PacketTraits{PacketTraits::kHasPorts};
+      }
+      RuleMatch matches[kBurst];
+      set_->Classify<Family>(keys, traits, matches);
+      for (size_t i = 0; i < kBurst; ++i) {
+        const uint32_t priority = set_->rule(matches[i].slot).priority;
+        ASSERT_EQ(priority, Scan(keys[i], traits[i])) << ToString(FlowTuple::Of(keys[i]));
+        if (!odd_packets || !matches[i].learnable || traits[i].Has(PacketTraits::kFragment))
+          continue;
+        ++learnable;
+        traits[i].dscp = random_.Below(3);
+        traits[i].detail = random_.Below(4);
+        ASSERT_EQ(priority, Scan(keys[i], traits[i])) << "learnable, yet it varies";
+      }
+    }
+  }
+
+  const RuleSet& set() const { return *set_; }
+
+  int learnable = 0;
+
+ private:
+  PacketTraits AnyTraits(FlowKey<Family>& key) {
+    PacketTraits traits = {0, static_cast<uint8_t>(random_.Below(3)),
+                           static_cast<uint8_t>(random_.Below(4)),
+                           static_cast<InterfaceId>(random_.Below(3))};
+    if (random_.Below(8) == 0)
+      traits.flags = PacketTraits::kFragment | PacketTraits::kLaterFragment;
+    if (traits.flags == 0 && HasPorts(key.protocol)) traits.flags |= PacketTraits::kHasPorts;
+    if (traits.flags == PacketTraits::kHasPorts && key.protocol == protocol::kTcp)
+      traits.flags |= PacketTraits::kHasTcpFlags;
+    if (traits.flags == 0 && key.protocol == kIcmpOf<Family>)
+      traits.flags |= PacketTraits::kHasIcmpType;
+    if (!traits.Has(PacketTraits::kHasPorts)) key.source_port = key.destination_port = 0;
+    return traits;
+  }
+
+  uint32_t Scan(const FlowKey<Family>& key, const PacketTraits& traits) const {
+    for (size_t i = 0; i < pool_.size(); ++i) {
+      if (present_[i] && NaiveMatch(pool_[i], key, traits)) return pool_[i].priority;
+    }
+    return 0;
+  }
+
+  void Rebuild() {
+    std::deque<StoredRule> rules;
+    for (size_t i = 0; i < pool_.size(); ++i) {
+      if (present_[i]) rules.push_back(pool_[i]);
+    }
+    Pacer pacer;
+    set_ = RuleSet::Build(reclaimer_, isa_, 1, rules, pacer).RunNow();
+  }
+
+  std::vector<StoredRule> pool_;
+  std::vector<bool> present_;
+  Isa isa_;
+  Reclaimer reclaimer_;
+  std::unique_ptr<RuleSet> set_;
+  Random random_{1};
+};
+
+template <typename Family>
+class RuleSetTest : public testing::Test {};
+TYPED_TEST_SUITE(RuleSetTest, Families);
+
+TYPED_TEST(RuleSetTest, EveryKindOfMatchAgreesWithALinearScanInEveryKernel) {
+  Random random(3);
+  std::vector<StoredRule> rules = synthetic::FirewallLikeRules<TypeParam>(1500, random);
+  for (StoredRule& rule : rules) {
+    const uint32_t kind = random.Below(12);
+    const uint8_t small = random.Below(3);
+    if (kind == 0) rule.iif = small;
+    if (kind == 1) rule.match.dscp = small;
+    if (kind == 2) rule.match.tcp_flags = {small, 3};
+    if (kind == 3)
+      rule.match = {rule.match.from, rule.match.to, {}, {}, kIcmpOf<TypeParam>, {}, small};
+    if (kind == 4) rule.match.fragment = true;
+    if (kind == 5) rule.match.protocol.reset();
+    if (kind == 6)
+      rule.match = {{}, {}, {}, PortRange{small, static_cast<uint16_t>(random.Below(9) + 2)}};
+  }
+  rules.back() = {UINT32_MAX};
+  for (const Isa isa : SupportedIsas()) {
+    RuleHarness<TypeParam> harness(rules, isa, isa == Isa::kAvx2);
+    for (int round = 0; round < 4; ++round) {
+      ASSERT_NO_FATAL_FAILURE(harness.Check(40, true));
+      harness.Churn(700);
+    }
+    EXPECT_GT(harness.learnable, 1000);
+  }
+}
+
+TYPED_TEST(RuleSetTest, AGroupThatGrowsKeepsItsRules) {
+  Random random(4);
+  std::vector<StoredRule> rules = synthetic::FirewallLikeRules<TypeParam>(8000, random);
+  RuleHarness<TypeParam> harness(rules, BestIsa(), false);
+  harness.Churn(8000);
+  harness.Check(60);
+}
+
+TEST(RuleSet, AllPairsOfPrefixLengthsTakeFewGroups) {
+  Random random(5);
+  std::vector<StoredRule> rules;
+  for (int pair = 1023; pair >= 0; --pair) {
+    const auto prefix = [&](int length) {
+      return Prefix<Ipv4>::Of(synthetic::AnyAddress<Ipv4>(random), length);
+    };
+    rules.push_back({static_cast<uint32_t>(1024 - pair),
+                     {},
+                     {prefix(1 + pair / 32), prefix(1 + pair % 32), PortRange{1, 65534},
+                      PortRange{1, 65534}, protocol::kTcp}});
+  }
+  RuleHarness<Ipv4> harness(rules, BestIsa(), true);
+  harness.Check(200);
+  EXPECT_LE(harness.set().groups(false), 6);
+}
+
+TEST(RuleSet, EveryClassBenchSetAgreesWithALinearScan) {
+  NEED_DATA();
+  int sets = 0;
+  for (const auto& file : std::filesystem::directory_iterator(DataPath("classbench"))) {
+    if (file.path().string().find("trace") != std::string::npos) continue;
+    SCOPED_TRACE(file.path());
+    const auto input = Must(Input::Open(file.path()));
+    RuleReader reader(*input, std::nullopt);
+    std::vector<StoredRule> rules;
+    while (const std::optional<Rule> rule = Must(reader.Next()))
+      rules.push_back({rule->priority, {}, rule->match});
+    RuleHarness<Ipv4> harness(rules, BestIsa(), true);
+    EXPECT_LE(harness.set().bytes(), 200 * std::max<size_t>(rules.size(), 4000));
+    ASSERT_NO_FATAL_FAILURE(harness.Check(40));
+    harness.Churn(static_cast<int>(rules.size()));
+    ASSERT_NO_FATAL_FAILURE(harness.Check(40));
+    ++sets;
+  }
+  EXPECT_GE(sets, 11);
+}
+
+class PolicyTest : public testing::Test {
+ protected:
+  PolicyTest() { rules_.SetGeneration({1, 8}); }
+
+  void Add(const char* text) {
+    const Rule rule = Must(ParseRule(text));
+    ASSERT_TRUE(rules_.ReserveRoom());
+    rules_.Add({rule.priority, {rule.action.verdict}, rule.match});
+  }
+  Verdict VerdictFor(uint8_t flags, InterfaceId ingress = 0) {
+    const PacketTraits traits = {.flags = flags, .ingress = ingress};
+    Decide<Ipv4>(&flows_, rules_, {&key_, 1}, &traits, rulings_);
+    return rulings_.decisions[0].verdict;
+  }
+
+  static constexpr uint8_t kWhole = PacketTraits::kHasPorts | PacketTraits::kHasTcpFlags;
+  FlowKey<Ipv4> key_ = {{}, {}, 1, 80, protocol::kTcp};
+  Reclaimer reclaimer_;
+  RuleSet rules_{reclaimer_, BestIsa(), 1};
+  FlowTable<Ipv4> flows_{8, 1};
+  Rulings rulings_{};
+};
+
+TEST_F(PolicyTest, ALearnedFlowServesOnlyItsPortAndGenerationAndNoFragment) {
+  Add("1 dport 80 drop");
+  flows_.Put(key_, FlowValue::Learned(8 + 1, kNoRule).bits());
+  EXPECT_EQ(VerdictFor(kWhole, 1), Verdict::kAccept);
+  EXPECT_EQ(VerdictFor(kWhole, 0), Verdict::kDrop);
+  EXPECT_EQ(VerdictFor(kWhole | PacketTraits::kFragment, 1), Verdict::kDrop);
+  EXPECT_EQ(rulings_.learnable, 0);
+  rules_.SetGeneration({2, 16});
+  EXPECT_EQ(VerdictFor(kWhole, 1), Verdict::kDrop);
+}
+
+TEST_F(PolicyTest, AConfiguredFlowDecidesBeforeTheRules) {
+  Add("1 drop");
+  flows_.Put(key_, FlowValue::Configured({}).bits());
+  EXPECT_EQ(VerdictFor(kWhole), Verdict::kAccept);
+}
+
+TEST_F(PolicyTest, APacketThatHidesWhatDecidesIsDropped) {
+  Add("1 dport 22 drop");
+  constexpr uint8_t kNoFlags =
+      PacketTraits::kFragment | PacketTraits::kHasPorts | PacketTraits::kHidesDetail;
+  EXPECT_EQ(VerdictFor(PacketTraits::kFragment | PacketTraits::kHidesPorts), Verdict::kDrop);
+  EXPECT_EQ(VerdictFor(kNoFlags), Verdict::kAccept);
+  Add("2 tcp-flags syn/syn drop");
+  EXPECT_EQ(VerdictFor(kNoFlags), Verdict::kDrop);
+}
+
+TEST_F(PolicyTest, PortsDoNotSteerAFirstFragmentAwayFromTheRest) {
+  Add("1 dport 80 via 10.0.0.1");
+  EXPECT_EQ(VerdictFor(kWhole), Verdict::kVia);
+  EXPECT_EQ(VerdictFor(kWhole | PacketTraits::kFragment), Verdict::kAccept);
+}
+
+}  // namespace
+}  // namespace roost

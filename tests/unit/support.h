@@ -1,0 +1,42 @@
+// What several test files share.
+#pragma once
+
+#include <gtest/gtest.h>
+
+#include <cstdlib>
+#include <filesystem>
+#include <string>
+#include <string_view>
+
+#include "lib/base/status.h"
+#include "lib/formats/input.h"
+#include "lib/net/address.h"
+
+namespace roost {
+
+using Families = testing::Types<Ipv4, Ipv6>;
+
+// The folder of real tables and rule sets, which are not part of the project.
+inline std::string DataPath(std::string_view name) {
+  const char* const folder = std::getenv("ROOST_DATA");  // NOLINT(concurrency-mt-unsafe)
+  return fmt::format("{}/{}", folder != nullptr ? folder : ROOST_SOURCE_DIR "/../shared/data",
+                     name);
+}
+
+#define NEED_DATA() \
+  if (!std::filesystem::exists(DataPath(""))) GTEST_SKIP() << "no real data; set ROOST_DATA"
+
+template <typename T>
+T Must(StatusOr<T> result) {
+  if (!result.ok()) throw std::runtime_error(Message(result.status()));
+  return *std::move(result);
+}
+
+inline testing::AssertionResult Says(const Status& status, std::string_view part) {
+  if (!status.ok() && Message(status).find(part) != std::string::npos) {
+    return testing::AssertionSuccess();
+  }
+  return testing::AssertionFailure() << "expected '" << part << "' in: " << status;
+}
+
+}  // namespace roost
