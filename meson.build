@@ -30,4 +30,17 @@ root = include_directories('.')
 threads = dependency('threads')
 
 subdir('lib')
+subdir('daemon')
+subdir('tools')
+
+roostd = executable(
+  'roostd',
+  roostd_sources,
+  af_packet_fanout,
+  dependencies: [daemon, dependency('libsystemd')],
+  install: true,
+  install_dir: get_option('sbindir'),
+)
+roostctl = executable('roostctl', roostctl_sources, dependencies: roostctl_deps, install: true)
+
 subdir('tests')

@@ -5,7 +5,7 @@ endforeach
 
 pcap = cpp.find_library('pcap')
 
-core_deps = [abseil, dependency('fmt')]
+core_deps = [abseil, dependency('fmt'), dependency('libmnl'), dependency('nlohmann_json')]
 core = declare_dependency(
   include_directories: root,
   dependencies: core_deps,
@@ -21,6 +21,9 @@ core = declare_dependency(
     'classify/rule_index.cc',
     'classify/rule_lookup.cc',
     'classify/rule_set.cc',
+    'formats/json.cc',
+    'formats/netlink.cc',
+    'formats/pcapng.cc',
     'formats/route_syntax.cc',
     'formats/rule_syntax.cc',
     'net/address.cc',

@@ -66,9 +66,12 @@ class Published {
   T& operator*() const { return *owned_; }
   T* operator->() const { return owned_.get(); }
 
-  void Replace(std::unique_ptr<T> next) {
+  // Gives a share in the old object, which otherwise lasts only until a grace period has passed.
+  std::shared_ptr<const T> Replace(std::unique_ptr<T> next) {
     shared_.store(next.get(), std::memory_order_release);  // Pairs with Read.
-    reclaimer_.Retire(std::exchange(owned_, std::move(next)));
+    std::shared_ptr<const T> old = std::exchange(owned_, std::move(next));
+    reclaimer_.Retire(old);
+    return old;
   }
 
  private:

@@ -30,6 +30,12 @@ Status Invalid(fmt::format_string<Args...> format, Args&&... args) {
   return Error(StatusCode::kInvalidArgument, format, std::forward<Args>(args)...);
 }
 
+// A word is missing, or out of place. On a command line that is wrong usage.
+template <typename... Args>
+Status Ungrammatical(fmt::format_string<Args...> format, Args&&... args) {
+  return Error(StatusCode::kOutOfRange, format, std::forward<Args>(args)...);
+}
+
 // The input is past a limit.
 template <typename... Args>
 Status Exhausted(fmt::format_string<Args...> format, Args&&... args) {
@@ -67,10 +73,10 @@ struct fmt::formatter<T> : fmt::formatter<std::string_view> {
 // NOLINTBEGIN(bugprone-macro-parentheses): the arguments are keywords and declarations.
 #define ROOST_JOIN_AGAIN(a, b) a##b
 #define ROOST_JOIN(a, b) ROOST_JOIN_AGAIN(a, b)
-#define ROOST_LEAVE_IF_ERROR(leave, expression) \
-  do {                                          \
-    ::absl::Status roost_status = (expression); \
-    if (!roost_status.ok()) leave roost_status; \
+#define ROOST_LEAVE_IF_ERROR(leave, status, expression) \
+  do {                                                  \
+    ::absl::Status status = (expression);               \
+    if (!status.ok()) leave status;                     \
   } while (false)
 #define ROOST_ASSIGN_OR_LEAVE(leave, result, target, ...) \
   auto result = (__VA_ARGS__);                            \
@@ -78,9 +84,11 @@ struct fmt::formatter<T> : fmt::formatter<std::string_view> {
   target = *std::move(result)
 // NOLINTEND(bugprone-macro-parentheses)
 
-#define RETURN_IF_ERROR(...) ROOST_LEAVE_IF_ERROR(return, (__VA_ARGS__))
-#define CO_RETURN_IF_ERROR(...) ROOST_LEAVE_IF_ERROR(co_return, (__VA_ARGS__))
+#define RETURN_IF_ERROR(...) \
+  ROOST_LEAVE_IF_ERROR(return, ROOST_JOIN(roost_status, __COUNTER__), (__VA_ARGS__))
+#define CO_RETURN_IF_ERROR(...) \
+  ROOST_LEAVE_IF_ERROR(co_return, ROOST_JOIN(roost_status, __COUNTER__), (__VA_ARGS__))
 #define ASSIGN_OR_RETURN(target, ...) \
-  ROOST_ASSIGN_OR_LEAVE(return, ROOST_JOIN(roost_result, __LINE__), target, __VA_ARGS__)
+  ROOST_ASSIGN_OR_LEAVE(return, ROOST_JOIN(roost_result, __COUNTER__), target, __VA_ARGS__)
 #define CO_ASSIGN_OR_RETURN(target, ...) \
-  ROOST_ASSIGN_OR_LEAVE(co_return, ROOST_JOIN(roost_result, __LINE__), target, __VA_ARGS__)
+  ROOST_ASSIGN_OR_LEAVE(co_return, ROOST_JOIN(roost_result, __COUNTER__), target, __VA_ARGS__)

@@ -84,6 +84,9 @@ class Pacer {
  public:
   virtual ~Pacer() = default;
 
+  // A cost at which the clock is read at once.
+  static constexpr uint32_t kMany = 256;
+
   // `co_await pacer.Step(cost)` pauses if the slice is used up. A cost of 1 is a table operation.
   auto Step(uint32_t cost = 1) {
     struct Pause : std::suspend_always {
@@ -93,9 +96,8 @@ class Pacer {
       Pacer* pacer;
       bool due;
     };
-    constexpr uint32_t kBetweenClockReads = 256;
     spent_ += cost;
-    if (spent_ < kBetweenClockReads) return Pause{{}, this, false};
+    if (spent_ < kMany) return Pause{{}, this, false};
     spent_ = 0;
     return Pause{{}, this, SliceIsOver()};
   }

@@ -111,12 +111,12 @@ bool Words::Accept(std::string_view keyword) {
 }
 
 StatusOr<std::string_view> Words::Expect(std::string_view what) {
-  if (done()) return Invalid("{} is missing", what);
+  if (done()) return Ungrammatical("{} is missing", what);
   return Next();
 }
 
 Status Words::ExpectEnd() const {
-  return done() ? OkStatus() : Invalid("unexpected word {}", Quote(word_));
+  return done() ? OkStatus() : Ungrammatical("unexpected word {}", Quote(word_));
 }
 
 }  // namespace roost

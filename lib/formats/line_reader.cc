@@ -157,7 +157,7 @@ StatusOr<std::optional<std::string_view>> LineReader::NextContent() {
 }
 
 Status LineReader::At(uint64_t number, const Status& status) const {
-  return status.ok() ? status : roost::At(fmt::format("{}:{}", input_.name(), number), status);
+  return status.ok() ? status : Invalid("{}:{}: {}", input_.name(), number, Message(status));
 }
 
 }  // namespace roost

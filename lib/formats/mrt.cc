@@ -140,6 +140,7 @@ class MrtReader : public RouteReader {
   }
 
   void Emit(std::optional<RouteRecord> record) {
+    Count(1);
     if (!record) return;
     record->line = number_;
     records_->push_back(*std::move(record));

@@ -30,13 +30,18 @@ class RouteReader {
   // Replaces `records` with the next few. Gives false at the end.
   virtual StatusOr<bool> Read(std::vector<RouteRecord>& records) = 0;
 
+  // The routes and withdrawals read, whether or not they made a record.
+  uint64_t routes() const { return routes_; }
+
   // Well-formed lines and records that hold no route for Roost.
   uint64_t skipped() const { return skipped_; }
 
  protected:
+  void Count(size_t routes) { routes_ += routes; }
   void Skip() { ++skipped_; }
 
  private:
+  uint64_t routes_ = 0;
   uint64_t skipped_ = 0;
 };
 

@@ -47,6 +47,7 @@ class RouteListReader : public RouteReader {
       }
       RETURN_IF_ERROR(Take(*line));
     }
+    Count(records.size());
     return !records.empty();
   }
 

@@ -76,7 +76,8 @@ class RouteParser {
     }
     if (!Among(kKeywords, word)) return ParseRemark(word);
     if (!seen_.insert(word).second) {
-      return Invalid("{} is given twice; several paths each start with 'nexthop'", Quote(word));
+      return Ungrammatical("{} is given twice; several paths each start with 'nexthop'",
+                           Quote(word));
     }
     if (word == "onlink") {
       Hop().onlink = true;
@@ -84,7 +85,7 @@ class RouteParser {
     }
 
     const bool names_family = word == "via" && (words_.Accept("inet6") || words_.Accept("inet"));
-    if (words_.done()) return Invalid("{} needs a value", Quote(word));
+    if (words_.done()) return Ungrammatical("{} needs a value", Quote(word));
     const std::string_view value = words_.Next();
     if (word == "via") {
       ASSIGN_OR_RETURN(const IpAddress gateway, ParseAddress(value));
@@ -107,7 +108,7 @@ class RouteParser {
     if (listed_ && Among(kRemarks, word)) return OkStatus();
     if (listed_ && Among(kRemarksWithValue, word)) {
       words_.Accept("lock");
-      if (words_.done()) return Invalid("{} needs a value", Quote(word));
+      if (words_.done()) return Ungrammatical("{} needs a value", Quote(word));
       const std::string_view value = words_.Next();
       foreign_ |= word == "table" && value != "main" && value != "254";
       looks_v6_ |= word == "pref";
@@ -116,7 +117,8 @@ class RouteParser {
     // The line may yet turn out to be another table's.
     if (listed_ && unsupported_.empty() && Among(kUnsupported, word)) unsupported_ = word;
     if (!unsupported_.empty()) return OkStatus();
-    return Invalid("unexpected word {}; did you mean '{}'?", Quote(word), Nearest(word, kKeywords));
+    return Ungrammatical("unexpected word {}; did you mean '{}'?", Quote(word),
+                         Nearest(word, kKeywords));
   }
 
   // Linux lists IPv6 routes that drop as leaving through the loopback device.
@@ -218,6 +220,21 @@ std::string FormatNextHop(const NextHop& hop, bool for_v6) {
     text = fmt::format("via {}{}", hop.via->is_v6() && !for_v6 ? "inet6 " : "", *hop.via);
   if (!hop.dev.empty()) text += (text.empty() ? "dev " : " dev ") + hop.dev;
   return hop.onlink ? text + " onlink" : text;
+}
+
+std::string FormatTarget(const Target& target) {
+  std::string text = target.nexthops.empty() ? std::string(ToString(target.type)) : "";
+  for (const NextHop& hop : target.nexthops) {
+    text += fmt::format("{}nexthop {} weight {}", text.empty() ? "" : " ", FormatNextHop(hop, true),
+                        hop.weight);
+  }
+  return text;
+}
+
+StatusOr<Target> ParseTarget(std::string_view text) {
+  if (Among(kTypes, text)) return Target{*ParseRouteType(text)};
+  ASSIGN_OR_RETURN(Route route, ParseRoute(fmt::format("default {}", text)));
+  return std::move(route.target);
 }
 
 std::string FormatRoute(const Route& route, std::string_view remark) {

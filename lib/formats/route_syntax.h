@@ -36,6 +36,10 @@ Status CheckTarget(const Target& target);
 // "via 192.0.2.9 dev lan"
 std::string FormatNextHop(const NextHop& hop, bool for_v6);
 
+// On one line, as the state file holds it: "blackhole", or "nexthop via GW dev PORT weight 1 ...".
+std::string FormatTarget(const Target& target);
+StatusOr<Target> ParseTarget(std::string_view text);
+
 // A route with several paths takes a further line for each.
 std::string FormatRoute(const Route& route, std::string_view remark = "");
 

@@ -244,7 +244,7 @@ std::string ToString(const TcpFlags& flags) {
   return FormatTcpFlagSet(flags.set) + "/" + FormatTcpFlagSet(flags.mask);
 }
 
-StatusOr<Rule> ParseRule(std::string_view text) {
+StatusOr<Rule> ParseStoredRule(std::string_view text) {
   Words words(text);
   Rule rule;
   ASSIGN_OR_RETURN(const std::string_view priority, words.Expect("the priority"));
@@ -255,15 +255,15 @@ StatusOr<Rule> ParseRule(std::string_view text) {
   while (!words.done() && std::ranges::count(kVerdicts, Lower(words.Peek())) == 0) {
     const std::string word = Lower(words.Next());
     if (std::ranges::count(kRuleWords, word) == 0) {
-      return Invalid("unexpected word {}; did you mean '{}'?", Quote(word),
-                     Nearest(word, kRuleWords));
+      return Ungrammatical("unexpected word {}; did you mean '{}'?", Quote(word),
+                           Nearest(word, kRuleWords));
     }
-    if (!seen.insert(word).second) return Invalid("'{}' is given twice", word);
+    if (!seen.insert(word).second) return Ungrammatical("'{}' is given twice", word);
     if (word == "fragment") {
       rule.match.fragment = true;
       continue;
     }
-    if (words.done()) return Invalid("'{}' needs a value", word);
+    if (words.done()) return Ungrammatical("'{}' needs a value", word);
     says_icmp |= word == "proto" && Lower(words.Peek()) == "icmp";
     RETURN_IF_ERROR(ParseField(word, words.Next(), rule));
   }
@@ -271,10 +271,16 @@ StatusOr<Rule> ParseRule(std::string_view text) {
 
   Match& match = rule.match;
   if (says_icmp && !match.AppliesTo(false)) match.protocol = protocol::kIcmpv6;
+  RETURN_IF_ERROR(CheckMatch(match));
+  return rule;
+}
+
+StatusOr<Rule> ParseRule(std::string_view text) {
+  ASSIGN_OR_RETURN(Rule rule, ParseStoredRule(text));
+  const Match& match = rule.match;
   if ((match.sport || match.dport) && match.protocol && !HasPorts(*match.protocol)) {
     return Invalid("protocol {} has no ports", FormatProtocol(*match.protocol));
   }
-  RETURN_IF_ERROR(CheckMatch(match));
   return rule;
 }
 

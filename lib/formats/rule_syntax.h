@@ -43,6 +43,9 @@ std::string ToString(const TcpFlags& flags);
 // What follows `rule add`.
 StatusOr<Rule> ParseRule(std::string_view text);
 
+// The same, but it takes ports with any protocol, as ClassBench rules may have them.
+StatusOr<Rule> ParseStoredRule(std::string_view text);
+
 // Refuses a match that no packet can have.
 Status CheckMatch(const Match& match);
 std::string ToString(const Rule& rule);

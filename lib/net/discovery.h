@@ -20,8 +20,8 @@ struct Discovery {
 // `body` follows the Ethernet header. A gratuitous request comes out as an announcement.
 std::optional<Discovery> ParseArp(Bytes body);
 
-// Whether ICMPv6 of this type is router or neighbour discovery.
-constexpr bool IsNdpType(uint8_t type) { return type >= 133 && type <= 137; }
+// Whether ICMPv6 of this type is a neighbour solicitation or advertisement.
+constexpr bool IsNeighbourDiscovery(uint8_t type) { return type == 135 || type == 136; }
 
 // Gives nothing but for a valid solicitation or advertisement.
 std::optional<Discovery> ParseNdp(Bytes packet);

@@ -15,7 +15,7 @@ template <typename Finish>
 bool Cut(Bytes packet, size_t header_size, size_t gap, size_t mtu, FragmentRoom room,
          const Finish& finish) {
   const Bytes payload = packet.subspan(header_size);
-  const size_t most = mtu - header_size - gap;
+  const size_t most = mtu - header_size - gap;  // At least 8: no MTU is below 68.
   for (size_t offset = 0; offset < payload.size();) {
     const bool is_last = payload.size() - offset <= most;
     const Bytes piece = payload.subspan(offset, is_last ? payload.size() - offset : most / 8 * 8);

@@ -81,6 +81,7 @@ class NextHopTable {
     return adjacencies_[id].load(std::memory_order_acquire);
   }
   bool link_up(InterfaceId id) const { return links_[id].load(std::memory_order_acquire); }
+  size_t adjacency_ids() const { return adjacencies_.size(); }
   const IpAddress& address(AdjacencyId id) const { return addresses_[id]; }
 
   // Gives an AdjacencyId, or kNoAdjacency.

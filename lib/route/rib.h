@@ -35,6 +35,8 @@ class Rib {
   using Routes = absl::btree_map<Key, GroupId>;
   using Iterator = typename Routes::const_iterator;
 
+  Rib(PerFamily<Fib>& fibs, const Tags& tags, const GroupSet& down)
+      : Rib(fibs[Family{}], tags, down) {}
   Rib(Fib<Family>& fib, const Tags& tags, const GroupSet& down)
       : fib_(fib), tags_(tags), down_(down), counts_(Tags::kMost) {}
 

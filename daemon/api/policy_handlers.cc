@@ -1,0 +1,185 @@
+// Flows and rules.
+#include "daemon/api/support.h"
+#include "daemon/control/flow_change.h"
+#include "lib/formats/rule_syntax.h"
+
+namespace roost::api {
+namespace {
+
+// A flow as it stood when it was read.
+struct ListedFlow {
+  FlowTuple tuple;
+  Decision decision;
+  std::optional<InterfaceId> ingress;  // Of a learned flow.
+  std::optional<uint32_t> rule;
+};
+
+// Hold the transactions' lock.
+std::optional<ListedFlow> Inspect(const Appliance& appliance, const FlowTuple& tuple,
+                                  FlowValue value) {
+  if (value.is_configured()) return ListedFlow{tuple, value.decision()};
+  const std::optional<InterfaceId> ingress = appliance.flows.IngressOf(value);
+  if (!ingress) return std::nullopt;
+  const StoredRule& rule = appliance.rules.set().rule(value.slot());
+  return ListedFlow{tuple, rule.decision, ingress,
+                    value.slot() != kNoRule ? std::optional(rule.priority) : std::nullopt};
+}
+
+Json FlowJson(const Appliance& appliance, const ListedFlow& flow, const Action& action) {
+  Json json = ToJson(Flow{flow.tuple, action});
+  json["learned"] = flow.ingress.has_value();
+  if (!flow.ingress) return json;
+  json["iif"] = appliance.dataplane.interfaces[*flow.ingress].name;
+  json["rule"] = flow.rule ? Json(*flow.rule) : Json();
+  return json;
+}
+
+}  // namespace
+
+// Entries move, so a listing is taken whole before any of it is sent.
+Task<Status> GetFlows(Appliance& appliance, Exchange& exchange) {
+  std::deque<ListedFlow> listed;
+  std::map<std::pair<Verdict, GroupId>, Action> actions;
+  const auto visit = [&](const auto& key, cuckoo::Value value, uint8_t /*mark*/) {
+    const std::optional<ListedFlow> flow = Inspect(appliance, FlowTuple::Of(key), FlowValue(value));
+    if (!flow) return;
+    listed.push_back(*flow);
+    const auto [action, added] =
+        actions.try_emplace({flow->decision.verdict, flow->decision.group});
+    if (added) action->second = appliance.groups.ActionOf(flow->decision);
+  };
+  {
+    const Mutex::Guard transactions = co_await appliance.transactions.Lock();
+    const Mutex::Guard flows = co_await appliance.flows.mutex.Lock();
+    if ((appliance.flows.table<Ipv4>().size() + appliance.flows.table<Ipv6>().size()) * 2 *
+            sizeof(ListedFlow) >
+        AvailableMemory()) {
+      co_return Exhausted("the daemon has no memory for a listing of all flows");
+    }
+    co_await WalkFlows(appliance.flows.table<Ipv4>(), appliance.loop, visit);
+    co_await WalkFlows(appliance.flows.table<Ipv6>(), appliance.loop, visit);
+  }
+  for (bool listening = co_await exchange.Begin(kLinesType); listening && !listed.empty();) {
+    std::string out;
+    for (size_t i = 0; i < kRecordsPerChunk && !listed.empty(); ++i, listed.pop_front()) {
+      const Decision decision = listed[0].decision;
+      out +=
+          Dump(FlowJson(appliance, listed[0], actions[{decision.verdict, decision.group}])) + "\n";
+    }
+    listening = co_await exchange.Write(out);
+  }
+  co_return OkStatus();
+}
+
+Task<Status> LookUpFlow(Appliance& appliance, Exchange& exchange) {
+  CO_ASSIGN_OR_RETURN(const Json json, co_await ReadJson(exchange));
+  CO_ASSIGN_OR_RETURN(const FlowTuple tuple, TupleFromJson(json));
+  Mutex::Guard guard = co_await appliance.transactions.Lock();
+  const FlowValue value(WithFamily(tuple.is_v6(), [&](auto family) {
+    return appliance.flows.table(family).Find(tuple.As(family));
+  }));
+  const std::optional<ListedFlow> flow = Inspect(appliance, tuple, value);
+  if (!flow) co_return NotFound("there is no flow {}", tuple);
+  const Json answer = FlowJson(appliance, *flow, appliance.groups.ActionOf(flow->decision));
+  guard.reset();
+  co_return co_await Reply(exchange, answer);
+}
+
+Task<Status> PutFlow(Appliance& appliance, Exchange& exchange) {
+  CO_ASSIGN_OR_RETURN(const Json json, co_await ReadJson(exchange));
+  CO_ASSIGN_OR_RETURN(const Flow flow, FlowFromJson(json));
+  FlowChange change(appliance.flows, {});
+  CO_RETURN_IF_ERROR(change.Stage(flow));
+  co_return co_await Commit(appliance, exchange, change);
+}
+
+Task<Status> DeleteFlow(Appliance& appliance, Exchange& exchange) {
+  CO_ASSIGN_OR_RETURN(const Json json, co_await ReadJson(exchange));
+  CO_ASSIGN_OR_RETURN(const FlowTuple tuple, TupleFromJson(json));
+  FlowChange change(appliance.flows, {});
+  change.StageRemoval(tuple);
+  co_return co_await Commit(appliance, exchange, change);
+}
+
+Task<Status> LoadFlows(Appliance& appliance, Exchange& exchange) {
+  FlowChange change(appliance.flows, {});
+  const auto take = [&](std::string_view line, uint32_t number) {
+    return StageLine(change, line, number, [&](const Json& record, Origin origin) {
+      ASSIGN_OR_RETURN(const Flow flow, FlowFromJson(record));
+      return change.Stage(flow, origin);
+    });
+  };
+  CO_RETURN_IF_ERROR(co_await exchange.ReadLines(take));
+  co_return co_await Commit(appliance, exchange, change);
+}
+
+Task<Status> FlushFlows(Appliance& appliance, Exchange& exchange) {
+  FlowChange change(appliance.flows, {.clear = true});
+  co_return co_await Commit(appliance, exchange, change);
+}
+
+Task<Status> ResizeFlows(Appliance& appliance, Exchange& exchange) {
+  CO_ASSIGN_OR_RETURN(const Json json, co_await ReadJson(exchange));
+  FlowConfig settings = appliance.flows.settings;
+  JsonFields fields(json, {"capacity"});
+  fields.Require({"capacity"});
+  settings.capacity = fields.Number("capacity", 1, kMostFlows).value_or(0);
+  CO_RETURN_IF_ERROR(fields.status());
+  FlowChange change(appliance.flows, {.settings = settings});
+  co_return co_await Commit(appliance, exchange, change);
+}
+
+Task<Status> GetRules(Appliance& appliance, Exchange& exchange) {
+  std::optional<uint32_t> next = 0;
+  for (bool listening = co_await exchange.Begin(kLinesType); listening && next;) {
+    std::string out;
+    {
+      const Mutex::Guard guard = co_await appliance.transactions.Lock();
+      const RuleSet& set = appliance.rules.set();
+      auto rule = set.by_priority().lower_bound(*next);
+      for (size_t i = 0; i < kRecordsPerChunk && rule != set.by_priority().end(); ++i, ++rule) {
+        Json json = ToJson(appliance.rules.RuleOf(set.rule(rule->second)));
+        json["packets"] = set.counts(rule->second).packets;
+        json["bytes"] = set.counts(rule->second).bytes;
+        json["active"] = appliance.rules.IsActive(set.rule(rule->second));
+        out += Dump(json) + "\n";
+      }
+      next = rule == set.by_priority().end() ? std::nullopt : std::optional(rule->first);
+    }
+    listening = co_await exchange.Write(out);
+  }
+  co_return OkStatus();
+}
+
+Task<Status> PostRule(Appliance& appliance, Exchange& exchange) {
+  CO_ASSIGN_OR_RETURN(const Json json, co_await ReadJson(exchange));
+  CO_ASSIGN_OR_RETURN(const Rule rule, RuleFromJson(json));
+  RuleChange change(appliance.rules, {Expect::kAbsent});
+  CO_RETURN_IF_ERROR(change.Stage(rule));
+  co_return co_await Commit(appliance, exchange, change);
+}
+
+Task<Status> DeleteRule(Appliance& appliance, Exchange& exchange) {
+  CO_ASSIGN_OR_RETURN(const Json json, co_await ReadJson(exchange));
+  JsonFields fields(json, {"priority"});
+  fields.Require({"priority"});
+  RuleChange change(appliance.rules, {});
+  change.StageRemoval(fields.Number("priority", 0, UINT32_MAX).value_or(0));
+  CO_RETURN_IF_ERROR(fields.status());
+  co_return co_await Commit(appliance, exchange, change);
+}
+
+Task<Status> LoadRules(Appliance& appliance, Exchange& exchange) {
+  CO_ASSIGN_OR_RETURN(const LoadFlags flags, LoadFlags::Parse(exchange.target()));
+  RuleChange change(appliance.rules, {.replace = flags.replace});
+  const auto take = [&](std::string_view line, uint32_t number) {
+    return StageLine(change, line, number, [&](const Json& record, Origin origin) {
+      ASSIGN_OR_RETURN(const Rule rule, RuleFromJson(record));
+      return change.Stage(rule, origin);
+    });
+  };
+  CO_RETURN_IF_ERROR(co_await exchange.ReadLines(take));
+  co_return co_await CommitLoad(appliance, exchange, change, flags);
+}
+
+}  // namespace roost::api

@@ -1,0 +1,210 @@
+#include <absl/container/flat_hash_map.h>
+
+#include "daemon/api/support.h"
+#include "daemon/control/route_change.h"
+
+namespace roost::api {
+namespace {
+
+struct RouteFilter {
+  std::optional<IpPrefix> prefix;
+  std::string tag;
+};
+
+Json ListedAttributes(const Routes& routes, const RouteAttributes& attributes, GroupId group) {
+  Json json = ToJson(attributes);
+  json["active"] = routes.groups.active(group);
+  if (routes.groups.active(group) && routes.groups.down()[group]) json["linkdown"] = true;
+  return json;
+}
+
+// Lists a slice of the routes from `next` on, and returns where to go on.
+template <typename Family>
+std::optional<RouteKey<Family>> ListSome(const Routes& routes, const RouteFilter& filter,
+                                         const RouteKey<Family>& next, std::string& out) {
+  const auto& all = routes.ribs[Family{}].routes();
+  absl::flat_hash_map<std::tuple<GroupId, TagId, uint32_t>, std::string> rests;
+  auto route = all.lower_bound(next);
+  for (size_t seen = 0;
+       route != all.end() && seen < 4 * kRecordsPerChunk && rests.size() < kRecordsPerChunk;
+       ++route, ++seen) {
+    const auto& [key, group] = *route;
+    if (filter.prefix && IpPrefix(key.prefix) != *filter.prefix) return std::nullopt;
+    if (!filter.tag.empty() && routes.tags.name(key.tag) != filter.tag) continue;
+    std::string& rest = rests[{group, key.tag, key.metric}];
+    if (rest.empty())
+      rest = RouteLine::RestOf(ListedAttributes(routes, routes.RouteOf(key, group), group));
+    RouteLine{ToString(IpPrefix(key.prefix)), 0, rest}.AppendTo(out);
+  }
+  if (route == all.end()) return std::nullopt;
+  return route->first;
+}
+
+// The lock is let go between slices, so a client that reads slowly holds up no change.
+template <typename Family>
+Task<> ListRoutes(Appliance& appliance, Exchange& exchange, const RouteFilter& filter) {
+  if (filter.prefix && filter.prefix->is_v6() != Family::kIsV6) co_return;
+  std::optional next = RouteKey<Family>{filter.prefix.value_or(IpPrefix()).template As<Family>()};
+  while (next) {
+    std::string out;
+    {
+      const Mutex::Guard guard = co_await appliance.transactions.Lock();
+      next = ListSome(appliance.routes, filter, *next, out);
+    }
+    if (!co_await exchange.Write(out)) co_return;
+  }
+}
+
+class RouteLoad {
+ public:
+  RouteLoad(RouteChange& change, std::string tag) : change_(change), tag_(std::move(tag)) {}
+
+  Status Take(std::string_view text, uint32_t number) {
+    if (const std::optional<RouteLine> line = RouteLine::Split(text)) {
+      const Origin origin = line->line != 0 ? change_.OriginOf(line->line) : Origin{number};
+      const Status status = TakeSplit(*line, origin);
+      return status.ok() ? status : At(change_.Describe(origin), status);
+    }
+    return StageLine(change_, text, number, [&](const Json& record, Origin origin) {
+      ASSIGN_OR_RETURN(const Route route, RouteFromJson(record));
+      ASSIGN_OR_RETURN(const Kind kind, KindOf(record));
+      return change_.Stage(route.prefix, kind.shared, kind.is_update, origin);
+    });
+  }
+
+ private:
+  struct Kind {
+    RouteChange::Shared shared;
+    bool is_update;
+  };
+
+  StatusOr<Kind> KindOf(const Json& record) {
+    ASSIGN_OR_RETURN(RouteAttributes attributes, AttributesFromJson(record));
+    const Json update = record.value("update", Json());
+    if (!update.is_null() && update != "announce" && update != "withdraw") {
+      return Invalid("update: expected \"announce\" or \"withdraw\"");
+    }
+    if (!tag_.empty()) attributes.tag = tag_;
+    ASSIGN_OR_RETURN(RouteChange::Shared shared, change_.Share(attributes, update == "withdraw"));
+    return Kind{std::move(shared), !update.is_null()};
+  }
+
+  Status TakeSplit(const RouteLine& line, Origin origin) {
+    constexpr size_t kMostRemembered = 4096;
+    ASSIGN_OR_RETURN(const IpPrefix prefix, ParsePrefix(line.prefix));
+    auto known = kinds_.find(absl::string_view(line.rest.data(), line.rest.size()));
+    if (known == kinds_.end()) {
+      ASSIGN_OR_RETURN(const Json record, line.ParseRest());
+      ASSIGN_OR_RETURN(Kind kind, KindOf(record));
+      if (kinds_.size() == kMostRemembered) kinds_.clear();
+      known = kinds_.emplace(std::string(line.rest), std::move(kind)).first;
+    }
+    return change_.Stage(prefix, known->second.shared, known->second.is_update, origin);
+  }
+
+  RouteChange& change_;
+  std::string tag_;
+  absl::flat_hash_map<std::string, Kind> kinds_;
+};
+
+template <typename Family>
+void AppendLookup(const Appliance& appliance, const Address<Family>& address,
+                  absl::flat_hash_map<GroupId, std::string>& rests, std::string& out) {
+  const Rib<Family>& rib = appliance.routes.ribs[Family{}];
+  const GroupId group = rib.fib().Lookup(address);
+  std::string& rest = rests[group];
+  if (rest.empty()) {
+    rest = group == kNoRoute ? R"("type":null,"nexthops":[]})"
+                             : RouteLine::RestOf(ToJson(appliance.groups.target(group)));
+  }
+  out += fmt::format(R"({{"address":"{}",)", IpAddress(address));
+  if (const auto route = rib.Match(address); route != rib.routes().end()) {
+    out += fmt::format(R"("prefix":"{}","metric":{},"tag":"{}",)", IpPrefix(route->first.prefix),
+                       route->first.metric, appliance.routes.tags.name(route->first.tag));
+  } else {
+    out += R"("prefix":null,)";
+  }
+  if (appliance.dataplane.interfaces.OwnerOf(address, 0)) out += R"("local":true,)";
+  out += rest + "\n";
+}
+
+}  // namespace
+
+Task<Status> GetRoutes(Appliance& appliance, Exchange& exchange) {
+  RouteFilter filter = {std::nullopt, exchange.target().Get("tag")};
+  if (!filter.tag.empty()) CO_RETURN_IF_ERROR(CheckName(filter.tag, "the tag"));
+  if (const std::string prefix = exchange.target().Get("prefix"); !prefix.empty()) {
+    CO_ASSIGN_OR_RETURN(filter.prefix, ParsePrefix(prefix));
+  }
+  co_await exchange.Begin(kLinesType);
+  co_await ListRoutes<Ipv4>(appliance, exchange, filter);
+  co_await ListRoutes<Ipv6>(appliance, exchange, filter);
+  co_return OkStatus();
+}
+
+Task<Status> WriteRoute(Appliance& appliance, Exchange& exchange) {
+  CO_ASSIGN_OR_RETURN(const Json json, co_await ReadJson(exchange));
+  CO_ASSIGN_OR_RETURN(const Route route, RouteFromJson(json));
+  const bool removes = exchange.method() == "DELETE";
+  const Expect expect = removes                       ? Expect::kPresent
+                        : exchange.method() == "POST" ? Expect::kAbsent
+                                                      : Expect::kAnything;
+  RouteChange change(appliance.routes, appliance.transactions, {expect});
+  CO_RETURN_IF_ERROR(change.Stage(route, removes));
+  co_return co_await Commit(appliance, exchange, change);
+}
+
+Task<Status> LoadRoutes(Appliance& appliance, Exchange& exchange) {
+  CO_ASSIGN_OR_RETURN(const LoadFlags flags, LoadFlags::Parse(exchange.target()));
+  const std::string tag = exchange.target().Get("tag");
+  RouteChange change(appliance.routes, appliance.transactions, {});
+  if (!tag.empty()) CO_RETURN_IF_ERROR(change.Share({{}, 0, tag}, true).status());
+  RouteLoad load(change, tag);
+  const auto take = [&](std::string_view line, uint32_t number) { return load.Take(line, number); };
+  CO_RETURN_IF_ERROR(co_await exchange.ReadLines(take));
+  if (flags.replace) change.ReplaceStagedTags();
+  if (flags.replace && change.empty()) CO_RETURN_IF_ERROR(change.ReplaceTag(tag));
+  co_return co_await CommitLoad(appliance, exchange, change, flags);
+}
+
+Task<Status> FlushRoutes(Appliance& appliance, Exchange& exchange) {
+  const std::string tag = exchange.target().Get("tag");
+  if (tag.empty()) co_return Invalid("the parameter 'tag' is missing");
+  RouteChange change(appliance.routes, appliance.transactions, {});
+  CO_RETURN_IF_ERROR(change.ReplaceTag(tag));
+  co_return co_await Commit(appliance, exchange, change);
+}
+
+Task<Status> LookUpRoutes(Appliance& appliance, Exchange& exchange) {
+  constexpr size_t kMostAddresses = 1'000'000;
+  std::deque<IpAddress> addresses;
+  const auto read = [&](std::string_view line) {
+    ASSIGN_OR_RETURN(const Json json, ParseJson(line));
+    if (!json.is_string()) return Invalid("expected an address as a JSON string");
+    if (addresses.size() == kMostAddresses)
+      return Exhausted("a request has at most {} addresses", WithCommas(kMostAddresses));
+    ASSIGN_OR_RETURN(addresses.emplace_back(), ParseAddress(json.get<std::string>()));
+    return OkStatus();
+  };
+  const auto take = [&](std::string_view line, uint32_t number) {
+    return AtLine(number, read(line));
+  };
+  CO_RETURN_IF_ERROR(co_await exchange.ReadLines(take));
+
+  for (bool listening = co_await exchange.Begin(kLinesType); listening && !addresses.empty();) {
+    std::string out;
+    {
+      const Mutex::Guard guard = co_await appliance.transactions.Lock();
+      absl::flat_hash_map<GroupId, std::string> rests;
+      for (size_t i = 0; i < kRecordsPerChunk && !addresses.empty(); ++i, addresses.pop_front()) {
+        WithFamily(addresses[0].is_v6(), [&](auto family) {
+          AppendLookup(appliance, addresses[0].As(family), rests, out);
+        });
+      }
+    }
+    listening = co_await exchange.Write(out);
+  }
+  co_return OkStatus();
+}
+
+}  // namespace roost::api

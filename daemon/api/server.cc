@@ -1,0 +1,134 @@
+#include <sys/socket.h>
+
+#include <algorithm>
+#include <array>
+#include <cerrno>
+
+#include "daemon/api/handlers.h"
+#include "lib/base/text.h"
+
+namespace roost {
+namespace {
+
+constexpr int kMostClients = 256;
+
+struct Endpoint {
+  std::string_view method;
+  std::string_view path;
+  api::Handler* handler;
+  std::initializer_list<std::string_view> parameters;
+  Audience audience = Audience::kOperators;
+};
+
+api::Handler GetIndex;
+
+// NOLINTNEXTLINE(modernize-avoid-c-arrays): the parameter lists live as long as a plain array does.
+const Endpoint kEndpoints[] = {
+    {"GET", "/metrics", api::GetMetrics, {}, Audience::kMonitors},
+    {"GET", "/healthz", api::GetHealth, {}, Audience::kMonitors},
+    {"GET", "/v1", GetIndex},
+    {"GET", "/v1/stats", api::GetStats},
+    {"GET", "/v1/ports", api::GetPorts},
+    {"PUT", "/v1/ports", api::PutPort},
+    {"GET", "/v1/neighbours", api::GetNeighbours},
+    {"PUT", "/v1/neighbours", api::PutNeighbour},
+    {"DELETE", "/v1/neighbours", api::DeleteNeighbour},
+    {"POST", "/v1/ping", api::PostPing},
+    {"GET", "/v1/routes", api::GetRoutes, {"prefix", "tag"}},
+    {"POST", "/v1/routes", api::WriteRoute},
+    {"PUT", "/v1/routes", api::WriteRoute},
+    {"DELETE", "/v1/routes", api::WriteRoute},
+    {"POST", "/v1/routes/load", api::LoadRoutes, {"tag", "replace", "dry_run", "allow_empty"}},
+    {"POST", "/v1/routes/flush", api::FlushRoutes, {"tag"}},
+    {"POST", "/v1/routes/lookup", api::LookUpRoutes},
+    {"GET", "/v1/flows", api::GetFlows},
+    {"PUT", "/v1/flows", api::PutFlow},
+    {"DELETE", "/v1/flows", api::DeleteFlow},
+    {"POST", "/v1/flows/lookup", api::LookUpFlow},
+    {"POST", "/v1/flows/load", api::LoadFlows},
+    {"POST", "/v1/flows/flush", api::FlushFlows},
+    {"POST", "/v1/flows/resize", api::ResizeFlows},
+    {"GET", "/v1/rules", api::GetRules},
+    {"POST", "/v1/rules", api::PostRule},
+    {"DELETE", "/v1/rules", api::DeleteRule},
+    {"POST", "/v1/rules/load", api::LoadRules, {"replace", "dry_run", "allow_empty"}},
+    {"POST", "/v1/explain", api::PostExplain},
+    {"POST", "/v1/classify", api::PostClassify, {"iif"}},
+    {"GET", "/v1/capture", api::GetCapture, {"port", "filter", "count"}},
+    {"GET", "/v1/backup", api::GetBackup},
+    {"POST", "/v1/restore", api::PostRestore},
+};
+
+Task<Status> GetIndex(Appliance& /*appliance*/, Exchange& exchange) {
+  std::vector<std::string> entries;
+  for (const Endpoint& endpoint : kEndpoints) {
+    const char* const quote = endpoint.parameters.size() == 0 ? "" : "\"";
+    entries.push_back(fmt::format(R"({{"method":"{0}","path":"{1}","parameters":[{2}{3}{2}]}})",
+                                  endpoint.method, endpoint.path, quote,
+                                  fmt::join(endpoint.parameters, "\",\"")));
+  }
+  const std::string body = fmt::format("[{}]\n", fmt::join(entries, ","));
+  co_await exchange.Respond(200, kJsonType, body);
+  co_return OkStatus();
+}
+
+StatusOr<api::Handler*> FindHandler(const Exchange& exchange, Audience audience) {
+  const std::string& path = exchange.target().path;
+  std::vector<std::string_view> methods;
+  for (const Endpoint& endpoint : kEndpoints) {
+    if (endpoint.path != path || endpoint.audience < audience) continue;
+    methods.push_back(endpoint.method);
+    if (endpoint.method != exchange.method()) continue;
+    RETURN_IF_ERROR(exchange.target().AllowOnly(endpoint.parameters));
+    return endpoint.handler;
+  }
+  if (!methods.empty())
+    return Error(StatusCode::kUnimplemented, "{} takes {}", path, fmt::join(methods, ", "));
+  return NotFound("there is no {}; {}", Quote(path),
+                  audience == Audience::kMonitors ? "this listener has /metrics and /healthz"
+                                                  : "GET /v1 lists the routes");
+}
+
+Task<Status> Answer(Appliance& appliance, Exchange& exchange, Audience audience) {
+  CO_ASSIGN_OR_RETURN(api::Handler* const handler, FindHandler(exchange, audience));
+  co_return co_await handler(appliance, exchange);
+}
+
+// The count of the pointer's owners is that of the clients, and one for the listener.
+Task<> Converse(Appliance& appliance, Loop& loop, FileDescriptor socket, Audience audience,
+                std::shared_ptr<void> seat) {
+  Exchange exchange(loop, std::move(socket));
+  if (!seat) {
+    co_await exchange.Finish(Error(StatusCode::kUnavailable,
+                                   "the daemon has {} clients, which is the most", kMostClients));
+    co_return;
+  }
+  for (bool more = true; more;) {
+    const StatusOr<bool> asked = co_await exchange.ReadHead();
+    if (asked.ok() && !*asked) break;
+    Status outcome = asked.status();
+    if (outcome.ok()) outcome = co_await Answer(appliance, exchange, audience);
+    more = co_await exchange.Finish(outcome);
+    co_await loop.Step(Pacer::kMany);
+  }
+}
+
+}  // namespace
+
+Task<> Serve(Appliance& appliance, Loop& loop, int listener, Audience audience) {
+  const auto seats = std::make_shared<char>();
+  while (true) {
+    FileDescriptor socket(accept4(listener, nullptr, nullptr, SOCK_NONBLOCK | SOCK_CLOEXEC));
+    if (socket) {
+      loop.Spawn(Converse(appliance, loop, std::move(socket), audience,
+                          seats.use_count() <= kMostClients ? seats : nullptr));
+      co_await loop.Yield();
+    } else if (errno == EAGAIN) {
+      co_await loop.Readable(listener);
+    } else {
+      co_await loop.Sleep(std::chrono::milliseconds(50));  // Out of descriptors, most likely.
+    }
+  }
+}
+
+}  // namespace roost

@@ -1,0 +1,163 @@
+#include "daemon/api/stats.h"
+
+#include <rte_cycles.h>
+
+#include <fstream>
+
+#include "daemon/api/support.h"
+
+namespace roost {
+namespace {
+
+// The sum over all threads.
+template <typename Pick>
+uint64_t Total(const Dataplane& dataplane, const Pick& pick) {
+  uint64_t total = 0;
+  for (const Counters& counters : dataplane.counters) total += std::invoke(pick, counters).Read();
+  return total;
+}
+
+Json PortStats(const Dataplane& dataplane, const Port& port) {
+  const auto total = [&](Counter Counters::Port::* field) {
+    return Total(dataplane,
+                 [&](const Counters& counters) { return counters.ports[port.id()].*field; });
+  };
+  return {{"up", dataplane.tables.next_hops.link_up(port.id())},
+          {"rx_packets", total(&Counters::Port::rx_packets)},
+          {"rx_bytes", total(&Counters::Port::rx_bytes)},
+          {"rx_missed", port.Missed()},
+          {"tx_packets", total(&Counters::Port::tx_packets)},
+          {"tx_bytes", total(&Counters::Port::tx_bytes)}};
+}
+
+template <typename Family>
+Json FlowStats(const Appliance& appliance) {
+  const FlowTable<Family>& table = appliance.flows.table<Family>();
+  const Flows::Counts& counts = appliance.flows.counts(Family::kIsV6);
+  cuckoo::MoveCounts moves = counts.earlier_moves;
+  moves.Add(table.moves());
+  const auto total = [&](Counter Counters::Flows::* field) {
+    return Total(appliance.dataplane,
+                 [&](const Counters& counters) { return counters.flows[Family::kIsV6].*field; });
+  };
+  return {{"count", counts.configured + counts.learned},
+          {"configured", counts.configured},
+          {"learned", counts.learned},
+          {"capacity", appliance.flows.settings.capacity},
+          {"slots", table.slots()},
+          {"load", static_cast<double>(table.size()) / static_cast<double>(table.slots())},
+          {"bytes", table.bytes()},
+          {"hits", total(&Counters::Flows::hits)},
+          {"misses", total(&Counters::Flows::misses)},
+          {"most_moves", moves.most},
+          {"moves", moves.total},
+          {"inserts_by_moves", moves.inserts},
+          {"stash", table.stashed()},
+          {"stashed", moves.stashed},
+          {"ever_learned", counts.ever_learned},
+          {"aged_out", counts.aged_out},
+          {"rebuilds", counts.rebuilds}};
+}
+
+Json NeighbourStats(const Neighbours& neighbours) {
+  Json stats = {{"count", neighbours.entries().size()},
+                {"capacity", neighbours.config().capacity},
+                {"pinned", neighbours.pinned()},
+                {"held_packets", neighbours.held()}};
+  for (size_t state = 0; state < neighbours.by_state().size(); ++state) {
+    stats["states"][std::string(ToString(static_cast<Neighbours::State>(state)))] =
+        neighbours.by_state()[state];
+  }
+  return stats;
+}
+
+uint64_t ResidentBytes() {
+  uint64_t bytes = 0;
+  std::ifstream status("/proc/self/status");
+  for (std::string word; status >> word;) {
+    if (uint64_t kilobytes = 0;
+        (word == "VmRSS:" || word == "HugetlbPages:") && status >> kilobytes)
+      bytes += kilobytes * 1024;
+  }
+  return bytes;
+}
+
+}  // namespace
+
+Json GatherStats(const Appliance& appliance) {
+  const Dataplane& dataplane = appliance.dataplane;
+  Json stats = {
+      {"version", ROOST_VERSION},
+      {"vectors", ToString(appliance.config.isa)},
+      {"huge_pages", Eal::has_huge_pages()},
+      {"durable", !appliance.config.state.empty()},
+      {"healthy", appliance.healthy()},
+      {"uptime_seconds", std::chrono::duration<double>(Clock::now() - appliance.started).count()}};
+  for (const auto& port : dataplane.ports)
+    stats["ports"][port->config().name] = PortStats(dataplane, *port);
+  for (size_t i = 0; i < kDropNames.size(); ++i) {
+    stats["drops"][std::string(kDropNames[i])] =
+        Total(dataplane, [&](const Counters& counters) { return counters.drops[i]; });
+  }
+  stats["local"] = {{"delivered", Total(dataplane, &Counters::delivered)},
+                    {"originated", Total(dataplane, &Counters::originated)},
+                    {"fragmented", Total(dataplane, &Counters::fragmented)}};
+  const auto seconds = [](const Counter& cycles) {
+    return static_cast<double>(cycles.Read()) / static_cast<double>(rte_get_tsc_hz());
+  };
+  for (size_t i = 0; i < dataplane.workers(); ++i) {
+    const Counters& counters = dataplane.counters[i];
+    uint64_t packets = 0;
+    for (const Counters::Port& port : counters.ports) packets += port.rx_packets.Read();
+    stats["workers"].push_back({{"cpu", appliance.config.workers[i]},
+                                {"packets", packets},
+                                {"busy_seconds", seconds(counters.busy_cycles)},
+                                {"idle_seconds", seconds(counters.idle_cycles)}});
+  }
+  ForBothFamilies([&]<typename Family>(Family) {
+    const Routes::Counts& counts = appliance.routes.counts(Family::kIsV6);
+    const std::string family(Family::kName);
+    stats["routes"][family] = {
+        {"count", counts.routes}, {"lookup_bytes", counts.lookup_bytes}, {"tags", counts.by_tag}};
+    stats["flows"][family] = FlowStats<Family>(appliance);
+  });
+  stats["next_hop_groups"] = appliance.groups.size();
+  const RuleSet& rules = appliance.rules.set();
+  stats["rules"] = {{"count", rules.by_priority().size()}, {"bytes", rules.bytes()}};
+  stats["neighbours"] = NeighbourStats(appliance.neighbours);
+
+  const Transactions::Stats& transactions = appliance.transactions.stats();
+  stats["transactions"] = {{"bounds_seconds", Transactions::Stats::kBounds},
+                           {"by_duration", transactions.by_duration},
+                           {"seconds", transactions.seconds},
+                           {"refused", transactions.refused},
+                           {"store_failures", transactions.store_failures}};
+  if (appliance.mirror) {
+    const KernelMirror::Stats& mirror = appliance.mirror->stats();
+    stats["kernel"] = {
+        {"dumps", mirror.dumps}, {"changes", mirror.changes}, {"skipped", mirror.skipped}};
+  }
+  stats["memory"] = {{"resident_bytes", ResidentBytes()},
+                     {"buffers", dataplane.pool->size},
+                     {"free_buffers", rte_mempool_avail_count(dataplane.pool.get())}};
+  return stats;
+}
+
+Task<Status> api::GetStats(Appliance& appliance, Exchange& exchange) {
+  const Json stats = GatherStats(appliance);
+  co_return co_await Reply(exchange, stats);
+}
+
+Task<Status> api::GetMetrics(Appliance& appliance, Exchange& exchange) {
+  const std::string text = FormatMetrics(GatherStats(appliance));
+  co_await exchange.Respond(200, "text/plain; version=0.0.4; charset=utf-8", text);
+  co_return OkStatus();
+}
+
+Task<Status> api::GetHealth(Appliance& appliance, Exchange& exchange) {
+  if (!appliance.healthy()) co_return Error(StatusCode::kUnavailable, "a worker is stuck");
+  const Json healthy = Json::object({{"healthy", true}});
+  co_return co_await Reply(exchange, healthy);
+}
+
+}  // namespace roost

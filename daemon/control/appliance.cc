@@ -1,0 +1,243 @@
+#include "daemon/control/appliance.h"
+
+#include "daemon/control/flow_change.h"
+#include "daemon/control/route_change.h"
+#include "daemon/control/snapshot.h"
+#include "lib/base/text.h"
+
+namespace roost {
+
+using std::chrono::milliseconds;
+using Mode = Transactions::Mode;
+
+Appliance::Appliance(Config settings, Dataplane& shared, Loop& shared_loop)
+    : config(std::move(settings)),
+      dataplane(shared),
+      loop(shared_loop),
+      transactions(loop, dataplane.tables.reclaimer),
+      output(dataplane, dataplane.workers()),
+      neighbours(dataplane, output, config.neighbours),
+      statics{dataplane.interfaces, neighbours},
+      groups(dataplane, neighbours),
+      routes(dataplane.tables, groups, loop),
+      flows(dataplane, groups, loop, config),
+      rules{dataplane, groups, flows, loop, config.isa},
+      taps(dataplane, output, loop),
+      local(dataplane, output, neighbours, taps, loop) {
+  neighbours.on_unreachable = [this](Neighbours::Held held) {
+    if (held.ingress) local.Complain(held.packet.get(), *held.ingress, IcmpError::kNoNeighbour, 0);
+  };
+}
+
+Task<Status> Appliance::AddConnectedRoutes() {
+  RouteChange change(routes, transactions, {.own_tags = true});
+  std::map<IpPrefix, std::set<InterfaceId>> subnets;
+  for (const Interface& interface : dataplane.interfaces.all()) {
+    for (const IpPrefix& own : interface.addresses) {
+      if ((own.is_v6() && own.address.IsLinkLocal()) ||
+          !subnets[own.Network()].insert(interface.id).second)
+        continue;
+      // A subnet that is on several interfaces falls back from one to the next.
+      Route route;
+      route.prefix = own.Network();
+      route.target.nexthops.push_back({.dev = interface.name});
+      route.metric = subnets[route.prefix].size() - 1;
+      route.tag = kConnectedTag;
+      CO_RETURN_IF_ERROR(change.Stage(route, false));
+    }
+  }
+  co_return co_await transactions.Run(change, Mode::kVolatile);
+}
+
+Task<Status> Appliance::OpenState() {
+  if (config.state.empty()) {
+    LogWarning(
+        "no 'state' file is set: nothing is stored, and a restart forgets all routes, flows and "
+        "rules");
+    co_return OkStatus();
+  }
+  const Clock::time_point start = Clock::now();
+  Delta state;
+  CO_ASSIGN_OR_RETURN(std::unique_ptr<Store> store, Store::Open(config.state, state));
+  CO_RETURN_IF_ERROR(At("the state file " + Escape(config.state),
+                        co_await Restore(*this, state, Mode::kVolatile)));
+  transactions.UseStore(std::move(store));
+  LogInfo("restored {} routes, {} flows, {} rules and {} neighbours in {:.2f} s",
+          state.routes.size(), state.flows.size(), state.rules.size(), state.neighbours.size(),
+          std::chrono::duration<double>(Clock::now() - start).count());
+  co_return OkStatus();
+}
+
+Task<Status> Appliance::Start() {
+  CO_RETURN_IF_ERROR(taps.Open());
+  for (const Interface& interface : dataplane.interfaces.all())
+    taps.SetCarrier(interface.id, false);
+  PollLinks();
+  CO_RETURN_IF_ERROR(co_await AddConnectedRoutes());
+  CO_RETURN_IF_ERROR(co_await OpenState());
+  if (config.kernel_table) {
+    std::map<std::string, std::string> names;
+    for (const PortConfig& port : config.ports) names[port.interface] = port.name;
+    for (const Interface& interface : dataplane.interfaces.all())
+      names[interface.host] = interface.name;
+    mirror.emplace(*config.kernel_table, dataplane.interfaces, routes, transactions);
+    CO_RETURN_IF_ERROR(co_await mirror->Start(names));
+  }
+  loop.Spawn(ServeInbox());
+  loop.Spawn(KeepNeighbours());
+  loop.Spawn(WatchPorts());
+  loop.Spawn(WatchWorkers());
+  loop.Spawn(flows.Learn());
+  co_return OkStatus();
+}
+
+Task<Status> Appliance::Reload(Config next) {
+  if (next.flows != config.flows) {
+    FlowConfig settings = next.flows;
+    if (settings.capacity == config.flows.capacity) settings.capacity = flows.settings.capacity;
+    FlowChange change(flows, {.settings = settings});
+    CO_RETURN_IF_ERROR(co_await transactions.Run(change, Mode::kVolatile));
+    flows.configured_capacity = next.flows.capacity;
+    config.flows = next.flows;
+  }
+  const auto needs_restart = [](bool same, std::string_view what) {
+    if (!same) LogWarning("the change of {} needs a restart", what);
+  };
+  needs_restart(next.socket == config.socket, "'socket'");
+  needs_restart(next.state == config.state, "'state'");
+  needs_restart(next.metrics == config.metrics, "'metrics'");
+  needs_restart(next.control.value_or(*config.control) == config.control, "'control'");
+  needs_restart(next.workers.empty() || next.workers == config.workers, "'workers'");
+  needs_restart(next.eal == config.eal, "'eal'");
+  needs_restart(next.isa == config.isa, "'vectors'");
+  needs_restart(next.neighbours.capacity == config.neighbours.capacity, "[neighbours] 'capacity'");
+  needs_restart(next.kernel_table == config.kernel_table, "[kernel]");
+  needs_restart(next.ports == config.ports, "a [[port]]");
+  needs_restart(next.vlans == config.vlans, "a [[vlan]]");
+
+  next.neighbours.capacity = config.neighbours.capacity;
+  neighbours.Configure(config.neighbours = next.neighbours);
+  dataplane.idle_sleep = config.idle_sleep = next.idle_sleep;
+  dataplane.icmp_errors_per_second = config.icmp_errors_per_second = next.icmp_errors_per_second;
+  SetLogLevel(config.log_level = next.log_level);
+  co_return OkStatus();
+}
+
+void Appliance::Handle(Punt::Kind kind, const Punt& punt) {
+  OwnedPacket packet(punt.packet);
+  if (kind == Punt::kForGateway || kind == Punt::kForHost) {
+    neighbours.Send({punt.egress, punt.next_hop}, {std::move(packet), punt.ingress});
+  } else if (kind == Punt::kError) {
+    local.Complain(packet.get(), punt.ingress, punt.error, punt.parameter);
+  } else if (kind == Punt::kLocal) {
+    dataplane.control_counters().delivered.Add();
+    local.Receive(packet.get(), punt.ingress);
+  } else {
+    const EthernetHeader& ethernet = EthernetOf(packet.get());
+    const Bytes payload = PayloadOf(packet.get());
+    const std::optional<Discovery> message =
+        ethernet.type == ether_type::kArp ? ParseArp(payload) : ParseNdp(payload);
+    if (!message || !ethernet.source.IsUnicast()) {
+      dataplane.control_counters().CountDrop(Drop::kBadDiscovery);
+      return;
+    }
+    dataplane.control_counters().delivered.Add();
+    neighbours.Receive(punt.ingress, *message, ethernet.source);
+    // Linux asks for itself, and needs the answers. Roost answers for both.
+    if (!message->is_question) taps.Deliver(punt.ingress, packet.get());
+  }
+}
+
+Task<> Appliance::ServeInbox() {
+  Inbox& inbox = dataplane.inbox;
+  while (true) {
+    for (size_t kind = 0; kind < Punt::kKinds; ++kind) {
+      std::array<Punt, 2 * kBurst> punts;
+      const size_t count = inbox.punts(static_cast<Punt::Kind>(kind)).Pop(punts);
+      for (const Punt& punt : std::span(punts).first(count))
+        Handle(static_cast<Punt::Kind>(kind), punt);
+    }
+    output.Flush();
+    if (inbox.PrepareToSleep()) {
+      co_await loop.Readable(inbox.bell());
+    } else {
+      co_await loop.Yield();
+    }
+  }
+}
+
+Task<> Appliance::KeepNeighbours() {
+  while (true) {
+    const bool more = neighbours.Expire();
+    output.Flush();
+    co_await loop.Sleep(more ? milliseconds(0) : milliseconds(10));
+  }
+}
+
+bool Appliance::PollLinks() {
+  NextHopTable& table = dataplane.tables.next_hops;
+  bool changed = false;
+  for (const auto& port : dataplane.ports) {
+    const bool up = port->enabled && port->HasLink();
+    if (up == table.link_up(port->id())) continue;
+    changed = true;
+    LogInfo("port {}: the link is {}", port->config().name, up ? "up" : "down");
+    for (const Interface& interface : dataplane.interfaces.all()) {
+      if (interface.port != port->id()) continue;
+      table.SetLink(interface.id, up);
+      taps.SetCarrier(interface.id, up);
+      if (up) neighbours.LinkCameUp(interface.id);
+    }
+  }
+  if (changed) groups.FollowLinks();
+  output.Flush();
+  return changed;
+}
+
+Task<> Appliance::FollowLinks() {
+  const Mutex::Guard guard = co_await transactions.Lock();
+  co_await routes.FollowLinks();
+}
+
+Task<> Appliance::Enable(PortId port, bool up) {
+  Port& changed = *dataplane.ports[port];
+  changed.enabled = up;
+  if (PollLinks()) co_await FollowLinks();
+  // Workers take frames from the port only once the routes through it are there.
+  changed.polled = changed.enabled;
+}
+
+Task<> Appliance::WatchPorts() {
+  std::vector<bool> warned(dataplane.ports.size());
+  while (true) {
+    co_await loop.Sleep(milliseconds(20));
+    // Choosing routes again may wait for a transaction, and polling must not.
+    if (PollLinks()) loop.Spawn(FollowLinks());
+    for (const auto& port : dataplane.ports) {
+      if (!port->saw_unfinished_checksum || warned[port->id()]) continue;
+      warned[port->id()] = true;
+      LogWarning(
+          "port {}: packets arrive with unfinished checksums, so TCP and UDP will fail. The peer "
+          "of {} has "
+          "transmit checksum offload on; mend it there with: ethtool -K PEER tx off",
+          port->config().name, port->config().interface);
+    }
+  }
+}
+
+Task<> Appliance::WatchWorkers() {
+  constexpr int kSilentSeconds = 3;
+  std::vector<uint64_t> polls(dataplane.workers());
+  std::vector<int> silent(dataplane.workers());
+  while (true) {
+    co_await loop.Sleep(std::chrono::seconds(1));
+    for (size_t i = 0; i < polls.size(); ++i) {
+      const uint64_t now = dataplane.counters[i].polls.Read();
+      silent[i] = std::exchange(polls[i], now) == now ? silent[i] + 1 : 0;
+      if (silent[i] == kSilentSeconds) LogError("worker {} is stuck", i);
+    }
+    healthy_ = std::ranges::max(silent) < kSilentSeconds;
+  }
+}
+
+}  // namespace roost

@@ -1,0 +1,71 @@
+#include "daemon/dataplane/capture.h"
+
+#include <pcap/pcap.h>
+
+#include "lib/base/text.h"
+
+namespace roost {
+
+Capture::Capture(PortId port, rte_mempool* pool)
+    : port_(port), pool_(pool), filter_(std::make_unique<bpf_program>()) {}
+
+Capture::~Capture() {
+  pcap_freecode(filter_.get());
+  for (CapturedFrame frame{}; frames_.Pop({&frame, 1}) == 1;) rte_pktmbuf_free(frame.copy);
+}
+
+StatusOr<std::shared_ptr<Capture>> Capture::Create(PortId port, const std::string& filter,
+                                                   rte_mempool* pool) {
+  constexpr size_t kLongestFilter = 2048;
+  if (filter.size() > kLongestFilter)
+    return Exhausted("a filter has at most {} bytes", kLongestFilter);
+  auto capture = std::make_shared<Capture>(port, pool);
+  const std::unique_ptr<pcap_t, void (*)(pcap_t*)> compiler(pcap_open_dead(DLT_EN10MB, UINT16_MAX),
+                                                            pcap_close);
+  if (pcap_compile(compiler.get(), capture->filter_.get(), filter.c_str(), 1,
+                   PCAP_NETMASK_UNKNOWN) != 0) {
+    return Invalid("the filter {}: {}", Quote(filter), Escape(pcap_geterr(compiler.get())));
+  }
+  return capture;
+}
+
+void Capture::Offer(PortId port, bool outbound, std::span<rte_mbuf* const> packets) {
+  if (port != port_) return;
+  const auto now = std::chrono::system_clock::now();
+  for (const rte_mbuf* const packet : packets) {
+    if (bpf_filter(filter_->bf_insns, FrameOf(packet), packet->pkt_len, packet->data_len) == 0)
+      continue;
+    rte_mbuf* const copy =
+        frames_.full() ? nullptr : rte_pktmbuf_copy(packet, pool_, 0, packet->data_len);
+    if (copy != nullptr && frames_.Push({copy, now, packet->pkt_len, outbound})) continue;
+    rte_pktmbuf_free(copy);
+    lost_.fetch_add(1, std::memory_order_relaxed);  // A statistic.
+  }
+}
+
+void Captures::OfferToAll(PortId port, bool outbound, std::span<rte_mbuf* const> packets) const {
+  for (const auto& slot : slots_) {
+    // Pairs with the exchange in Start.
+    if (Capture* const capture = slot.load(std::memory_order_acquire))
+      capture->Offer(port, outbound, packets);
+  }
+}
+
+Status Captures::Start(Capture& capture) {
+  for (auto& slot : slots_) {
+    if (Capture* none = nullptr; slot.compare_exchange_strong(none, &capture)) {
+      ++running_;
+      return OkStatus();
+    }
+  }
+  return Exhausted("{} captures are running, which is the most", kMost);
+}
+
+void Captures::Stop(std::shared_ptr<Capture> capture, Reclaimer& reclaimer) {
+  for (auto& slot : slots_) {
+    if (Capture* own = capture.get(); slot.compare_exchange_strong(own, nullptr)) --running_;
+  }
+  reclaimer.Retire(std::move(capture));
+}
+
+}  // namespace roost

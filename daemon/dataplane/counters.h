@@ -1,0 +1,45 @@
+// What one thread has counted. Each worker has its own, and so has the control thread.
+#pragma once
+
+#include <array>
+
+#include "daemon/config.h"
+#include "daemon/dataplane/drop.h"
+#include "lib/base/counter.h"
+#include "lib/base/pages.h"
+
+namespace roost {
+
+struct alignas(kCacheLine) Counters {
+  struct Port {
+    Counter rx_packets;
+    Counter rx_bytes;
+    Counter tx_packets;
+    Counter tx_bytes;
+  };
+
+  struct Flows {
+    Counter hits;
+    Counter misses;
+  };
+
+  void CountDrop(Drop reason, uint64_t packets = 1) {
+    drops[static_cast<size_t>(reason)].Add(packets);
+  }
+
+  std::array<Port, kMostPorts> ports;
+  std::array<Counter, kDropNames.size()> drops;
+  std::array<Flows, 2> flows;  // IPv4, then IPv6.
+
+  // Received and originated packets together equal sent, dropped, delivered and fragmented ones.
+  // Fragments count as originated.
+  Counter delivered;
+  Counter originated;
+  Counter fragmented;
+
+  Counter polls;
+  Counter busy_cycles;
+  Counter idle_cycles;
+};
+
+}  // namespace roost

@@ -1,0 +1,47 @@
+// A network interface of Linux: one that a port borrows, or a host TAP.
+#pragma once
+
+#include <net/if.h>
+
+#include <cstdint>
+#include <string>
+#include <vector>
+
+#include "lib/base/file_descriptor.h"
+#include "lib/base/status.h"
+#include "lib/net/address.h"
+
+namespace roost {
+
+class KernelInterface {
+ public:
+  static StatusOr<KernelInterface> Open(const std::string& name);
+
+  const std::string& name() const { return name_; }
+  int index() const { return index_; }
+  StatusOr<MacAddress> Mac() const;
+  int Mtu() const;
+  bool HasLink() const;
+  uint16_t ReceiveQueues() const;
+  std::vector<IpAddress> Addresses() const;
+
+  // Until this object is destroyed. Neighbour discovery needs it.
+  Status ReceiveAllMulticast();
+
+  Status Configure(const MacAddress& mac, int mtu) const;
+  Status BringUp() const;
+
+  // Sets /proc/sys/net/FAMILY/conf/NAME/KEY, and returns what it was; empty if that failed.
+  std::string SwapSetting(std::string_view family, std::string_view key,
+                          std::string_view value) const;
+
+ private:
+  bool Ask(uint64_t request, ifreq& answer) const;
+
+  std::string name_;
+  int index_ = 0;
+  FileDescriptor socket_;
+  FileDescriptor membership_;
+};
+
+}  // namespace roost

@@ -1,0 +1,67 @@
+// The steps from a verdict and a group to a neighbour or a drop. Workers, the control thread's own
+// packets and `explain` all take them.
+#pragma once
+
+#include <optional>
+
+#include "daemon/dataplane/drop.h"
+#include "lib/classify/policy.h"
+#include "lib/route/next_hop_table.h"
+
+namespace roost {
+
+inline std::optional<Drop> DropFor(const Rulings& rulings, int packet) {
+  const bool by_flow = (rulings.configured >> packet & 1) != 0;
+  if ((rulings.evasive >> packet & 1) != 0) return Drop::kHiddenHeader;
+  switch (rulings.decisions[packet].verdict) {
+    case Verdict::kDrop:
+      return by_flow ? Drop::kFlowDrop : Drop::kRuleDrop;
+    case Verdict::kReject:
+      return by_flow ? Drop::kFlowReject : Drop::kRuleReject;
+    default:
+      return std::nullopt;
+  }
+}
+
+// Nothing for a gateway and for an on-link destination.
+inline std::optional<Drop> DropFor(Forwarding forwarding) {
+  switch (forwarding.kind) {
+    case Forwarding::kNone:
+      return Drop::kNoRoute;
+    case Forwarding::kBlackhole:
+      return Drop::kBlackhole;
+    case Forwarding::kUnreachable:
+      return Drop::kUnreachable;
+    case Forwarding::kProhibit:
+      return Drop::kProhibit;
+    case Forwarding::kLinkDown:
+      return Drop::kLinkDown;
+    default:
+      return std::nullopt;
+  }
+}
+
+// A group's forwarding for one packet: never kMultipath.
+template <typename Family>
+Forwarding ForwardingFor(const NextHopTable& next_hops, GroupId group, Bytes packet) {
+  const Forwarding forwarding = next_hops.group(group);
+  if (forwarding.kind != Forwarding::kMultipath) return forwarding;
+  FlowKey<Family> key;
+  const bool is_fragment = ParseTransport(packet, key).Has(PacketTraits::kFragment);
+  return next_hops.Choose(group, next_hops.HashFlow(key, is_fragment));
+}
+
+struct Hop {
+  InterfaceId interface;
+  IpAddress address;
+};
+
+// For a forwarding that is no drop.
+inline Hop HopOf(const NextHopTable& next_hops, Forwarding forwarding,
+                 const IpAddress& destination) {
+  if (forwarding.kind == Forwarding::kOnLink)
+    return {static_cast<InterfaceId>(forwarding.index), destination};
+  return {next_hops.adjacency(forwarding.index).interface(), next_hops.address(forwarding.index)};
+}
+
+}  // namespace roost

@@ -1,0 +1,111 @@
+#include "daemon/dataplane/output.h"
+
+#include <rte_ethdev.h>
+
+#include "lib/net/fragment.h"
+
+namespace roost {
+
+Output::Output(Dataplane& dataplane, size_t thread)
+    : dataplane_(dataplane),
+      counters_(dataplane.counters[thread]),
+      queues_(dataplane.ports.size()) {
+  for (const auto& port : dataplane.ports) {
+    for (uint16_t queue = port->queues(); queue-- > 0;) {
+      if (port->OwnerOf(queue) == thread) queues_[port->id()].own = queue;
+    }
+    if (port->OwnerOf(0) == thread) drained_.push_back(port->id());
+  }
+}
+
+bool Output::Tag(rte_mbuf* packet, uint16_t vlan) {
+  EthernetHeader ethernet = EthernetOf(packet);
+  if (rte_pktmbuf_prepend(packet, sizeof(VlanTag)) == nullptr) {
+    DropAll({&packet, 1}, Drop::kNoBuffer);
+    return false;
+  }
+  ethernet.type = ether_type::kVlan;
+  EthernetOf(packet) = ethernet;
+  HeaderAt<VlanTag>(FrameOf(packet) + sizeof(ethernet)).control = vlan;
+  return true;
+}
+
+rte_mbuf* Output::NewFrame(uint16_t type, size_t size) {
+  rte_mbuf* const packet = rte_pktmbuf_alloc(dataplane_.pool.get());
+  counters_.originated.Add();
+  if (packet == nullptr) {
+    counters_.CountDrop(Drop::kNoBuffer);
+    return nullptr;
+  }
+  SetPayloadSize(packet, size);
+  EthernetOf(packet).type = type;
+  return packet;
+}
+
+void Output::SendOrFragment(rte_mbuf* packet, const Link& link, const MacAddress& to) {
+  if (PayloadOf(packet).size() <= link.mtu) {
+    Send(packet, link, to);
+    return;
+  }
+  // A fragment is filled after its room is given, so each is sent one step late.
+  rte_mbuf* previous = nullptr;
+  const auto send_previous = [&] {
+    if (previous != nullptr) Send(std::exchange(previous, nullptr), link, to);
+  };
+  Fragment(PayloadOf(packet), link.mtu, 0, [&](size_t size) {
+    send_previous();
+    previous = NewFrame(ether_type::kIpv4, size);
+    return previous == nullptr ? nullptr : FrameOf(previous) + sizeof(EthernetHeader);
+  });
+  send_previous();
+  counters_.fragmented.Add();
+  rte_pktmbuf_free(packet);
+}
+
+void Output::DropAll(std::span<rte_mbuf*> packets, Drop reason) {
+  counters_.CountDrop(reason, packets.size());
+  rte_pktmbuf_free_bulk(packets.data(), packets.size());
+}
+
+void Output::Flush(PortId port) {
+  Queue& queue = queues_[port];
+  const std::span packets(queue.packets.data(), std::exchange(queue.size, 0));
+  if (queue.own) [[likely]] {
+    Transmit(port, packets);
+  } else {
+    DropAll(packets.subspan(dataplane_.ports[port]->hand_off().Push(packets)), Drop::kTxFull);
+  }
+}
+
+void Output::Transmit(PortId port, std::span<rte_mbuf*> packets) {
+  if (!dataplane_.tables.next_hops.link_up(port)) [[unlikely]] {
+    DropAll(packets, Drop::kLinkDown);
+    return;
+  }
+  dataplane_.captures.Offer(port, true, packets);
+  uint64_t bytes = 0;
+  for (const rte_mbuf* const packet : packets) bytes += packet->pkt_len;
+  const size_t sent = rte_eth_tx_burst(dataplane_.ports[port]->device(), *queues_[port].own,
+                                       packets.data(), packets.size());
+  if (sent < packets.size()) [[unlikely]] {
+    for (const rte_mbuf* const packet : packets.subspan(sent)) bytes -= packet->pkt_len;
+    DropAll(packets.subspan(sent), Drop::kTxFull);
+  }
+  counters_.ports[port].tx_packets.Add(sent);
+  counters_.ports[port].tx_bytes.Add(bytes);
+}
+
+size_t Output::SendHandedOff() {
+  size_t total = 0;
+  for (const PortId port : drained_) {
+    Ring<rte_mbuf*>& ring = dataplane_.ports[port]->hand_off();
+    if (ring.empty()) continue;
+    std::array<rte_mbuf*, 2 * kBurst> packets;
+    const size_t count = ring.Pop(packets);
+    if (count != 0) Transmit(port, std::span(packets).first(count));
+    total += count;
+  }
+  return total;
+}
+
+}  // namespace roost

@@ -1,0 +1,73 @@
+// The last stage: Ethernet addresses, VLAN tag, fragmentation and transmission. Each thread that
+// sends has its own.
+#pragma once
+
+#include <array>
+#include <cstdint>
+#include <optional>
+#include <span>
+#include <vector>
+
+#include "daemon/dataplane/dataplane.h"
+
+namespace roost {
+
+class Output {
+ public:
+  // `thread` is a worker's number, or dataplane.workers() for the control thread.
+  Output(Dataplane& dataplane, size_t thread);
+
+  // Each of these three takes the packet.
+
+  // The frame must fit the link.
+  void Send(rte_mbuf* packet, const Link& link, const MacAddress& to) {
+    EthernetHeader& ethernet = EthernetOf(packet);
+    ethernet.destination = to;
+    ethernet.source = link.mac;
+    SendFrame(packet, link);
+  }
+
+  // Leaves the addresses as they are.
+  void SendFrame(rte_mbuf* packet, const Link& link) {
+    if (link.vlan != 0 && !Tag(packet, link.vlan)) [[unlikely]]
+      return;
+    Queue& queue = queues_[link.port];
+    queue.packets[queue.size++] = packet;
+    if (queue.size == queue.packets.size()) [[unlikely]]
+      Flush(link.port);
+  }
+
+  // Fragments an IPv4 packet that does not fit.
+  void SendOrFragment(rte_mbuf* packet, const Link& link, const MacAddress& to);
+
+  // A frame with room for `size` bytes behind its header; null, and counted, if there is no buffer.
+  rte_mbuf* NewFrame(uint16_t type, size_t size);
+
+  void Flush() {
+    for (size_t port = 0; port < queues_.size(); ++port) {
+      if (queues_[port].size != 0) Flush(port);
+    }
+  }
+
+  // Sends what other threads have handed off to this one. Returns how many that were.
+  size_t SendHandedOff();
+
+ private:
+  struct Queue {
+    std::optional<uint16_t> own;  // The device's queue, if this thread has one.
+    uint32_t size = 0;
+    std::array<rte_mbuf*, 2 * kBurst> packets;
+  };
+
+  bool Tag(rte_mbuf* packet, uint16_t vlan);
+  void Flush(PortId port);
+  void Transmit(PortId port, std::span<rte_mbuf*> packets);
+  void DropAll(std::span<rte_mbuf*> packets, Drop reason);
+
+  Dataplane& dataplane_;
+  Counters& counters_;
+  std::vector<Queue> queues_;
+  std::vector<PortId> drained_;
+};
+
+}  // namespace roost

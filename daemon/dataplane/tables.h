@@ -1,0 +1,55 @@
+// Everything that workers look packets up in. The control thread is the only writer.
+#pragma once
+
+#include <atomic>
+#include <memory>
+
+#include "daemon/config.h"
+#include "lib/classify/flow_table.h"
+#include "lib/classify/rule_set.h"
+#include "lib/route/fib.h"
+#include "lib/route/next_hop_table.h"
+
+namespace roost {
+
+// Gateways and static neighbours, which are never evicted.
+inline constexpr size_t kMostPinnedNeighbours = 65'536;
+
+template <typename Family>
+struct SharedFlows {
+  SharedFlows(Reclaimer& reclaimer, const Config& config)
+      : table(reclaimer, std::make_unique<FlowTable<Family>>(
+                             FlowBuckets(config.flows.capacity, config.FlowOptions()), SecretSeed(),
+                             config.FlowOptions())) {}
+
+  // Null while there is nothing to find.
+  const FlowTable<Family>* Read() const {
+    // A hint. A change is acknowledged only after a grace period, so it needs no ordering.
+    return in_use.load(std::memory_order_relaxed) ? &table.Read() : nullptr;
+  }
+
+  Published<FlowTable<Family>> table;
+  std::atomic<bool> in_use = false;
+};
+
+struct Tables {
+  Tables(const Config& config, GracePeriods& readers)
+      : reclaimer(&readers),
+        fibs(std::in_place, reclaimer, config.isa),
+        // Twice the limits, for numbers that wait out a grace period.
+        next_hops(reclaimer, config.isa, 2 * (config.neighbours.capacity + kMostPinnedNeighbours),
+                  SecretSeed()),
+        flows(std::in_place, reclaimer, config),
+        rules(reclaimer, std::make_unique<RuleSet>(reclaimer, config.isa, config.workers.size())) {}
+
+  Reclaimer reclaimer;
+  alignas(kCacheLine) PerFamily<Fib> fibs;
+  NextHopTable next_hops;
+  PerFamily<SharedFlows> flows;
+  Published<RuleSet> rules;
+
+  // What a worker marks a learned flow with when it hits. A hint, which orders nothing.
+  std::atomic<uint8_t> flow_mark = 0;
+};
+
+}  // namespace roost

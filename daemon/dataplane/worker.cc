@@ -1,0 +1,98 @@
+#include "daemon/dataplane/worker.h"
+
+#include <rte_cycles.h>
+#include <rte_ethdev.h>
+#include <rte_lcore.h>
+
+#include <future>
+
+namespace roost {
+
+Worker::Worker(Dataplane& dataplane, size_t number) : lane_(dataplane, number) {
+  for (const auto& port : dataplane.ports) {
+    for (uint16_t queue = 0; queue < port->queues(); ++queue) {
+      if (port->OwnerOf(queue) == number) queues_.push_back({port.get(), queue});
+    }
+  }
+}
+
+size_t Worker::Poll() {
+  Dataplane& dataplane = lane_.dataplane;
+  size_t moved = lane_.output.SendHandedOff();
+  for (const auto& [port, number] : queues_) {
+    if (!port->polled.load(std::memory_order_relaxed)) continue;
+    rte_mbuf* packets[kBurst];
+    const size_t count = rte_eth_rx_burst(port->device(), number, packets, kBurst);
+    if (count == 0) continue;
+    moved += count;
+    dataplane.captures.Offer(port->id(), false, {packets, count});
+
+    PerFamily<Burst> bursts;
+    Receive(lane_, *port, {packets, count}, bursts);
+    ForBothFamilies([&](auto family) {
+      if (bursts[family].size == 0) return;
+      Filter(lane_, bursts[family]);
+      Forward(lane_, bursts[family]);
+    });
+    lane_.output.Flush();
+  }
+  dataplane.rcu.Quiescent(lane_.number);
+  return moved;
+}
+
+void Worker::Run(const std::stop_token& stop) {
+  using std::chrono::microseconds;
+  // A worker spins this long after a packet, and then sleeps for a part of the time that it has
+  // been idle.
+  constexpr microseconds kSpin{100};
+  constexpr int kIdlePerSleep = 4;
+
+  Dataplane& dataplane = lane_.dataplane;
+  const uint64_t cycles_per_microsecond = rte_get_tsc_hz() / 1'000'000;
+  uint64_t before = rte_rdtsc();
+  uint64_t last_busy = before;
+  dataplane.rcu.Online(lane_.number);
+  while (!stop.stop_requested()) {
+    const bool busy = Poll() != 0;
+    if (!busy) {
+      const microseconds idle((before - last_busy) / cycles_per_microsecond);
+      const microseconds longest = dataplane.idle_sleep.load(std::memory_order_relaxed);
+      if (idle > kSpin && longest.count() != 0) {
+        dataplane.rcu.Offline(lane_.number);
+        std::this_thread::sleep_for(std::min(idle / kIdlePerSleep, longest));
+        dataplane.rcu.Online(lane_.number);
+      }
+    }
+    const uint64_t now = rte_rdtsc();
+    (busy ? lane_.counters.busy_cycles : lane_.counters.idle_cycles).Add(now - before);
+    lane_.counters.polls.Add();
+    before = now;
+    if (busy) last_busy = now;
+  }
+  dataplane.rcu.Offline(lane_.number);
+}
+
+StatusOr<std::vector<std::jthread>> StartWorkers(Dataplane& dataplane,
+                                                 const std::vector<int>& cpus) {
+  std::vector<std::jthread> threads;
+  for (size_t number = 0; number < cpus.size(); ++number) {
+    std::promise<Status> promise;
+    std::future<Status> started = promise.get_future();
+    threads.emplace_back([&dataplane, number, cpu = cpus[number],
+                          promise = std::move(promise)](const std::stop_token& stop) mutable {
+      pthread_setname_np(pthread_self(), fmt::format("worker-{}", number).c_str());
+      Status status = PinThread(cpu);
+      // Gives the thread its own cache of buffers.
+      if (status.ok() && rte_thread_register() != 0)
+        status = Failed("DPDK has no room for another thread");
+      promise.set_value(status);
+      if (!status.ok()) return;
+      Worker(dataplane, number).Run(stop);
+      rte_thread_unregister();
+    });
+    RETURN_IF_ERROR(started.get());
+  }
+  return threads;
+}
+
+}  // namespace roost

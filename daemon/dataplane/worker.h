@@ -1,0 +1,38 @@
+// The poll-mode loop of one core. It neither allocates, logs nor locks.
+#pragma once
+
+#include <memory>
+#include <stop_token>
+#include <thread>
+#include <vector>
+
+#include "daemon/dataplane/lane.h"
+
+namespace roost {
+
+class Worker {
+ public:
+  Worker(Dataplane& dataplane, size_t number);
+
+  // Takes a burst from each of its queues through every stage, and returns how many packets it
+  // moved. The caller is an online reader; this is a quiescent point.
+  size_t Poll();
+
+  // Polls until stopped, and sleeps ever longer while there is nothing to do.
+  void Run(const std::stop_token& stop);
+
+ private:
+  struct Queue {
+    Port* port;
+    uint16_t number;
+  };
+
+  Lane lane_;
+  std::vector<Queue> queues_;
+};
+
+// Starts a thread for each worker, on its CPU. They stop when the result is destroyed.
+StatusOr<std::vector<std::jthread>> StartWorkers(Dataplane& dataplane,
+                                                 const std::vector<int>& cpus);
+
+}  // namespace roost

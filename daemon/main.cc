@@ -1,0 +1,174 @@
+// roostd: reads the config, opens the ports, restores the state, and forwards until it is told to
+// stop.
+#include <getopt.h>
+#include <sys/signalfd.h>
+#include <systemd/sd-daemon.h>
+
+#include <csignal>
+#include <cstdio>
+
+#include "daemon/api/handlers.h"
+#include "daemon/api/listener.h"
+#include "daemon/control/appliance.h"
+#include "daemon/dataplane/worker.h"
+#include "lib/base/text.h"
+
+namespace roost {
+namespace {
+
+constexpr std::string_view kUsage = R"(Usage: roostd [--config FILE] [--check]
+
+Classifies and routes packets, in the foreground, until SIGTERM. SIGHUP reads the config again.
+
+  -c, --config FILE  the config (default: /etc/roost/roostd.toml)
+      --check        only validate it
+      --version      print the version
+  -h, --help         print this
+)";
+
+// Called before any thread starts, so that all inherit the mask.
+FileDescriptor CatchSignals() {
+  sigset_t signals;
+  sigemptyset(&signals);
+  for (const int signal : {SIGTERM, SIGINT, SIGHUP}) sigaddset(&signals, signal);
+  pthread_sigmask(SIG_BLOCK, &signals, nullptr);
+  // A write to a closed pipe or past a file size limit is then an ordinary error.
+  for (const int signal : {SIGPIPE, SIGXFSZ}) std::ignore = std::signal(signal, SIG_IGN);
+  return FileDescriptor(signalfd(-1, &signals, SFD_CLOEXEC));
+}
+
+Status CheckMemory(const Config& config) {
+  const size_t needed = FlowTableBytes<Ipv4>(config.flows.capacity, config.FlowOptions()) +
+                        FlowTableBytes<Ipv6>(config.flows.capacity, config.FlowOptions());
+  if (needed <= AvailableMemory()) return OkStatus();
+  return Exhausted("[flows] capacity = {} needs {} of memory, and {} is free",
+                   config.flows.capacity, HumanBytes(needed), HumanBytes(AvailableMemory()));
+}
+
+class Daemon {
+ public:
+  Daemon(std::string path, const Config& config, Hardware hardware)
+      : path_(std::move(path)),
+        dataplane_(config, std::move(hardware)),
+        appliance_(config, dataplane_, loop_) {}
+
+  Status Run(const FileDescriptor& signals, ManagementSocket& socket,
+             const FileDescriptor& metrics) {
+    loop_.Spawn(WatchSignals(signals.get()));
+    loop_.Spawn(Start(socket, metrics));
+    loop_.Run();
+    return outcome_;
+  }
+
+ private:
+  Task<Status> BecomeReady(ManagementSocket& socket, const FileDescriptor& metrics) {
+    const Config& config = appliance_.config;
+    CO_RETURN_IF_ERROR(co_await appliance_.Start());
+    CO_ASSIGN_OR_RETURN(workers_, StartWorkers(dataplane_, config.workers));
+    CO_RETURN_IF_ERROR(socket.Listen());
+    loop_.Spawn(Serve(appliance_, loop_, socket.descriptor(), Audience::kOperators));
+    if (metrics) loop_.Spawn(Serve(appliance_, loop_, metrics.get(), Audience::kMonitors));
+    LogInfo("ready on {}: workers on CPUs {}, {} lookups, {} huge pages", Escape(config.socket),
+            fmt::join(config.workers, ", "), ToString(config.isa),
+            Eal::has_huge_pages() ? "with" : "without");
+    sd_notify(0, "READY=1");
+    co_return OkStatus();
+  }
+
+  Task<> Start(ManagementSocket& socket, const FileDescriptor& metrics) {
+    outcome_ = co_await BecomeReady(socket, metrics);
+    if (!outcome_.ok()) loop_.Stop();
+    uint64_t watchdog = 0;
+    while (sd_watchdog_enabled(0, &watchdog) > 0) {
+      if (appliance_.healthy()) sd_notify(0, "WATCHDOG=1");
+      co_await loop_.Sleep(std::chrono::microseconds(watchdog / 4));
+    }
+  }
+
+  Task<> Reload() {
+    const StatusOr<Config> config = LoadConfig(path_);
+    Status status = config.status();
+    if (status.ok()) status = co_await appliance_.Reload(*config);
+    if (status.ok()) {
+      LogInfo("reloaded {}", Escape(path_));
+    } else {
+      LogError("{}; keeping the old config", Message(status));
+    }
+  }
+
+  Task<> WatchSignals(int descriptor) {
+    signalfd_siginfo signal{};
+    do {
+      if (signal.ssi_signo == SIGHUP) loop_.Spawn(Reload());
+      co_await loop_.Readable(descriptor);
+    } while (read(descriptor, &signal, sizeof(signal)) > 0 && signal.ssi_signo == SIGHUP);
+    LogInfo("stopping");
+    sd_notify(0, "STOPPING=1");
+    loop_.Stop();
+  }
+
+  std::string path_;
+  Loop loop_;
+  Dataplane dataplane_;
+  Appliance appliance_;
+  std::vector<std::jthread> workers_;
+  Status outcome_;
+};
+
+Status Run(const std::string& path, bool check_only) {
+  const FileDescriptor signals = check_only ? FileDescriptor() : CatchSignals();
+  ASSIGN_OR_RETURN(Config config, LoadConfig(path));
+  if (check_only) {
+    fmt::print("{} is valid\n", Escape(path));
+    return OkStatus();
+  }
+  config = WithCpus(config);
+  SetLogLevel(config.log_level);
+  RETURN_IF_ERROR(CheckMemory(config));
+  ASSIGN_OR_RETURN(const auto socket, ManagementSocket::Claim(config.socket));
+  FileDescriptor metrics;
+  if (config.metrics) {
+    ASSIGN_OR_RETURN(metrics, ListenOn(*config.metrics));
+  }
+  ASSIGN_OR_RETURN(Hardware hardware, Hardware::Open(config));
+  return std::make_unique<Daemon>(path, config, std::move(hardware))
+      ->Run(signals, *socket, metrics);
+}
+
+int Main(int argc, char** argv) {
+  constexpr std::array<option, 5> kOptions = {{{"config", required_argument, nullptr, 'c'},
+                                               {"check", no_argument, nullptr, 'k'},
+                                               {"version", no_argument, nullptr, 'v'},
+                                               {"help", no_argument, nullptr, 'h'}}};
+  std::string path = "/etc/roost/roostd.toml";
+  bool check_only = false;
+  int letter = 0;
+  while (letter = getopt_long(argc, argv, "c:h", kOptions.data(), nullptr),
+         letter == 'c' || letter == 'k') {
+    if (letter == 'c') path = optarg;
+    check_only |= letter == 'k';
+  }
+  if (letter == 'h' || letter == 'v') {
+    fmt::print("{}", letter == 'h' ? kUsage : "roostd " ROOST_VERSION "\n");
+    return 0;
+  }
+  if (letter != -1 || optind != argc) {
+    fmt::print(stderr, "{}", kUsage);
+    return 2;
+  }
+  const Status status = Run(path, check_only);
+  if (!status.ok()) LogError("{}", Message(status));
+  return status.ok() ? 0 : 1;
+}
+
+}  // namespace
+}  // namespace roost
+
+int main(int argc, char** argv) {
+  try {
+    return roost::Main(argc, argv);
+  } catch (const std::exception& error) {
+    roost::WriteLog(roost::LogLevel::kError, error.what());
+    return 1;
+  }
+}

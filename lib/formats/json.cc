@@ -1,0 +1,298 @@
+#include "lib/formats/json.h"
+
+#include <algorithm>
+#include <charconv>
+
+#include "lib/base/text.h"
+#include "lib/formats/route_syntax.h"
+#include "lib/formats/rule_syntax.h"
+
+namespace roost {
+namespace {
+
+bool NestsTooDeep(std::string_view text) {
+  int depth = 0;
+  bool in_string = false;
+  for (size_t i = 0; i < text.size() && depth <= kDeepestJson; ++i) {
+    if (text[i] == '"') in_string = !in_string;
+    if (text[i] == '\\') ++i;
+    if (in_string || i >= text.size()) continue;
+    depth += static_cast<int>(text[i] == '[' || text[i] == '{') -
+             static_cast<int>(text[i] == ']' || text[i] == '}');
+  }
+  return depth > kDeepestJson;
+}
+
+std::string TakeName(JsonFields& fields, std::string_view field) {
+  const std::optional<std::string> name = fields.Text(field);
+  if (name) fields.Check(field, CheckName(*name, "the name"));
+  return name.value_or("");
+}
+
+NextHop TakeHop(JsonFields& fields) {
+  return {fields.Parsed("via", ParseAddress), TakeName(fields, "dev"),
+          static_cast<uint32_t>(fields.Number("weight", 1, kMostWeight).value_or(1)),
+          fields.Flag("onlink")};
+}
+
+Action TakeAction(JsonFields& fields) {
+  fields.Require({"action"});
+  Action action = {fields.Parsed("action", ParseVerdict).value_or(Verdict::kAccept),
+                   TakeHop(fields)};
+  if ((action.verdict == Verdict::kVia) != action.nexthop.via.has_value()) {
+    fields.Check("via", Invalid("a gateway goes with the action \"via\", and only with that"));
+  }
+  return action;
+}
+
+JsonFields FlowFields(const Json& json) {
+  return {json,
+          {"protocol", "source", "source_port", "destination", "destination_port", "action", "via",
+           "dev", "onlink", "iif", "learned", "rule", "line"}};
+}
+
+}  // namespace
+
+FlowTuple TakeTuple(JsonFields& fields) {
+  fields.Require({"protocol", "source", "destination"});
+  const auto port = [&](std::string_view name) {
+    return static_cast<uint16_t>(fields.Number(name, 0, UINT16_MAX).value_or(0));
+  };
+  return {fields.Parsed("protocol", ParseProtocol).value_or(0),
+          fields.Parsed("source", ParseAddress).value_or(IpAddress()),
+          fields.Parsed("destination", ParseAddress).value_or(IpAddress()), port("source_port"),
+          port("destination_port")};
+}
+
+StatusOr<Json> ParseJson(std::string_view text) {
+  if (NestsTooDeep(text)) return Exhausted("the JSON nests deeper than {} levels", kDeepestJson);
+  try {
+    return Json::parse(text);
+  } catch (const Json::exception& error) {
+    const std::string_view cause = error.what();
+    return Invalid("this is not JSON: {}", Escape(cause.substr(cause.find(']') + 2, 200)));
+  }
+}
+
+std::string Dump(const Json& json) {
+  return json.dump(-1, ' ', true, Json::error_handler_t::replace);
+}
+
+JsonFields::JsonFields(const Json& object, std::initializer_list<std::string_view> known)
+    : object_(object) {
+  if (!object.is_object()) {
+    status_ = Invalid("expected a JSON object, not {}", object.type_name());
+    return;
+  }
+  for (const auto& [name, value] : object.get_ref<const Json::object_t&>()) {
+    if (std::ranges::count(known, name) != 0) continue;
+    status_ = Invalid("unknown field {}; did you mean '{}'?", Quote(name),
+                      Nearest(name, {known.begin(), known.size()}));
+    return;
+  }
+}
+
+const Json* JsonFields::Find(std::string_view name) const {
+  if (!object_.is_object()) return nullptr;
+  for (const auto& [key, value] : object_.get_ref<const Json::object_t&>()) {
+    if (key == name && !value.is_null()) return &value;
+  }
+  return nullptr;
+}
+
+void JsonFields::Require(std::initializer_list<std::string_view> names) {
+  for (const std::string_view name : names) {
+    if (Find(name) == nullptr) status_.Update(Invalid("the field '{}' is missing", name));
+  }
+}
+
+std::optional<std::string> JsonFields::Text(std::string_view name) {
+  const Json* const field = Find(name);
+  if (field != nullptr && field->is_string()) return field->get<std::string>();
+  if (field != nullptr) Check(name, Invalid("expected a string, not {}", field->type_name()));
+  return std::nullopt;
+}
+
+std::optional<uint64_t> JsonFields::Number(std::string_view name, uint64_t min, uint64_t max) {
+  const Json* const field = Find(name);
+  if (field == nullptr) return std::nullopt;
+  if (field->is_number_unsigned() && field->get<uint64_t>() >= min &&
+      field->get<uint64_t>() <= max) {
+    return field->get<uint64_t>();
+  }
+  Check(name, Invalid("expected a whole number from {} to {}", min, max));
+  return std::nullopt;
+}
+
+bool JsonFields::Flag(std::string_view name) {
+  const Json* const field = Find(name);
+  if (field != nullptr && !field->is_boolean()) Check(name, Invalid("expected true or false"));
+  return field != nullptr && *field == true;
+}
+
+Json ToJson(const NextHop& hop) {
+  Json json = {{"via", nullptr}, {"dev", nullptr}, {"weight", hop.weight}};
+  if (hop.via) json["via"] = ToString(*hop.via);
+  if (!hop.dev.empty()) json["dev"] = hop.dev;
+  if (hop.onlink) json["onlink"] = true;
+  return json;
+}
+
+Json ToJson(const Target& target) {
+  Json json = {{"type", ToString(target.type)}, {"nexthops", Json::array()}};
+  for (const NextHop& hop : target.nexthops) json["nexthops"].push_back(ToJson(hop));
+  return json;
+}
+
+Json ToJson(const RouteAttributes& attributes) {
+  Json json = ToJson(attributes.target);
+  json["metric"] = attributes.metric;
+  if (!attributes.tag.empty()) json["tag"] = attributes.tag;
+  return json;
+}
+
+Json ToJson(const Route& route) {
+  Json json = {{"prefix", ToString(route.prefix)}};
+  json.update(ToJson(static_cast<const RouteAttributes&>(route)));
+  return json;
+}
+
+Json ToJson(const Action& action) {
+  Json json = {{"action", ToString(action.verdict)}};
+  if (action.verdict != Verdict::kVia) return json;
+  json.update(ToJson(action.nexthop));
+  json.erase("weight");
+  return json;
+}
+
+Json ToJson(const FlowTuple& tuple) {
+  Json json;
+  json["protocol"] = FormatProtocol(tuple.protocol);
+  json["source"] = ToString(tuple.source);
+  json["source_port"] = tuple.source_port;
+  json["destination"] = ToString(tuple.destination);
+  json["destination_port"] = tuple.destination_port;
+  return json;
+}
+
+Json ToJson(const Flow& flow) {
+  Json json = ToJson(flow.tuple);
+  json.update(ToJson(flow.action));
+  return json;
+}
+
+Json ToJson(const Rule& rule) {
+  const Match& match = rule.match;
+  Json json;
+  json["priority"] = rule.priority;
+  const auto add = [&](const char* name, const auto& value) {
+    if (value) json[name] = ToString(*value);
+  };
+  if (!rule.iif.empty()) json["iif"] = rule.iif;
+  if (match.protocol) json["protocol"] = FormatProtocol(*match.protocol);
+  add("from", match.from);
+  add("to", match.to);
+  add("sport", match.sport);
+  add("dport", match.dport);
+  if (match.dscp) json["dscp"] = *match.dscp;
+  add("tcp_flags", match.tcp_flags);
+  if (match.icmp_type) json["icmp_type"] = *match.icmp_type;
+  if (match.fragment) json["fragment"] = true;
+  json.update(ToJson(rule.action));
+  return json;
+}
+
+StatusOr<RouteAttributes> AttributesFromJson(const Json& json) {
+  JsonFields fields(json, {"prefix", "type", "nexthops", "metric", "tag", "active", "linkdown",
+                           "line", "update", "change"});
+  RouteAttributes attributes;
+  attributes.target.type = fields.Parsed("type", ParseRouteType).value_or(RouteType::kUnicast);
+  attributes.metric = fields.Number("metric", 0, UINT32_MAX).value_or(0);
+  attributes.tag = TakeName(fields, "tag");
+  if (const Json* const hops = fields.Find("nexthops")) {
+    if (!hops->is_array()) return Invalid("nexthops: expected an array");
+    for (const Json& hop : *hops) {
+      JsonFields hop_fields(hop, {"via", "dev", "weight", "onlink"});
+      attributes.target.nexthops.push_back(TakeHop(hop_fields));
+      fields.Check("nexthops", hop_fields.status());
+    }
+  }
+  RETURN_IF_ERROR(fields.status());
+  return attributes;
+}
+
+StatusOr<Route> RouteFromJson(const Json& json) {
+  ASSIGN_OR_RETURN(RouteAttributes attributes, AttributesFromJson(json));
+  if (!json.contains("prefix") || !json["prefix"].is_string())
+    return Invalid("the field 'prefix' must be a string");
+  ASSIGN_OR_RETURN(const IpPrefix prefix, ParsePrefix(json["prefix"].get<std::string>()));
+  return Route{std::move(attributes), prefix};
+}
+
+StatusOr<FlowTuple> TupleFromJson(const Json& json) {
+  JsonFields fields = FlowFields(json);
+  const FlowTuple tuple = TakeTuple(fields);
+  RETURN_IF_ERROR(fields.status());
+  if (tuple.source.is_v6() != tuple.destination.is_v6()) return CheckTuple(tuple);
+  return tuple;
+}
+
+StatusOr<Flow> FlowFromJson(const Json& json) {
+  JsonFields fields = FlowFields(json);
+  Flow flow = {TakeTuple(fields), TakeAction(fields)};
+  RETURN_IF_ERROR(fields.status());
+  RETURN_IF_ERROR(CheckTuple(flow.tuple));
+  return flow;
+}
+
+StatusOr<Rule> RuleFromJson(const Json& json) {
+  JsonFields fields(json,
+                    {"priority", "iif",       "protocol",  "from",     "to",     "sport", "dport",
+                     "dscp",     "tcp_flags", "icmp_type", "fragment", "action", "via",   "dev",
+                     "onlink",   "packets",   "bytes",     "active",   "line",   "change"});
+  fields.Require({"priority"});
+  Rule rule = {static_cast<uint32_t>(fields.Number("priority", 0, UINT32_MAX).value_or(0)),
+               TakeName(fields, "iif")};
+  Match& match = rule.match;
+  match.protocol = fields.Parsed("protocol", ParseProtocol);
+  match.from = fields.Parsed("from", ParsePrefix);
+  match.to = fields.Parsed("to", ParsePrefix);
+  match.sport = fields.Parsed("sport", ParsePortRange);
+  match.dport = fields.Parsed("dport", ParsePortRange);
+  match.dscp = fields.Number("dscp", 0, 63);
+  match.tcp_flags = fields.Parsed("tcp_flags", ParseTcpFlags);
+  match.icmp_type = fields.Number("icmp_type", 0, UINT8_MAX);
+  match.fragment = fields.Flag("fragment");
+  rule.action = TakeAction(fields);
+  RETURN_IF_ERROR(fields.status());
+  RETURN_IF_ERROR(CheckMatch(match));
+  return rule;
+}
+
+std::optional<RouteLine> RouteLine::Split(std::string_view text) {
+  constexpr std::string_view kStart = R"({"prefix":")";
+  constexpr std::string_view kLine = R"("line":)";
+  if (!text.starts_with(kStart)) return std::nullopt;
+  text.remove_prefix(kStart.size());
+  const size_t end = text.find("\",");
+  RouteLine split = {text.substr(0, end)};
+  if (end == std::string_view::npos || split.prefix.find('\\') != std::string_view::npos)
+    return std::nullopt;
+  split.rest = text.substr(end + 2);
+  if (split.rest.starts_with(kLine)) {
+    const auto [after, error] =
+        std::from_chars(split.rest.data() + kLine.size(), split.rest.end(), split.line);
+    if (error != std::errc() || after == split.rest.end() || *after != ',') return std::nullopt;
+    split.rest = {after + 1, split.rest.end()};
+  }
+  if (!split.rest.starts_with('"')) return std::nullopt;
+  return split;
+}
+
+void RouteLine::AppendTo(std::string& out) const {
+  out.append(R"({"prefix":")").append(prefix).append("\",");
+  if (line != 0) out.append(R"("line":)").append(fmt::format_int(line).c_str()).append(",");
+  out.append(rest).append("\n");
+}
+
+}  // namespace roost

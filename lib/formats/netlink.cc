@@ -1,0 +1,137 @@
+#include "lib/formats/netlink.h"
+
+#include <libmnl/libmnl.h>
+#include <linux/nexthop.h>
+#include <linux/rtnetlink.h>
+#include <net/if.h>
+
+#include "lib/formats/byte_cursor.h"
+
+namespace roost {
+namespace {
+
+// Calls visit(type, value) for each attribute.
+template <typename Visit>
+void ForEachAttribute(ByteCursor attributes, const Visit& visit) {
+  while (attributes.more()) {
+    const auto header = attributes.Raw<nlattr>();
+    ByteCursor value = attributes.Cut(header.nla_len - sizeof(header));
+    attributes.Take(
+        std::min<size_t>(attributes.size(), MNL_ALIGN(header.nla_len) - header.nla_len));
+    visit(mnl_attr_get_type(&header), value);
+  }
+}
+
+IpAddress TakeAddress(ByteCursor& value) {
+  return value.size() == sizeof(Address<Ipv4>) ? IpAddress(value.Raw<Address<Ipv4>>())
+                                               : value.Raw<Address<Ipv6>>();
+}
+
+void TakeHopAttribute(uint16_t type, ByteCursor& value, KernelHop& hop, KernelMessage& message) {
+  if (type == RTA_VIA) value.Take(sizeof(rtvia::rtvia_family));
+  if (type == RTA_GATEWAY || type == RTA_VIA) hop.via = TakeAddress(value);
+  if (type == RTA_OIF) hop.interface = value.Raw<uint32_t>();
+  if (type == RTA_ENCAP) message.plain = false;
+}
+
+void TakePaths(ByteCursor paths, KernelMessage& message) {
+  while (paths.more()) {
+    const auto path = paths.Raw<rtnexthop>();
+    KernelHop hop = {{}, static_cast<uint32_t>(path.rtnh_ifindex), path.rtnh_hops + 1U};
+    ForEachAttribute(
+        paths.Cut(path.rtnh_len - sizeof(path)),
+        [&](uint16_t type, ByteCursor& value) { TakeHopAttribute(type, value, hop, message); });
+    message.hops.push_back(hop);
+  }
+}
+
+bool TakeRoute(ByteCursor& body, KernelMessage& message) {
+  const auto route = body.Raw<rtmsg>();
+  if ((route.rtm_family != AF_INET && route.rtm_family != AF_INET6) ||
+      (route.rtm_flags & RTM_F_CLONED) != 0)
+    return false;
+  message.kind = KernelMessage::kRoute;
+  message.id = route.rtm_table;
+  IpAddress address = route.rtm_family == AF_INET6 ? IpAddress(Address<Ipv6>{}) : IpAddress();
+  if (route.rtm_type == RTN_BLACKHOLE) message.type = RouteType::kBlackhole;
+  if (route.rtm_type == RTN_UNREACHABLE) message.type = RouteType::kUnreachable;
+  if (route.rtm_type == RTN_PROHIBIT) message.type = RouteType::kProhibit;
+  message.plain = route.rtm_type == RTN_UNICAST || message.type != RouteType::kUnicast;
+  if (route.rtm_src_len != 0 || route.rtm_tos != 0) return false;
+
+  KernelHop only;
+  ForEachAttribute(body, [&](uint16_t type, ByteCursor& value) {
+    if (type == RTA_DST) address = TakeAddress(value);
+    if (type == RTA_TABLE) message.id = value.Raw<uint32_t>();
+    if (type == RTA_PRIORITY) message.metric = value.Raw<uint32_t>();
+    if (type == RTA_NH_ID) only.object = value.Raw<uint32_t>();
+    if (type == RTA_MULTIPATH) TakePaths(value, message);
+    TakeHopAttribute(type, value, only, message);
+  });
+  if (only.object != 0 || message.hops.empty()) message.hops = {only};
+  if (message.type != RouteType::kUnicast && only.object == 0) message.hops.clear();
+  if (route.rtm_dst_len > address.bits()) body.Fail();
+  message.prefix = IpPrefix(address, std::min<int>(route.rtm_dst_len, address.bits())).Network();
+  return true;
+}
+
+void TakeNextHop(ByteCursor& body, KernelMessage& message) {
+  body.Raw<nhmsg>();
+  message.kind = KernelMessage::kNextHop;
+  KernelHop only;
+  ForEachAttribute(body, [&](uint16_t type, ByteCursor& value) {
+    if (type == NHA_ID) message.id = value.Raw<uint32_t>();
+    if (type == NHA_OIF) only.interface = value.Raw<uint32_t>();
+    if (type == NHA_GATEWAY) only.via = TakeAddress(value);
+    if (type == NHA_BLACKHOLE) message.type = RouteType::kBlackhole;
+    if (type == NHA_ENCAP || type == NHA_FDB) message.plain = false;
+    while (type == NHA_GROUP && value.more()) {
+      const auto member = value.Raw<uint32_t>();
+      const uint32_t weight = std::min<uint32_t>(value.Raw<uint16_t>() + 1U, kMostWeight);
+      value.Take(2);
+      message.hops.push_back({{}, 0, weight, member});
+    }
+  });
+  if (message.hops.empty() && message.type == RouteType::kUnicast) message.hops = {only};
+}
+
+bool TakeBody(uint16_t type, ByteCursor& body, KernelMessage& message) {
+  message.removed =
+      type == RTM_DELROUTE || type == RTM_DELNEXTHOP || type == RTM_DELLINK || type == RTM_DELADDR;
+  if (type == RTM_NEWROUTE || type == RTM_DELROUTE) return TakeRoute(body, message);
+  if (type == RTM_NEWNEXTHOP || type == RTM_DELNEXTHOP) {
+    TakeNextHop(body, message);
+  } else if (type == RTM_NEWLINK || type == RTM_DELLINK) {
+    const auto link = body.Raw<ifinfomsg>();
+    message.kind = KernelMessage::kLink;
+    message.id = link.ifi_index;
+    message.link_up = (link.ifi_flags & IFF_UP) != 0 && (link.ifi_flags & IFF_RUNNING) != 0;
+  } else if (type == RTM_DELADDR) {
+    message.kind = KernelMessage::kAddress;
+  } else if (type == NLMSG_DONE || type == NLMSG_ERROR) {
+    message.error = body.size() >= sizeof(int) ? static_cast<int>(-body.Raw<uint32_t>()) : 0;
+  } else {
+    return false;
+  }
+  return true;
+}
+
+}  // namespace
+
+StatusOr<std::vector<KernelMessage>> ParseNetlink(Bytes datagram) {
+  std::vector<KernelMessage> messages;
+  bool overrun = false;
+  for (ByteCursor cursor(datagram, overrun); cursor.more();) {
+    const auto header = cursor.Raw<nlmsghdr>();
+    ByteCursor body = cursor.Cut(header.nlmsg_len - sizeof(header));
+    cursor.Take(std::min<size_t>(cursor.size(), -header.nlmsg_len % MNL_ALIGNTO));
+    KernelMessage message;
+    message.replaces = (header.nlmsg_flags & NLM_F_REPLACE) != 0;
+    message.interrupted = (header.nlmsg_flags & NLM_F_DUMP_INTR) != 0;
+    if (TakeBody(header.nlmsg_type, body, message)) messages.push_back(std::move(message));
+  }
+  if (overrun) return Error(StatusCode::kDataLoss, "a netlink message is malformed");
+  return messages;
+}
+
+}  // namespace roost

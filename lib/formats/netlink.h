@@ -1,0 +1,51 @@
+// What Linux says over routing netlink.
+#pragma once
+
+#include <cstdint>
+#include <optional>
+#include <vector>
+
+#include "lib/route/route.h"
+
+namespace roost {
+
+struct KernelHop {
+  bool operator==(const KernelHop&) const = default;
+
+  std::optional<IpAddress> via;
+  uint32_t interface = 0;
+  uint32_t weight = 1;
+  uint32_t object = 0;  // A next-hop object that stands in for the first two.
+};
+
+struct KernelMessage {
+  enum Kind : uint8_t {
+    kRoute,
+    kNextHop,
+    kLink,
+    kAddress,
+    kEnd,  // Of a dump.
+  };
+
+  Kind kind = kEnd;
+  bool removed = false;
+  bool replaces = false;
+  bool interrupted = false;  // The dump of which this is part is not consistent.
+
+  // False for a route that Roost cannot follow: local or multicast,
+  // or with an encapsulation.
+  bool plain = true;
+
+  uint32_t id = 0;  // The route's table, the next-hop object's number, or the link's index.
+  bool link_up = false;
+  int error = 0;
+  IpPrefix prefix;
+  uint32_t metric = 0;
+  RouteType type = RouteType::kUnicast;
+  std::vector<KernelHop> hops;
+};
+
+// Passes over messages of other kinds.
+StatusOr<std::vector<KernelMessage>> ParseNetlink(Bytes datagram);
+
+}  // namespace roost

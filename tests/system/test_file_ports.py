@@ -1,0 +1,150 @@
+"""Frames from a file go through the appliance into another file."""
+import random
+import struct
+
+import pytest
+from scapy.layers.inet import ICMP, IP, UDP
+from scapy.layers.inet6 import IPv6
+from scapy.layers.l2 import ARP, Dot1AD, Dot1Q, Ether
+from scapy.utils import RawPcapReader, checksum, rdpcap
+
+from lab import DATA, host_mac, needs_data, port_config, router_mac, wait_for
+
+TO_ROUTER = Ether(src=host_mac("lan"), dst=router_mac("lan"))
+
+
+def write_pcap(path, frames):
+    header = struct.pack("<IHHiIII", 0xa1b2c3d4, 2, 4, 0, 0, 65535, 1)
+    path.write_bytes(header + b"".join(
+        struct.pack("<IIII", 0, 0, len(frame), len(frame)) + frame for frame in map(bytes, frames)))
+
+
+def through(lab, frames, commands=(), rest=""):
+    """The frames that leave each port, and the statistics."""
+    ports = ""
+    for number, (port, arriving) in enumerate((("lan", frames), ("wan", []))):
+        write_pcap(lab.folder / f"{port}.in", arriving)
+        files = f"rx_pcap={lab.folder}/{port}.in,tx_pcap={lab.folder}/{port}.out"
+        ports += port_config(port, f'device = "net_pcap{number},{files}"',
+                             f'mac = "{router_mac(port)}"\nup = {str(port == "wan").lower()}')
+    roost = lab.daemon(lab.host()).configure(ports + rest).start()
+    for command in (f"neigh add 198.51.100.2 lladdr {host_mac('wan')} dev wan",
+                    f"neigh add 2001:db8:2::2 lladdr {host_mac('wan')} dev wan",
+                    "route add default via 198.51.100.2", "route add default via 2001:db8:2::2",
+                    *commands, "port set lan up"):
+        roost.ctl(command)
+    wait_for(lambda: roost.stats()["ports"]["lan"]["rx_packets"] == len(frames))
+    wait_for(lambda: roost.unaccounted() == 0)
+    stats = roost.stats()
+    roost.stop()
+    left = [[frame for frame, _ in RawPcapReader(str(lab.folder / f"{port}.out"))]
+            for port in ("lan", "wan")]
+    return *left, stats
+
+
+def forwarded(frames):
+    return [frame[14:] for frame in frames if frame[:6].hex(":") == host_mac("wan")]
+
+
+def one_hop_on(packet):
+    packet = bytearray(packet)
+    if packet[0] >> 4 == 6:
+        packet[7] -= 1
+        return bytes(packet[:40 + int.from_bytes(packet[4:6], "big")])
+    packet[8] -= 1
+    packet[10:12] = bytes(2)
+    packet[10:12] = checksum(bytes(packet[:4 * (packet[0] & 15)])).to_bytes(2, "big")
+    return bytes(packet[:int.from_bytes(packet[2:4], "big")])
+
+
+def test_every_identification_leaves_with_the_right_checksum(lab):
+    template = bytearray(bytes(TO_ROUTER / IP(src="192.0.2.2", dst="203.0.113.1") / UDP()))
+    frames = []
+    for identification in range(65536):
+        template[18:20], template[24:26] = identification.to_bytes(2, "big"), bytes(2)
+        template[24:26] = (checksum(bytes(template[14:34])) or 0xffff).to_bytes(2, "big")
+        frames.append(bytes(template))
+    _, wan, _ = through(lab, frames)
+    assert forwarded(wan) == [one_hop_on(frame[14:]) for frame in frames]
+
+
+def test_vlans_are_separate_interfaces(lab):
+    vlans = "".join(f'[[vlan]]\nname = "{port}.{tag}"\nport = "{port}"\nid = {tag}\n'
+                    f'addresses = ["10.0.{tag}.1/24"]\n'
+                    for port, tag in (("lan", 7), ("lan", 8), ("wan", 9)))
+    packet = IP(src="10.0.7.2", dst="10.0.9.2") / UDP(sport=1, dport=2)
+    lan, wan, stats = through(lab, [
+        TO_ROUTER / Dot1Q(vlan=7) / packet,
+        TO_ROUTER / Dot1Q(vlan=8) / packet,
+        TO_ROUTER / Dot1Q(vlan=0, prio=5) / packet,
+        TO_ROUTER / Dot1Q(vlan=9) / packet,
+        TO_ROUTER / Dot1AD(vlan=7) / Dot1Q(vlan=7) / packet,
+        TO_ROUTER / Dot1Q(vlan=8) / ARP(hwsrc=host_mac("lan"), psrc="10.0.8.2", pdst="10.0.7.1"),
+        TO_ROUTER / Dot1Q(vlan=7) / ARP(hwsrc=host_mac("lan"), psrc="10.0.7.2", pdst="10.0.7.1"),
+        TO_ROUTER / Dot1Q(vlan=7) / IP(src="10.0.7.2", dst="10.0.9.1") / ICMP(),
+    ], [f"neigh add 10.0.9.2 lladdr {host_mac('wan')} dev wan.9", "rule add 1 iif lan.8 drop"],
+        vlans)
+    assert forwarded(wan) == [b"\x00\x09\x08\x00" + one_hop_on(bytes(packet))] * 2
+    answers = [Ether(frame) for frame in lan if frame[:6].hex(":") == host_mac("lan")]
+    assert [(answer.vlan, ARP in answer) for answer in answers[:2]] == [(7, True), (7, False)]
+    assert [stats["drops"][reason] for reason in ("rule_drop", "unknown_vlan", "unknown_ethertype")
+            ] == [1, 1, 1]
+
+
+def test_what_a_router_must_not_forward_is_a_named_drop(lab):
+    cases = [("192.0.2.2", "198.51.100.255", "broadcast"), ("192.0.2.2", "224.0.0.5", "multicast"),
+             ("192.0.2.2", "255.255.255.255", "broadcast"), ("192.0.2.2", "0.1.2.3", "martian"),
+             ("192.0.2.255", "203.0.113.1", "martian"), ("192.0.2.2", "169.254.0.9", "link_local"),
+             ("2001:db8:1::2", "fe80::9", "link_local"), ("2001:db8:1::2", "ff0e::9", "multicast"),
+             ("2001:db8:1::2", "::1", "martian")]
+    frames = [TO_ROUTER / (IPv6 if ":" in source else IP)(src=source, dst=destination) / UDP()
+              for source, destination, _ in cases]
+    frames += [b"short", TO_ROUTER / IP(src="192.0.2.2", dst="203.0.113.1") / bytes(9000)]
+    _, wan, stats = through(lab, frames)
+    reasons = [reason for _, _, reason in cases] + ["bad_frame", "frame_too_long"]
+    assert forwarded(wan) == []
+    assert ({reason: count for reason, count in stats["drops"].items() if count}
+            == {reason: reasons.count(reason) for reason in reasons})
+
+
+def test_mangled_frames_are_all_accounted_for(lab):
+    generator = random.Random(1)
+    seeds = [bytes(TO_ROUTER / packet) for packet in (
+        IP(src="192.0.2.2", dst="192.0.2.1") / ICMP(), ARP(psrc="192.0.2.2", pdst="192.0.2.1"),
+        IPv6(src="2001:db8:1::2", dst="2001:db8:1::1", nh=44) / bytes(32),
+        IPv6(src="2001:db8:1::2", dst="2001:db8:f::1", nh=0) / bytes(32))]
+    frames = []
+    for _ in range(20_000):
+        frame = bytearray(generator.choice(seeds))
+        for _ in range(generator.randrange(4)):
+            frame[generator.randrange(12, len(frame))] = generator.randrange(256)
+        frames.append(bytes(frame[:generator.randrange(10, 2 * len(frame))]))
+    *_, stats = through(lab, frames, ["rule add 1 dport 1 reject"])
+    assert sum(count > 0 for count in stats["drops"].values()) >= 8
+
+
+@needs_data
+@pytest.mark.parametrize("name", [
+    "IcmpPackets.pcap", "IcmpV6_NeighAdvSoli.pcap", "QinQ_802.1_AD.pcapng", "VlanPackets.pcap",
+    "four_ipv6_http_streams.pcap", "ip4_fragments.pcap", "ip6_fragments.pcap", "ipv4-options.pcap",
+    "ipv6.pcapng", "ipv6_options.pcap", "nanosecs_big_endian.pcap", "sll2.pcap"])
+def test_real_packets_leave_unchanged_but_for_their_hop_limit(lab, name):
+    frames, expected = [], []
+    for captured in rdpcap(str(DATA / "pcap" / name)):
+        ip = next((layer for layer in captured.iterpayloads() if type(layer) in (IP, IPv6)), None)
+        if ip is None:
+            frames.append(bytes(TO_ROUTER)[:12] + bytes(captured)[12:])
+            continue
+        raw, is_v6 = bytes(ip), ip.version == 6
+        frames.append(bytes(TO_ROUTER)[:12] + (b"\x86\xdd" if is_v6 else b"\x08\x00") + raw)
+        size = 40 + ip.plen if is_v6 else ip.len
+        scoped = any(address.startswith(("fe80", "ff", "127.", "224.", "239.", "255.", "0.0."))
+                     or address in ("::", "::1") for address in (ip.src, ip.dst))
+        sound = is_v6 or (checksum(raw[:4 * ip.ihl]) == 0
+                          and not any(option.option in (3, 9) for option in ip.options))
+        if sound and not scoped and size <= min(len(raw), 1500) and raw[7 if is_v6 else 8] > 1:
+            expected.append(one_hop_on(raw))
+    _, wan, _ = through(lab, frames, ["rule add 1 proto 253 drop"],
+                        "[icmp]\nerrors_per_second = 0\n")
+    # A worker sends each burst's IPv4 before its IPv6.
+    assert sorted(forwarded(wan)) == sorted(expected)

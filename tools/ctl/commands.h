@@ -1,0 +1,18 @@
+// roostctl's commands. main.cc declares their grammar.
+#pragma once
+
+#include "tools/common/command.h"
+
+namespace roost::ctl {
+
+using Run = Status(const Arguments&);
+
+Run AddRoute, ReplaceRoute, DeleteRoute, ShowRoutes, GetRoutes, LoadRoutes, FlushRoutes;
+Run AddFlow, DeleteFlow, GetFlow, ShowFlows, LoadFlows, FlushFlows, ResizeFlows;
+Run AddRule, DeleteRule, ShowRules, LoadRules;
+Run Explain, Classify;
+Run AddNeighbour, DeleteNeighbour, ShowNeighbours, ShowPorts, SetPort, Ping;
+Run ShowStats, Top;
+Run CapturePort, Backup, Restore;
+
+}  // namespace roost::ctl

@@ -1,0 +1,185 @@
+// roostctl's grammar and help.
+#include "tools/ctl/commands.h"
+
+namespace roost::ctl {
+namespace {
+
+constexpr std::string_view kRoute =
+    "[blackhole|unreachable|prohibit] PREFIX|default [via GW] [dev PORT] [onlink]\n"
+    "[nexthop via GW [dev PORT] [weight N]]... [metric N] [tag NAME]";
+constexpr std::string_view kRouteDetails =
+    R"(A route is known by its prefix, its tag (static) and its metric (0).
+
+  roostctl route add 203.0.113.0/24 via 192.0.2.9
+  roostctl route add default via fe80::1 dev wan        # IPv6
+  roostctl route add default via inet6 fe80::1 dev wan  # IPv4, through an IPv6 gateway
+  roostctl route add 10.0.0.0/8 nexthop via 192.0.2.9 weight 3 nexthop via 192.0.2.10)";
+constexpr std::string_view kTuple = "PROTO SRC:PORT DST:PORT";
+
+constexpr Option kReplace = {"--replace", "",
+                             "Remove what the files do not hold, in the same atomic step"};
+constexpr Option kDryRun = {"--dry-run", "", "Show what would change, and change nothing"};
+constexpr Option kAllowEmpty = {"--allow-empty", "", "Let --replace take an empty file"};
+
+std::vector<Command> RouteCommands() {
+  return {
+      {"route add", kRoute, "Add a route", AddRoute, {}, kRouteDetails},
+      {"route replace",
+       kRoute,
+       "Add a route, or change the one that is there",
+       ReplaceRoute,
+       {},
+       kRouteDetails},
+      {"route del",
+       kRoute,
+       "Delete a route",
+       DeleteRoute,
+       {},
+       "Next hops may be left out. For IPv6, write the default route as ::/0."},
+      {"route show",
+       "[PREFIX]",
+       "List routes, as `route load` reads them back",
+       ShowRoutes,
+       {{"--tag", "NAME", "Only this tag's"}}},
+      {"route get",
+       "[ADDRESS...]",
+       "Look addresses up in the workers' own table",
+       GetRoutes,
+       {{"--file", "FILE", "Addresses, one to a line"}}},
+      {"route load",
+       "FILE...",
+       "Load routes, all or none",
+       LoadRoutes,
+       {{"--via", "GW", "The next hop of every unicast route; one for each family", true},
+        {"--blackhole", "", "Make every unicast route a blackhole"},
+        {"--tag", "NAME", "The tag of every route"},
+        {"--peer", "PEER", "Take only this address's or AS's routes from MRT files"},
+        kReplace,
+        kDryRun,
+        kAllowEmpty},
+       R"(A FILE is a prefix list, CSV, the output of `ip route` or `route show`, or MRT; plain or
+under gzip, bzip2, xz or zstd. "-" is standard input. A link-local gateway is written
+fe80::1%wan, and one for IPv4 routes 'inet6 fe80::1%wan'.
+
+  roostctl route load full.txt.xz --via 192.0.2.9 --via 2001:db8::9 --tag transit --replace
+  ip route | roostctl route load -)"},
+      {"route flush",
+       "",
+       "Delete all routes of a tag",
+       FlushRoutes,
+       {{"--tag", "NAME", "The tag"}}},
+  };
+}
+
+std::vector<Command> PolicyCommands() {
+  return {
+      {"flow add",
+       "PROTO SRC:PORT DST:PORT accept|drop|reject|via GW",
+       "Decide one flow, before any rule",
+       AddFlow,
+       {},
+       "  roostctl flow add tcp 192.0.2.7:40000 198.51.100.9:443 drop\n"
+       "  roostctl flow add udp [2001:db8::7]:53 [2001:db8:2::9]:53 via 2001:db8::1\n"
+       "  roostctl flow add icmp 192.0.2.7 198.51.100.9 reject"},
+      {"flow del", kTuple, "Delete a flow", DeleteFlow},
+      {"flow get", kTuple, "Show one flow", GetFlow},
+      {"flow show", "", "List configured and learned flows", ShowFlows},
+      {"flow load",
+       "FILE...",
+       "Load flows, all or none",
+       LoadFlows,
+       {},
+       "A line is what follows `flow add`."},
+      {"flow flush", "", "Delete all flows", FlushFlows},
+      {"flow resize", "N", "Change the capacity of each family, under traffic", ResizeFlows},
+      {"rule add",
+       "PRIORITY [iif PORT] [proto P] [from PREFIX] [to PREFIX] [sport A[-B]] [dport A[-B]]\n"
+       "[dscp N] [tcp-flags SET/MASK] [icmp-type N] [fragment] accept|drop|reject|via GW",
+       "Add a rule",
+       AddRule,
+       {},
+       "The lowest priority wins. A packet that no rule matches is accepted.\n\n"
+       "  roostctl rule add 10 iif wan proto tcp dport 22 tcp-flags syn/syn,ack reject\n"
+       "  roostctl rule add 20 from 10.9.0.0/16 via 192.0.2.10"},
+      {"rule del", "PRIORITY", "Delete a rule", DeleteRule},
+      {"rule show", "", "List the rules with their counters, as `rule load` reads them back",
+       ShowRules},
+      {"rule load",
+       "FILE...",
+       "Load rules, all or none",
+       LoadRules,
+       {{"--action", "ACTION", "The action of every rule; ClassBench rules otherwise accept"},
+        kReplace,
+        kDryRun,
+        kAllowEmpty},
+       "A line is what follows `rule add`, or a ClassBench rule; the nth of those has priority n."},
+      {"explain",
+       "PROTO SRC:PORT DST:PORT [iif PORT] [dscp N] [tcp-flags SET] [icmp-type N] [fragment]",
+       "Show a packet's whole way",
+       Explain,
+       {},
+       "Unless told otherwise, the packet arrives on the port that leads to its source, and is "
+       "a\nTCP SYN or an echo request."},
+      {"classify",
+       "FILE",
+       "Give the rules' verdict for each packet of a capture or a ClassBench trace",
+       Classify,
+       {{"--iif", "PORT", "The port on which they arrive; otherwise no rule with iif matches"},
+        {"--summary", "", "Print only the count by rule"}}},
+  };
+}
+
+std::vector<Command> OtherCommands() {
+  return {
+      {"neigh add", "ADDRESS lladdr MAC dev PORT", "Add or change a static neighbour",
+       AddNeighbour},
+      {"neigh del", "ADDRESS [dev PORT]", "Delete a neighbour, static or learned", DeleteNeighbour},
+      {"neigh show", "", "List neighbours", ShowNeighbours},
+      {"port show", "", "List ports and VLANs", ShowPorts},
+      {"port set", "PORT up|down", "Take a port out of service or back in, until the next start",
+       SetPort},
+      {"stats", "", "Show counters and table sizes", ShowStats},
+      {"top",
+       "",
+       "Watch rates, drops, worker load and table fill",
+       Top,
+       {{"-i,--interval", "SECONDS", "Between frames (1)"},
+        {"-c,--count", "N", "Stop after this many frames"}}},
+      {"ping",
+       "ADDRESS [dev PORT]",
+       "Send echo requests from the appliance",
+       Ping,
+       {{"-c,--count", "N", "How many (3)"},
+        {"-i,--interval", "SECONDS", "Between them (1)"},
+        {"-W,--timeout", "SECONDS", "To wait for each answer (1)"},
+        {"-s,--size", "BYTES", "Of their data (56)"},
+        {"-t,--ttl", "N", "Their hop limit (64)"}}},
+      {"capture",
+       "PORT [FILTER...]",
+       "Write a port's frames as pcapng",
+       CapturePort,
+       {{"-w,--write", "FILE", "Where to (standard output)"},
+        {"-c,--count", "N", "Stop after this many frames"},
+        {"-f,--filter", "FILTER", "In tcpdump's language; or give it as words"}},
+       "  roostctl capture wan -c 100 tcp port 179 | tcpdump -nr -"},
+      {"backup", "FILE", "Save the routes, rules, flows and static neighbours", Backup},
+      {"restore", "FILE", "Replace all of them with a backup's, in one transaction", Restore},
+  };
+}
+
+}  // namespace
+}  // namespace roost::ctl
+
+int main(int argc, char** argv) {
+  namespace ctl = roost::ctl;
+  roost::Program program = {
+      "roostctl",
+      "Push routes, flows and rules to roostd, and watch it",
+      "Exit status: 0 done, 1 refused, 2 wrong usage, 3 daemon not reachable.",
+      {{"--socket", "PATH", "The daemon's socket ($ROOST_SOCKET, or /run/roost/roost.sock)"},
+       {"--json", "", "Print one JSON value"}}};
+  for (const auto& commands : {ctl::RouteCommands(), ctl::PolicyCommands(), ctl::OtherCommands()}) {
+    program.commands.insert(program.commands.end(), commands.begin(), commands.end());
+  }
+  return roost::RunProgram(program, argc, argv);
+}

@@ -1,0 +1,125 @@
+// Flows and rules.
+#include "lib/formats/rule_file.h"
+#include "lib/formats/rule_syntax.h"
+#include "tools/ctl/support.h"
+
+namespace roost::ctl {
+namespace {
+
+// An action may follow, so that a line of `flow show` serves.
+StatusOr<Json> TupleOf(const Arguments& arguments) {
+  const std::string line = arguments.Line();
+  Words words(line);
+  ASSIGN_OR_RETURN(const FlowTuple tuple, ParseTuple(words));
+  if (!words.done()) RETURN_IF_ERROR(ParseAction(words).status());
+  return ToJson(tuple);
+}
+
+StatusOr<std::string> FormatFlow(const Json& json) {
+  ASSIGN_OR_RETURN(const Flow flow, FlowFromJson(json));
+  if (!json.value("learned", false)) return ToString(flow);
+  return fmt::format("{} learned iif {} rule {}", flow, TextOf(json.at("iif")),
+                     json.at("rule").is_null() ? "none" : TextOf(json["rule"]));
+}
+
+// The counters are a comment, so that a listing loads again.
+StatusOr<std::string> FormatRule(const Json& json) {
+  ASSIGN_OR_RETURN(const Rule rule, RuleFromJson(json));
+  if (!json.contains("packets")) return ToString(rule);
+  return fmt::format("{}  # {} packets, {} bytes{}", rule, TextOf(json["packets"]),
+                     TextOf(json.at("bytes")), json.value("active", true) ? "" : ", inactive");
+}
+
+template <typename Record>
+bool AppendRecord(const std::optional<Record>& record, uint64_t line, std::string& out,
+                  uint64_t& count) {
+  if (!record) return false;
+  Json json = ToJson(*record);
+  json["line"] = line;
+  out += Dump(json) + "\n";
+  ++count;
+  return true;
+}
+
+}  // namespace
+
+Status AddFlow(const Arguments& arguments) {
+  ASSIGN_OR_RETURN(const Flow flow, ParseFlow(arguments.Line()));
+  return Change(arguments, "PUT", "/v1/flows", ToJson(flow));
+}
+
+Status DeleteFlow(const Arguments& arguments) {
+  ASSIGN_OR_RETURN(const Json tuple, TupleOf(arguments));
+  return Change(arguments, "DELETE", "/v1/flows", tuple);
+}
+
+Status GetFlow(const Arguments& arguments) {
+  ASSIGN_OR_RETURN(const Json tuple, TupleOf(arguments));
+  ASSIGN_OR_RETURN(const Json flow, Connect(arguments).Call("POST", "/v1/flows/lookup", tuple));
+  ASSIGN_OR_RETURN(const std::string text, FormatFlow(flow));
+  fmt::print("{}\n", arguments.json() ? Dump(flow) : text);
+  return OkStatus();
+}
+
+Status ShowFlows(const Arguments& arguments) {
+  return List(arguments, "/v1/flows", ByRecord(FormatFlow));
+}
+
+Status LoadFlows(const Arguments& arguments) {
+  ASSIGN_OR_RETURN(const Json tally,
+                   Load(arguments, "/v1/flows/load", [](Input& input) -> StatusOr<RecordSource> {
+                     return [lines = LineReader(input)](std::string& out,
+                                                        uint64_t& count) mutable -> StatusOr<bool> {
+                       ASSIGN_OR_RETURN(const std::optional<Flow> flow, ReadFlow(lines));
+                       return AppendRecord(flow, lines.number(), out, count);
+                     };
+                   }));
+  return PrintTally(arguments, tally);
+}
+
+Status FlushFlows(const Arguments& arguments) {
+  return Change(arguments, "POST", "/v1/flows/flush");
+}
+
+Status ResizeFlows(const Arguments& arguments) {
+  std::string digits = arguments.Line();
+  std::erase(digits, '_');
+  ASSIGN_OR_RETURN(const uint64_t capacity, ParseNumber(digits, "the capacity", 1, 1'000'000'000));
+  return Change(arguments, "POST", "/v1/flows/resize", {{"capacity", capacity}});
+}
+
+Status AddRule(const Arguments& arguments) {
+  ASSIGN_OR_RETURN(const Rule rule, ParseRule(arguments.Line()));
+  return Change(arguments, "POST", "/v1/rules", ToJson(rule));
+}
+
+Status DeleteRule(const Arguments& arguments) {
+  ASSIGN_OR_RETURN(const auto priority, ParseNumber<uint32_t>(arguments.Line(), "the priority"));
+  return Change(arguments, "DELETE", "/v1/rules", {{"priority", priority}});
+}
+
+Status ShowRules(const Arguments& arguments) {
+  return List(arguments, "/v1/rules", ByRecord(FormatRule));
+}
+
+Status LoadRules(const Arguments& arguments) {
+  std::optional<Action> action;
+  if (const std::string text = arguments.Get("--action"); !text.empty()) {
+    Words words(text);
+    ASSIGN_OR_RETURN(action, ParseAction(words));
+  }
+  bool ignored_flags = false;
+  ASSIGN_OR_RETURN(const Json tally,
+                   Load(arguments, "/v1/rules/load", [&](Input& input) -> StatusOr<RecordSource> {
+                     return [&, reader = RuleReader(input, action)](
+                                std::string& out, uint64_t& count) mutable -> StatusOr<bool> {
+                       ASSIGN_OR_RETURN(const std::optional<Rule> rule, reader.Next());
+                       ignored_flags |= reader.ignored_flags();
+                       return AppendRecord(rule, reader.line(), out, count);
+                     };
+                   }));
+  if (ignored_flags) fmt::print(stderr, "roostctl: note: ClassBench's flags column is ignored\n");
+  return PrintTally(arguments, tally, FormatRule);
+}
+
+}  // namespace roost::ctl
