@@ -42,5 +42,17 @@ roostd = executable(
   install_dir: get_option('sbindir'),
 )
 roostctl = executable('roostctl', roostctl_sources, dependencies: roostctl_deps, install: true)
+roost_bench = executable(
+  'roost-bench',
+  roost_bench_sources,
+  dependencies: [command_line, daemon],
+  install: true,
+)
+roost_plan = executable(
+  'roost-plan',
+  roost_plan_sources,
+  dependencies: [command_line, placement],
+  install: true,
+)
 
 subdir('tests')

@@ -6,12 +6,13 @@ if gtest.found()
     'unit/fib_test.cc',
     'unit/interleaving_test.cc',
     'unit/net_test.cc',
+    'unit/placement_test.cc',
     'unit/route_file_test.cc',
     'unit/rule_file_test.cc',
     'unit/rule_set_test.cc',
     'unit/table_test.cc',
     cpp_args: '-DROOST_SOURCE_DIR="@0@"'.format(meson.project_source_root()),
-    dependencies: [file_formats, gtest, threads],
+    dependencies: [file_formats, placement, gtest, threads],
     build_by_default: false,
   )
   test('unit', unit_tests, timeout: 600)

@@ -21,3 +21,26 @@ roostctl_sources = files(
   'ctl/top_command.cc',
   'ctl/transfer_commands.cc',
 )
+
+roost_bench_sources = files(
+  'bench/flow_bench.cc',
+  'bench/forward_bench.cc',
+  'bench/harness.cc',
+  'bench/learning_bench.cc',
+  'bench/main.cc',
+  'bench/peer_heap.cc',
+  'bench/rig.cc',
+  'bench/route_bench.cc',
+  'bench/route_input.cc',
+  'bench/rule_bench.cc',
+)
+
+roost_plan_sources = files(
+  'plan/compare_command.cc',
+  'plan/fill_command.cc',
+  'plan/key_files.cc',
+  'plan/main.cc',
+  'plan/report_page.cc',
+  'plan/reproduce_command.cc',
+  'plan/size_command.cc',
+)

@@ -120,12 +120,11 @@ Task<Status> FlushFlows(Appliance& appliance, Exchange& exchange) {
 
 Task<Status> ResizeFlows(Appliance& appliance, Exchange& exchange) {
   CO_ASSIGN_OR_RETURN(const Json json, co_await ReadJson(exchange));
-  FlowConfig settings = appliance.flows.settings;
   JsonFields fields(json, {"capacity"});
   fields.Require({"capacity"});
-  settings.capacity = fields.Number("capacity", 1, kMostFlows).value_or(0);
+  const std::optional<uint64_t> capacity = fields.Number("capacity", 1, kMostFlows);
   CO_RETURN_IF_ERROR(fields.status());
-  FlowChange change(appliance.flows, {.settings = settings});
+  FlowChange change(appliance.flows, {.capacity = capacity});
   co_return co_await Commit(appliance, exchange, change);
 }
 

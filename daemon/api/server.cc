@@ -11,6 +11,7 @@ namespace roost {
 namespace {
 
 constexpr int kMostClients = 256;
+constexpr int kMostRefused = 32;
 
 struct Endpoint {
   std::string_view method;
@@ -94,11 +95,11 @@ Task<Status> Answer(Appliance& appliance, Exchange& exchange, Audience audience)
   co_return co_await handler(appliance, exchange);
 }
 
-// The count of the pointer's owners is that of the clients, and one for the listener.
+// Each client holds a copy of `seat`, and so does the listener.
 Task<> Converse(Appliance& appliance, Loop& loop, FileDescriptor socket, Audience audience,
-                std::shared_ptr<void> seat) {
+                [[maybe_unused]] std::shared_ptr<void> seat, bool refused) {
   Exchange exchange(loop, std::move(socket));
-  if (!seat) {
+  if (refused) {
     co_await exchange.Finish(Error(StatusCode::kUnavailable,
                                    "the daemon has {} clients, which is the most", kMostClients));
     co_return;
@@ -120,8 +121,11 @@ Task<> Serve(Appliance& appliance, Loop& loop, int listener, Audience audience) 
   while (true) {
     FileDescriptor socket(accept4(listener, nullptr, nullptr, SOCK_NONBLOCK | SOCK_CLOEXEC));
     if (socket) {
-      loop.Spawn(Converse(appliance, loop, std::move(socket), audience,
-                          seats.use_count() <= kMostClients ? seats : nullptr));
+      // A few more are told why they are refused, and the rest are just closed.
+      const int64_t clients = seats.use_count();
+      if (clients <= kMostClients + kMostRefused)
+        loop.Spawn(
+            Converse(appliance, loop, std::move(socket), audience, seats, clients > kMostClients));
       co_await loop.Yield();
     } else if (errno == EAGAIN) {
       co_await loop.Readable(listener);

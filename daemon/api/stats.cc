@@ -2,8 +2,6 @@
 
 #include <rte_cycles.h>
 
-#include <fstream>
-
 #include "daemon/api/support.h"
 
 namespace roost {
@@ -71,17 +69,6 @@ Json NeighbourStats(const Neighbours& neighbours) {
   return stats;
 }
 
-uint64_t ResidentBytes() {
-  uint64_t bytes = 0;
-  std::ifstream status("/proc/self/status");
-  for (std::string word; status >> word;) {
-    if (uint64_t kilobytes = 0;
-        (word == "VmRSS:" || word == "HugetlbPages:") && status >> kilobytes)
-      bytes += kilobytes * 1024;
-  }
-  return bytes;
-}
-
 }  // namespace
 
 Json GatherStats(const Appliance& appliance) {
@@ -137,7 +124,7 @@ Json GatherStats(const Appliance& appliance) {
     stats["kernel"] = {
         {"dumps", mirror.dumps}, {"changes", mirror.changes}, {"skipped", mirror.skipped}};
   }
-  stats["memory"] = {{"resident_bytes", ResidentBytes()},
+  stats["memory"] = {{"resident_bytes", ResidentMemory()},
                      {"buffers", dataplane.pool->size},
                      {"free_buffers", rte_mempool_avail_count(dataplane.pool.get())}};
   return stats;

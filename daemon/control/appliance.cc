@@ -93,9 +93,9 @@ Task<Status> Appliance::Start() {
 
 Task<Status> Appliance::Reload(Config next) {
   if (next.flows != config.flows) {
-    FlowConfig settings = next.flows;
-    if (settings.capacity == config.flows.capacity) settings.capacity = flows.settings.capacity;
-    FlowChange change(flows, {.settings = settings});
+    FlowChange::Options options = {.settings = next.flows};
+    if (next.flows.capacity != config.flows.capacity) options.capacity = next.flows.capacity;
+    FlowChange change(flows, options);
     CO_RETURN_IF_ERROR(co_await transactions.Run(change, Mode::kVolatile));
     flows.configured_capacity = next.flows.capacity;
     config.flows = next.flows;

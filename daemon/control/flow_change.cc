@@ -151,6 +151,7 @@ Task<Status> FlowChange::PrepareSide(Side<Family>& side) {
 Task<Status> FlowChange::Prepare() {
   guard_ = co_await flows_.mutex.Lock();
   settings_ = options_.settings.value_or(flows_.settings);
+  settings_.capacity = options_.capacity.value_or(flows_.settings.capacity);
   const size_t needed = std::max(sides_.v4.staged.size(), sides_.v6.staged.size());
   if (options_.fit == Fit::kOptional && needed > settings_.capacity) {
     LogWarning("there are {} stored flows, so the capacity is that and not {}", needed,

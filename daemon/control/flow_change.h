@@ -16,7 +16,8 @@ class FlowChange : public Change {
   struct Options {
     Fit fit = Fit::kRequired;  // kOptional also raises the capacity as far as the flows need.
     bool clear = false;
-    std::optional<FlowConfig> settings;
+    std::optional<uint64_t> capacity;
+    std::optional<FlowConfig> settings;  // But for their capacity.
   };
 
   FlowChange(Flows& flows, const Options& options)

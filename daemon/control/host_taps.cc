@@ -56,7 +56,7 @@ Status HostTaps::Open(const Interface& interface) {
   ASSIGN_OR_RETURN(const KernelInterface device, KernelInterface::Open(interface.host));
   RETURN_IF_ERROR(device.Configure(interface.mac, interface.mtu));
   // Linux is to have exactly Roost's addresses, at once, and to leave forwarding to Roost.
-  for (const char* key : {"accept_dad", "accept_ra", "use_tempaddr"})
+  for (const char* key : {"accept_dad", "accept_ra", "use_tempaddr", "disable_ipv6"})
     device.SwapSetting("ipv6", key, "0");
   device.SwapSetting("ipv6", "addr_gen_mode", "1");
   device.SwapSetting("ipv6", "keep_addr_on_down", "1");

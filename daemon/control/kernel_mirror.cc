@@ -66,6 +66,7 @@ std::optional<Target> KernelMirror::TargetOf(const KernelMessage& message) {
   if (!AddHops(message, 1, 0, target) ||
       (target.type == RouteType::kUnicast && target.nexthops.empty())) {
     stats_.skipped += message.removed ? 0 : 1;
+    if (!message.removed) unfollowed_.insert({message.prefix, message.metric});
     return std::nullopt;
   }
   if (target.nexthops.size() == 1) target.nexthops[0].weight = 1;
@@ -134,6 +135,7 @@ Task<Status> KernelMirror::Dump() {
   CO_ASSIGN_OR_RETURN(NetlinkSocket socket, NetlinkSocket::Open());
   objects_.clear();
   doubled_.clear();
+  unfollowed_.clear();
   ports_by_index_.clear();
   stats_.skipped = 0;
   ++stats_.dumps;
@@ -150,6 +152,8 @@ Task<Status> KernelMirror::Dump() {
 
 bool KernelMirror::TakeRoute(const KernelMessage& message, std::optional<Target>& route) {
   if (doubled_.contains({message.prefix, message.metric})) return false;
+  const bool had_unfollowed = unfollowed_.erase({message.prefix, message.metric}) != 0;
+  if (had_unfollowed && !message.removed && !message.replaces) return false;
   const std::optional<Target> said = TargetOf(message);
   if (message.removed) {
     // An IPv6 message may name only some of the paths.

@@ -68,7 +68,8 @@ class KernelMirror {
   std::map<uint32_t, std::string> ports_by_index_;
   std::map<uint32_t, KernelMessage> objects_;
   std::map<uint32_t, bool> links_;
-  std::set<Identity> doubled_;  // Linux has several routes with this prefix and metric.
+  std::set<Identity> doubled_;     // Linux has several routes with this prefix and metric.
+  std::set<Identity> unfollowed_;  // Linux has a route here that Roost has left out.
   Stats stats_;
 };
 

@@ -100,7 +100,8 @@ bool LocalStack::Consume(Bytes datagram, InterfaceId ingress) {
     const bool to_many =
         !icmp->is_v6() && !dataplane_.interfaces.OwnerOf(icmp->destination, ingress);
     const StatusOr<Hop> hop = Route(icmp->source, ingress);
-    if (hop.ok() && !to_many) Send(EchoReply(*icmp), *hop).IgnoreError();
+    if (hop.ok() && !to_many && icmp->source.IsUnicast())
+      Send(EchoReply(*icmp), *hop).IgnoreError();
     return true;
   }
   const std::optional<uint32_t> token = icmp->IsEchoReply() ? icmp->rest
@@ -165,6 +166,7 @@ Task<StatusOr<std::optional<LocalStack::Echo>>> LocalStack::SendEcho(Ping ping) 
   output_.Flush();
 
   Pending pending = {FileDescriptor(eventfd(0, EFD_CLOEXEC)), Clock::now()};
+  if (!pending.answered) co_return Failed("the daemon has no file descriptor to spare");
   pings_[token] = &pending;
   co_await loop_.Readable(pending.answered.get(), ping.patience);
   pings_.erase(token);

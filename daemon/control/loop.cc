@@ -1,7 +1,5 @@
 #include "daemon/control/loop.h"
 
-#include <sys/eventfd.h>
-
 #include <list>
 #include <optional>
 #include <thread>
@@ -12,8 +10,6 @@
 #include <boost/asio/posix/stream_descriptor.hpp>
 #include <boost/asio/post.hpp>
 #include <boost/asio/steady_timer.hpp>
-
-#include "lib/base/file_descriptor.h"
 
 namespace roost {
 namespace {
@@ -124,12 +120,14 @@ Task<bool> Loop::Writable(int descriptor, Clock::duration patience) {
 }
 
 Task<> Loop::WaitForDisk(std::function<void()> work) {
-  const FileDescriptor done(eventfd(0, EFD_CLOEXEC));
-  const std::jthread thread([&] {
-    work();
-    eventfd_write(done.get(), 1);
-  });
-  co_await Readable(done.get());
+  std::jthread thread;
+  const auto start = [&](std::coroutine_handle<> task) {
+    thread = std::jthread([&, task] {
+      work();
+      ResumeLater(task);
+    });
+  };
+  co_await Suspend(start);
 }
 
 Task<Mutex::Guard> Mutex::Lock() {

@@ -181,7 +181,8 @@ Task<> RouteChange::Record(Delta& delta) {
 template <typename Family>
 Task<> RouteChange::Apply(Side<Family>& side) {
   Rib<Family>& rib = routes_.ribs[Family{}];
-  side.aside = side.steps.size() > 1 && !options_.piecemeal;
+  const size_t steps = sides_.v4.steps.size() + sides_.v6.steps.size();
+  side.aside = !side.steps.empty() && !options_.piecemeal && (steps > 1 || replace_stored_);
   if (side.aside) rib.fib().Begin();
   for (const bool withdrawing : {false, true}) {
     for (const auto& [key, before, after] : side.steps) {

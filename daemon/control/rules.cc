@@ -40,6 +40,7 @@ Status RuleChange::Stage(const Rule& rule, Origin origin) {
   RETURN_IF_ERROR(CheckGatewayFamily(rule.action.nexthop, v6_only));
   StoredRule stored = {rule.priority, {}, rule.match};
   ASSIGN_OR_RETURN(stored.decision, groups_.Take(rule.action));
+  stored.decision.v4_only = !CheckGatewayFamily(rule.action.nexthop, true).ok();
   if (!rule.iif.empty()) {
     const StatusOr<InterfaceId> interface = rules_.dataplane.interfaces.Find(rule.iif);
     std::vector<std::string>& absent = rules_.absent_ports;

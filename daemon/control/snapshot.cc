@@ -56,12 +56,12 @@ Task<Delta> Export(Appliance& appliance) {
 }
 
 Task<Status> Restore(Appliance& appliance, const Delta& state, Transactions::Mode mode) {
-  FlowConfig settings = appliance.flows.settings;
+  FlowChange::Options flow_options = {.fit = Fit::kOptional, .clear = true};
   if (state.capacity && state.capacity->configured == appliance.flows.configured_capacity) {
-    settings.capacity = std::clamp<uint64_t>(state.capacity->resized, 1, kMostFlows);
+    flow_options.capacity = std::clamp<uint64_t>(state.capacity->resized, 1, kMostFlows);
   }
   NeighbourChange neighbours(appliance.statics, true);
-  FlowChange flows(appliance.flows, {.fit = Fit::kOptional, .clear = true, .settings = settings});
+  FlowChange flows(appliance.flows, flow_options);
   RuleChange rules(appliance.rules, {.fit = Fit::kOptional, .replace = true});
   RouteChange routes(appliance.routes, appliance.transactions, {.fit = Fit::kOptional});
   for (const Delta::NeighbourRow& row : state.neighbours) neighbours.Stage(row);

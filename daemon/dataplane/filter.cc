@@ -38,8 +38,10 @@ void MarkAHit(Lane& lane, const FlowTable<Family>& flows, const FlowKey<Family>*
 template <typename Family>
 void Filter(Lane& lane, Burst<Family>& burst) {
   const Tables& tables = lane.dataplane.tables;
-  const FlowTable<Family>* const flows = tables.flows[Family{}].Read();
+  // In this order: a transaction publishes flows before rules, and flows learned under older rules
+  // must not meet newer ones that have the same stamp.
   const RuleSet& rules = tables.rules.Read();
+  const FlowTable<Family>* const flows = tables.flows[Family{}].Read();
   Counters::Flows& counters = lane.counters.flows[Family::kIsV6];
   const size_t size = burst.size;
   if (flows == nullptr && rules.empty()) {

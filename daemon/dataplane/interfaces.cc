@@ -122,7 +122,11 @@ std::optional<IpAddress> Interfaces::SourceFor(const IpAddress& peer, InterfaceI
 
 Screening Interfaces::Screen(const IpAddress& source, const IpAddress& destination,
                              InterfaceId ingress) const {
-  if (!source.IsUnicast() || owners_.contains(source)) return {Screening::kDrop, Drop::kMartian};
+  // Hosts join groups and ask for addresses before they have one.
+  const bool is_newcomer =
+      source.IsUnspecified() && (destination.IsMulticast() || IsBroadcast(destination));
+  if ((!source.IsUnicast() && !is_newcomer) || owners_.contains(source))
+    return {Screening::kDrop, Drop::kMartian};
   if (OwnerOf(destination, ingress)) return {Screening::kLocal};
 
   const bool is_broadcast = IsBroadcast(destination);

@@ -19,21 +19,6 @@ void Admit(Burst<Family>& burst, size_t& size, rte_mbuf* packet, uint8_t* ip, In
   burst.ingress[size++] = ingress;
 }
 
-bool IsOrdinary(const Ipv4Header& ip, size_t available, const Interfaces& interfaces) {
-  const auto word = [&](size_t i) {
-    return uint64_t{LoadRaw<uint32_t>(BytesOf(ip).data() + 4 * i)};
-  };
-  return ip.version_and_length == Ipv4Header::kPlain && ip.packet_size() >= sizeof(ip) &&
-         ip.packet_size() <= available &&
-         SumsRight(word(0) + word(1) + word(2) + word(3) + word(4)) &&
-         (interfaces.Suspicion(ip.source) | interfaces.Suspicion(ip.destination)) == 0;
-}
-
-bool IsOrdinary(const Ipv6Header& ip, size_t available, const Interfaces& interfaces) {
-  return ip.version() == 6 && ip.packet_size() <= available &&
-         (interfaces.Suspicion(ip.source) | interfaces.Suspicion(ip.destination)) == 0;
-}
-
 template <typename Family>
 std::optional<Drop> CheckHeader(Bytes payload) {
   if (payload.size() < sizeof(IpHeader<Family>)) return Drop::kTruncated;
@@ -151,7 +136,8 @@ void Receive(Lane& lane, Port& port, std::span<rte_mbuf* const> packets, PerFami
       const auto admit = [&]<typename Family>(Burst<Family>& burst, size_t& size) {
         const auto& header = HeaderAt<IpHeader<Family>>(ip);
         if (HeaderAt<EthernetHeader>(frame).type != kEtherTypeOf<Family> ||
-            !IsOrdinary(header, length - kEthernet, interfaces)) {
+            !IsPlain(header, length - kEthernet) ||
+            (interfaces.Suspicion(header.source) | interfaces.Suspicion(header.destination)) != 0) {
           return false;
         }
         if (header.packet_size() != length - kEthernet) [[unlikely]]

@@ -66,6 +66,17 @@ Pages::~Pages() {
   if (data_ != nullptr) munmap(data_, bytes_);
 }
 
+uint64_t ResidentMemory() {
+  uint64_t bytes = 0;
+  std::ifstream status("/proc/self/status");
+  for (std::string word; status >> word;) {
+    if (uint64_t kilobytes = 0;
+        (word == "VmRSS:" || word == "HugetlbPages:") && status >> kilobytes)
+      bytes += kilobytes * 1024;
+  }
+  return bytes;
+}
+
 uint64_t AvailableMemory() {
   uint64_t available = 0;
   std::ifstream meminfo("/proc/meminfo");

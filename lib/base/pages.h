@@ -54,6 +54,9 @@ class PageArray {
   size_t size_ = 0;
 };
 
+// What this process has in memory, huge pages included.
+uint64_t ResidentMemory();
+
 // How much more memory this process can fill, by the machine's and its own limits.
 uint64_t AvailableMemory();
 

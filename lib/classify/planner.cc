@@ -8,7 +8,7 @@
 namespace roost::classify {
 namespace {
 
-constexpr size_t kSample = 16384;
+constexpr size_t kSample = 32768;
 constexpr size_t kMostPlanned = kMostGroups / 2;
 
 // A mask is a number of leading bits of each field.
@@ -91,8 +91,8 @@ class Planner {
   uint32_t Place(const Sampled& rule, const Lanes<Family>& mask) {
     if (!IsSubset(mask, rule.fixed)) return 0;
     uint32_t& count = counts_[Reduce(HashMasked(rule.low, mask) >> 32, counts_.size())];
-    count = std::max(count, round_ << 8);
-    return (count & 0xff) < limit_ ? ++count & 0xff : 0;
+    count = std::max(count, round_ << 12);
+    return (count & 0xfff) < limit_ ? ++count & 0xfff : 0;
   }
 
   // A rule is worth less the further down its list it lies.
@@ -102,7 +102,7 @@ class Planner {
     uint64_t score = 0;
     for (const Sampled& rule : left_) {
       const uint32_t place = Place(rule, mask);
-      score += place == 0 ? 0 : 4 * limit_ - place;
+      score += place == 0 ? 0 : 3 * limit_ / 2 - place;
     }
     return score;
   }

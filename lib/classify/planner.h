@@ -1,8 +1,8 @@
 // Chooses the masks of a rule index's groups.
 //
-// Every group costs every packet a probe, and every rule that shares a masked key costs a
-// comparison. So the planner takes, again and again, the mask that houses most of the remaining
-// rules in short lists. It looks at the rules alone, and assumes nothing of where they came from.
+// Every group costs every packet a probe, and longer lists cost more to search. So the planner
+// takes, again and again, the mask that houses most of the remaining rules, in the shortest lists.
+// It looks at the rules alone, and assumes nothing of where they came from.
 #pragma once
 
 #include <span>
@@ -13,8 +13,9 @@
 
 namespace roost::classify {
 
-// A list of this many rules is full, unless a rule has no other place.
-inline constexpr uint32_t kListLimit = 8;
+// A list of this many rules is full, unless a rule has no other place. One pass of the sieve takes
+// it, with room to grow.
+inline constexpr uint32_t kListLimit = 400;
 
 inline constexpr size_t kMostGroups = 32;
 

@@ -5,10 +5,16 @@
 namespace roost {
 namespace {
 
-// Later fragments have no ports, so a first fragment that was steered by its ports would part from
-// them. As in Linux, all follow the routes instead.
-void KeepFragmentsTogether(Decision& decision, bool by_ports) {
-  if (decision.verdict == Verdict::kVia && by_ports) decision = {};
+// Later fragments show no ports, flags or type. So a first fragment that is let pass goes where
+// they will: by the flow or the rule that matches without those.
+template <typename Family>
+Decision SteerLikeLaterFragments(const RuleSet& rules, FlowKey<Family> key, PacketTraits traits) {
+  key.source_port = key.destination_port = 0;
+  traits.flags = PacketTraits::kFragment | PacketTraits::kLaterFragment;
+  RuleMatch match{};
+  rules.Classify<Family>({&key, 1}, &traits, &match);
+  const Decision decision = rules.decision(match.slot);
+  return decision.verdict == Verdict::kVia ? decision : Decision();
 }
 
 }  // namespace
@@ -88,18 +94,23 @@ void Decide(const FlowTable<Family>* flows, const RuleSet& rules,
   }
   for (uint32_t rest = odd; rest != 0; rest &= rest - 1) [[unlikely]] {
     const int i = std::countr_zero(rest);
-    const Match& match = rules.rule(out.slots[i]).match;
-    const bool by_ports = (configured >> i & 1) != 0
-                              ? HasPorts(keys[i].protocol)
-                              : match.sport || match.dport || match.tcp_flags || match.icmp_type;
-    if (traits[i].Has(PacketTraits::kFragment)) KeepFragmentsTogether(out.decisions[i], by_ports);
+    const bool passes =
+        out.decisions[i].verdict == Verdict::kAccept || out.decisions[i].verdict == Verdict::kVia;
+    const bool flow_has_all = (configured >> i & 1) != 0 && !HasPorts(keys[i].protocol);
+    if (passes && !flow_has_all && traits[i].Has(PacketTraits::kFragment) &&
+        !traits[i].Has(PacketTraits::kLaterFragment)) {
+      out.decisions[i] = SteerLikeLaterFragments(rules, keys[i], traits[i]);
+    }
     if ((evasive >> i & 1) != 0) out.decisions[i] = {Verdict::kDrop};
   }
 
-  out.special = 0;
+  uint32_t special = 0;
   for (size_t i = 0; i < keys.size(); ++i) {
-    out.special |= static_cast<uint32_t>(out.decisions[i].verdict != Verdict::kAccept) << i;
+    if (Family::kIsV6 && out.decisions[i].v4_only) [[unlikely]]
+      out.decisions[i] = {};
+    special |= static_cast<uint32_t>(out.decisions[i].verdict != Verdict::kAccept) << i;
   }
+  out.special = special;
   out.generation = generation;
   out.configured = configured;
   out.learned = learned;

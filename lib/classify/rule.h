@@ -28,6 +28,7 @@ struct Decision {
 
   Verdict verdict = Verdict::kAccept;
   GroupId group = kNoRoute;  // For kVia.
+  bool v4_only = false;      // The gateway is IPv4, so IPv6 follows the routes.
 };
 
 struct Flow {

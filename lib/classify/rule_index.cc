@@ -11,6 +11,9 @@ namespace {
 // Kernels read a few boxes past the end of a list, and ignore what they find.
 constexpr size_t kOverread = 32;
 
+// What a head's offset can reach, less the room of a small index.
+constexpr size_t kMostUnits = (size_t{1} << 24) - kHugePage / sizeof(Unit);
+
 // The group for a rule: the first whose list has room, else a new one, else the shortest list. A
 // new group's mask is appended to `masks`. length(group) gives the length of the rule's list there.
 template <typename Family, typename Length>
@@ -22,7 +25,8 @@ size_t ChooseGroup(std::vector<Lanes<Family>>& masks, const Lanes<Family>& fixed
     if (length(i) < kListLimit) return i;
     if (shortest == masks.size() || length(i) < length(shortest)) shortest = i;
   }
-  // A probe costs about as much as a few boxes, so a list runs well over before a group is added.
+  // A group costs every packet and a long list only its own, so a list runs well over before a
+  // group is added.
   if (shortest != masks.size() && length(shortest) < 4 * kListLimit) return shortest;
 
   // The last place is kept for the empty mask, which takes any rule.
@@ -50,7 +54,9 @@ RuleIndex<Family>::RuleIndex(Reclaimer& reclaimer, Isa isa, const StoredRule* ru
                              size_t expected)
     : isa_(isa),
       rules_(rules),
-      arena_(reclaimer, 4 * expected * List<Family>::Units(1) + kHugePage / sizeof(Unit), 1),
+      arena_(reclaimer,
+             std::min(kMostUnits, 5 * expected * List<Family>::Units(1)) + kHugePage / sizeof(Unit),
+             1),
       reclaimer_(reclaimer) {}
 
 template <typename Family>
@@ -75,24 +81,20 @@ std::vector<typename RuleIndex<Family>::Entry> RuleIndex<Family>::EntriesAt(Head
 }
 
 template <typename Family>
-Head RuleIndex<Family>::Write(const Group& group, std::span<const Entry> entries) {
+Head RuleIndex<Family>::Write(const Group& group, std::span<const Entry> entries, Head earlier) {
   if (entries.empty()) return 0;
   Head head = (entries[0].rank >> 32 << 32) | arena_.Allocate(List<Family>::Units(entries.size()))
                                                   << 8;
-  const List<Family> list = ListAt(head);
-  list.units->words[0] = entries.size();
-  for (size_t i = 0; i < entries.size(); ++i) {
-    list.ranks()[i] = entries[i].rank;
-    list.boxes()[i] = entries[i].box;
-    head |= FilterBit(HashMasked(entries[i].box.low, group.mask));
-  }
+  ListAt(head).Write(entries, ListAt(earlier));
+  for (const Entry& entry : entries) head |= FilterBit(HashMasked(entry.box.low, group.mask));
   return head;
 }
 
 template <typename Family>
 void RuleIndex<Family>::Replace(Group& group, Head& head, std::span<const Entry> entries) {
   const Head old = head;
-  __atomic_store_n(&head, Write(group, entries), __ATOMIC_RELEASE);  // Pairs with ClassifyWith.
+  __atomic_store_n(&head, Write(group, entries, old),
+                   __ATOMIC_RELEASE);  // Pairs with Search::Probe.
   if (old != 0) arena_.Retire(OffsetOf(old), List<Family>::Units(ListAt(old).size()));
   group.lists += (head != 0) - (old != 0);
 }

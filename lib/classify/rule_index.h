@@ -1,7 +1,7 @@
 // Finds the best rule for packets of one family.
 //
 // Each rule lies in one group, whose mask selects bits that the rule fixes. The masked bits hash to
-// a head, which names a short list of boxes in priority order. A head also holds its list's best
+// a head, which names a list of boxes in priority order. A head also holds its list's best
 // priority and a filter of its keys, so most probes end there.
 //
 // Any thread may call Classify between two of its quiescent points. Only the writer may call the
@@ -21,6 +21,7 @@
 #include "lib/classify/flow_table.h"
 #include "lib/classify/lanes.h"
 #include "lib/classify/planner.h"
+#include "lib/classify/rule_list.h"
 
 namespace roost {
 
@@ -31,34 +32,10 @@ struct RuleMatch {
 
 namespace classify {
 
-// A rule's priority, whether it is picky, and its slot. The least one wins.
-using Rank = uint64_t;
-inline constexpr Rank kPicky = Rank{1} << 31;
-inline constexpr Rank kNone = ~Rank{0};
-constexpr RuleSlot SlotOf(Rank rank) { return rank & ((1U << kRuleSlotBits) - 1); }
-
 // A list's best priority, its offset, and a filter bit for each key. Zero is an empty list.
 using Head = uint64_t;
 constexpr uint32_t OffsetOf(Head head) { return static_cast<uint32_t>(head) >> 8; }
 constexpr Head FilterBit(uint64_t hash) { return Head{1} << (hash >> 32 & 7); }
-
-// A list is its length, its ranks, and from the next whole unit on its boxes.
-struct alignas(32) Unit {
-  uint64_t words[4];
-};
-
-template <typename Family>
-struct List {
-  static uint32_t Units(uint32_t size) {
-    return size / 4 + 1 + size * sizeof(Box<Family>) / sizeof(Unit);
-  }
-
-  uint32_t size() const { return units->words[0]; }
-  Rank* ranks() const { return reinterpret_cast<Rank*>(units) + 1; }
-  Box<Family>* boxes() const { return reinterpret_cast<Box<Family>*>(units + size() / 4 + 1); }
-
-  Unit* units;
-};
 
 template <typename Family>
 class RuleIndex {
@@ -93,12 +70,7 @@ class RuleIndex {
     size_t lists = 0;
   };
 
-  struct Entry {
-    Rank rank;
-    Box<Family> box;
-  };
-
-  struct Burst;
+  using Entry = RankedBox<Family>;
 
   template <typename Kernel>
   void ClassifyWith(std::span<const FlowKey<Family>> keys, const PacketTraits* traits,
@@ -107,12 +79,11 @@ class RuleIndex {
                     RuleMatch* matches) const;
   void ClassifyAvx512(std::span<const FlowKey<Family>> keys, const PacketTraits* traits,
                       RuleMatch* matches) const;
-  void ScanCarefully(List<Family> list, Burst& burst, size_t packet) const;
 
-  List<Family> ListAt(Head head) const { return {&arena_[OffsetOf(head)]}; }
+  List<Family> ListAt(Head head) const { return List<Family>(&arena_[OffsetOf(head)]); }
   Entry EntryOf(RuleSlot slot) const;
   std::vector<Entry> EntriesAt(Head head) const;
-  Head Write(const Group& group, std::span<const Entry> entries);
+  Head Write(const Group& group, std::span<const Entry> entries, Head earlier);
   void Replace(Group& group, Head& head, std::span<const Entry> entries);
   void Publish(size_t index, std::unique_ptr<Group> group);
   void Grow(size_t index);

@@ -40,7 +40,8 @@ struct SharedMemory {
     return Load(word) == seen;
   }
 
-  static void Prefetch(const void* line) { __builtin_prefetch(line); }
+  // Not the builtin: GCC deletes calls of a function that does nothing else.
+  static void Prefetch(const void* line) { asm volatile("prefetcht0 %a0" : : "p"(line)); }
 };
 
 // The fields of a bucket's state word. One store changes them all, so no state means "being

@@ -3,13 +3,11 @@
 // to the portable one.
 #pragma once
 
-#include <immintrin.h>
-
 #include <array>
 #include <bit>
 #include <cstdint>
 
-#include "lib/base/isa.h"
+#include "lib/base/vectors.h"
 #include "lib/cuckoo/bucket.h"
 
 namespace roost::cuckoo {
@@ -88,14 +86,48 @@ struct Avx2Match {
 };
 
 struct Avx512Match {
+  // The bits of EqualWords that stand for a slot's key, its tail aside.
+  template <typename B>
+  static constexpr uint32_t WordsOf(int slot) {
+    return ((1U << B::kKeyWords) - 1) << (1 + B::kSlots + slot * B::kKeyWords);
+  }
+
+  // A bit for each word of the bucket that equals the key's word at that place.
+  template <typename B>
+  [[ROOST_AVX512]] static uint32_t EqualWords(const B& bucket, const typename B::Key& key) {
+    const auto* const lines = reinterpret_cast<const __m512i*>(&bucket);
+    if constexpr (QuarterKeys<B>) {
+      return _mm512_cmpeq_epi32_mask(
+          lines[0],
+          _mm512_broadcast_i32x4(_mm_loadu_si128(reinterpret_cast<const __m128i*>(&key))));
+    } else {
+      const __m512i words = _mm512_maskz_loadu_epi32(0x1ff, &key);
+      const __m512i first = _mm512_permutexvar_epi32(
+          vectors::Lanes<[](uint32_t lane) { return (lane + 5) % 9; }>(), words);
+      const __m512i second = _mm512_permutexvar_epi32(
+          vectors::Lanes<[](uint32_t lane) { return (lane + 21) % 9; }>(), words);
+      return _mm512_kunpackw(_mm512_cmpeq_epi32_mask(lines[1], second),
+                             _mm512_cmpeq_epi32_mask(lines[0], first));
+    }
+  }
+
   template <typename B>
   [[ROOST_AVX512]] static uint32_t Slots(const B& bucket, const typename B::Key& key) {
     if constexpr (QuarterKeys<B>) {
-      const __m512i four_times = _mm512_maskz_broadcast_i32x4(
-          0xffff, _mm_loadu_si128(reinterpret_cast<const __m128i*>(&key)));
+      const __m512i four_times =
+          _mm512_broadcast_i32x4(_mm_loadu_si128(reinterpret_cast<const __m128i*>(&key)));
       return kSlotsOfEighths[_mm512_cmpeq_epi64_mask(_mm512_load_si512(&bucket), four_times)];
+    } else if constexpr (NineWordKeys<B>) {
+      // Adding one to a run of set bits carries past its end.
+      constexpr uint32_t kFirsts = 1 << 4 | 1 << 13 | 1 << 22;
+      constexpr uint32_t kLasts = kFirsts << 8;
+      const uint32_t equal = EqualWords(bucket, key);
+      const __m128i tails = _mm_cvtsi32_si128(static_cast<int>(bucket.tails()));
+      return _pext_u32(((equal & ~kLasts) + kFirsts) & equal, kLasts) &
+             _mm_cmpeq_epi8_mask(
+                 tails, _mm_set1_epi8(reinterpret_cast<const char*>(&key)[B::Key::kBytes - 1]));
     } else {
-      return Avx2Match::Slots(bucket, key);
+      return PortableMatch<SharedMemory>::Slots(bucket, key);
     }
   }
 };

@@ -14,7 +14,7 @@
 #include <span>
 
 #include "lib/base/isa.h"
-#include "lib/cuckoo/match.h"
+#include "lib/cuckoo/first_round_avx512.h"
 #include "lib/cuckoo/storage.h"
 
 namespace roost::cuckoo {
@@ -26,9 +26,9 @@ class Reader {
 
   static void Lookup(const S& table, Isa isa, std::span<const Key> keys, Value* values) {
     uint32_t stale = 0;
-    if (isa == Isa::kAvx512) {
+    if (isa == Isa::kAvx512 && keys.size() >= kFewestForVectors) {
       stale = AttemptAvx512(table, keys, values);
-    } else if (isa == Isa::kAvx2) {
+    } else if (isa != Isa::kPortable) {
       stale = AttemptAvx2(table, keys, values);
     } else {
       stale = AttemptPortable(table, keys, values);
@@ -42,86 +42,48 @@ class Reader {
  private:
   using Bucket = typename S::Bucket;
 
+  static constexpr size_t kFewestForVectors = 4;
+
   [[ROOST_AVX512, gnu::flatten]] static uint32_t AttemptAvx512(const S& table,
                                                                std::span<const Key> keys,
                                                                Value* values) {
-    return Attempt<Avx512Match>(table, keys, values);
+    return Attempt<
+        std::conditional_t<HasVectorRound<S>, FirstRoundAvx512, FirstRound<Avx512Match, Memory>>>(
+        table, keys, values);
   }
   [[ROOST_AVX2, gnu::flatten]] static uint32_t AttemptAvx2(const S& table,
                                                            std::span<const Key> keys,
                                                            Value* values) {
-    return Attempt<Avx2Match>(table, keys, values);
+    return Attempt<FirstRound<Avx2Match, Memory>>(table, keys, values);
   }
   [[gnu::noinline]] static uint32_t AttemptPortable(const S& table, std::span<const Key> keys,
                                                     Value* values) {
-    return Attempt<PortableMatch<Memory>>(table, keys, values);
-  }
-
-  static void Prefetch(const Bucket* bucket) {
-    Memory::Prefetch(bucket);
-    if constexpr (sizeof(Bucket) > kCacheLine) {
-      Memory::Prefetch(reinterpret_cast<const char*>(bucket) + kCacheLine);
-    }
-  }
-
-  // Free of branches, since which bucket holds a key cannot be predicted.
-  template <typename Match>
-  static Value Probe(const Bucket& bucket, uint32_t seen, const Key& key) {
-    const uint32_t slots = Match::Slots(bucket, key) & seen;
-    const Value value =
-        Memory::Load(bucket.values[std::countr_zero(slots | 1U << (Bucket::kSlots - 1))]);
-    return value & -static_cast<uint32_t>(slots != 0);
+    return Attempt<FirstRound<PortableMatch<Memory>, Memory>>(table, keys, values);
   }
 
   // Returns a bit for each key whose answer a write has made stale.
-  template <typename Match>
+  template <typename Round>
   static uint32_t Attempt(const S& table, std::span<const Key> keys, Value* values) {
     const Bucket* const buckets = table.buckets.data();
-    const uint32_t count = table.bucket_count;
     const uint32_t epoch = Memory::Load(table.epoch);
+    Probes probes;
+    Round::Run(table, keys, values, probes);
 
-    uint64_t hashes[kBurst];
-    const Bucket* firsts[kBurst];
-    for (size_t i = 0; i < keys.size(); ++i) {
-      hashes[i] = table.hash(keys[i]);
-      firsts[i] = &buckets[Reduce(hashes[i], count)];
-      Prefetch(firsts[i]);
-    }
-
-    uint32_t stale = 0;
-    uint32_t states[kBurst];
-    uint8_t onward[kBurst];
-    size_t onward_count = 0;
-    for (size_t i = 0; i < keys.size(); ++i) {
-      const Bucket& first = *firsts[i];
-      const uint32_t seen = Memory::Load(first.state);
-      const Value value = Probe<Match>(first, seen, keys[i]);
-      if (!Memory::Unchanged(first.state, seen)) [[unlikely]]
-        stale |= 1U << i;
-      values[i] = value;
-      states[i] = seen;
-      onward[onward_count] = i;
-      onward_count += static_cast<size_t>(value == kAbsent) &
-                      static_cast<size_t>((seen & state::FilterBit(hashes[i])) != 0);
-    }
-
-    for (size_t j = 0; j < onward_count; ++j) {
-      Prefetch(&buckets[Reduce(hashes[onward[j]] >> 32, count)]);
-    }
-    for (size_t j = 0; j < onward_count; ++j) {
-      const size_t i = onward[j];
-      const Bucket& second = buckets[Reduce(hashes[i] >> 32, count)];
+    uint32_t stale = probes.stale;
+    for (uint32_t rest = probes.onward; rest != 0; rest &= rest - 1) {
+      const int i = std::countr_zero(rest);
+      const Bucket& second = buckets[probes.seconds[i]];
       const uint32_t seen = Memory::Load(second.state);
-      values[i] = Probe<Match>(second, seen, keys[i]);
-      if (!Memory::Unchanged(second.state, seen) || !Memory::Unchanged(firsts[i]->state, states[i]))
-          [[unlikely]] {
+      values[i] = Probe<typename Round::Match, Memory>(second, seen, keys[i]);
+      if (!Memory::Unchanged(second.state, seen) ||
+          !Memory::Unchanged(buckets[probes.firsts[i]].state, probes.states[i])) [[unlikely]] {
         stale |= 1U << i;
       }
     }
 
     if (Memory::Load(table.stashed) != 0) [[unlikely]] {
-      for (size_t j = 0; j < onward_count; ++j) {
-        const size_t i = onward[j];
+      for (uint32_t rest = probes.onward; rest != 0; rest &= rest - 1) {
+        const int i = std::countr_zero(rest);
         if (values[i] == kAbsent && !SearchStash(table, keys[i], values[i])) stale |= 1U << i;
       }
     }
@@ -136,7 +98,7 @@ class Reader {
       const Bucket& bucket = table.buckets[table.bucket_count + i];
       const uint32_t seen = Memory::Load(bucket.state);
       if ((seen & state::kValid) == 0) continue;
-      value = Probe<PortableMatch<Memory>>(bucket, seen, key);
+      value = Probe<PortableMatch<Memory>, Memory>(bucket, seen, key);
       if (!Memory::Unchanged(bucket.state, seen)) return false;
     }
     return true;

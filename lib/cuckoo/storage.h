@@ -23,13 +23,21 @@ struct Storage {
   using Key = typename B::Key;
 
   Storage(uint32_t count, const H& function)
-      : buckets(size_t{count} + kStashBuckets), bucket_count(count), hash(function) {}
+      : buckets(size_t{count} + kStashBuckets),
+        bucket_count(count),
+        fetches_both(buckets.bytes() <= kMostToFetchBoth),
+        hash(function) {}
 
   uint32_t First(uint64_t hashed) const { return Reduce(hashed, bucket_count); }
   uint32_t Second(uint64_t hashed) const { return Reduce(hashed >> 32, bucket_count); }
 
   PageArray<Bucket> buckets;
   uint32_t bucket_count;
+
+  // Waiting for a second round costs more than fetching a bucket in vain, until the table is so
+  // large that every fetch also walks the page tables.
+  static constexpr size_t kMostToFetchBoth = size_t{128} << 20;
+  bool fetches_both;
 
   // Entries in the stash.
   uint32_t stashed = 0;

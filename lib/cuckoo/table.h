@@ -51,13 +51,14 @@ class Table {
   // Sets the key's mark, a byte outside the buckets that follows its entry. A mark that races with
   // a move may be lost or land on another entry. Needs Options::marks.
   void Mark(const Key& key, uint8_t mark) const {
-    if (const auto position = Locate(key, shared_.hash(key))) SetMark(*position, mark);
+    const auto position = Locate(key, shared_.hash(key));
+    if (position && MarkAt(*position) != mark) SetMark(*position, mark);
   }
 
   // Inserts or updates, and allocates nothing. A refusal changes nothing.
   PutResult Put(const Key& key, Value value, uint8_t mark = 0) {
     const uint64_t hash = shared_.hash(key);
-    Memory::Prefetch(&shared_.buckets[shared_.Second(hash)]);
+    PrefetchBucket<Memory>(shared_.buckets[shared_.Second(hash)]);
     if (const auto position = Locate(key, hash)) {
       Memory::Store(shared_.buckets[position->bucket].values[position->slot], value);
       SetMark(*position, mark);
@@ -81,8 +82,9 @@ class Table {
   // Starts the memory reads of a Put that will follow soon.
   void Prepare(const Key& key) const {
     const uint64_t hash = shared_.hash(key);
-    Memory::Prefetch(&shared_.buckets[shared_.First(hash)]);
-    Memory::Prefetch(&shared_.buckets[shared_.Second(hash)]);
+    PrefetchBucket<Memory>(shared_.buckets[shared_.First(hash)]);
+    PrefetchBucket<Memory>(shared_.buckets[shared_.Second(hash)]);
+    if (options_.marks) Memory::Prefetch(&marks_[size_t{shared_.First(hash)} * Slots]);
   }
 
   // Returns the value that the key had, or kAbsent.
@@ -158,7 +160,7 @@ class Table {
                            __ATOMIC_RELAXED);
   }
   void SetMark(Position position, uint8_t mark) const {
-    if (!options_.marks || MarkAt(position) == mark) return;
+    if (!options_.marks) return;
     __atomic_store_n(&marks_[size_t{position.bucket} * Slots + position.slot], mark,
                      __ATOMIC_RELAXED);
   }

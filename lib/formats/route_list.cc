@@ -31,6 +31,14 @@ bool IsListedRoute(std::string_view content) {
          ContinuesRoute(words.Peek());
 }
 
+// Most lines of most files.
+bool IsBare(std::string_view content) {
+  const auto separates = [](char c) {
+    return c == ' ' || c == '\t' || c == ',' || c == '|' || c == '-';
+  };
+  return std::ranges::none_of(content, separates) && content != "default";
+}
+
 class RouteListReader : public RouteReader {
  public:
   explicit RouteListReader(Input& input) : lines_(input) {}
@@ -142,19 +150,16 @@ class RouteListReader : public RouteReader {
   }
 
   Status TakeLine(std::string_view content) {
-    // Most lines of most files.
-    if (content.find_first_of(" \t,|-") == std::string_view::npos && content != "default") {
-      return Add(content, RouteRecord::kEntry);
+    if (IsBare(content) || IsListedRoute(content)) {
+      listed_.text = content;
+      listed_.number = lines_.number();
+      return OkStatus();
     }
     Words words(content);
     if (words.Peek() == "A" || words.Peek() == "W") {
       const auto kind = words.Next() == "A" ? RouteRecord::kAnnounce : RouteRecord::kWithdraw;
       RETURN_IF_ERROR(Add(words.Next(), kind));
       return words.ExpectEnd();
-    }
-    if (IsListedRoute(content)) {
-      listed_ = {std::string(content), lines_.number()};
-      return OkStatus();
     }
     const char separator = FindSeparator(content);
     return TakeCells(SplitFields(content, separator).value_or(Fields{std::string(content)}));
@@ -194,9 +199,15 @@ class RouteListReader : public RouteReader {
     records_->push_back({{{}, prefix}, kind, lines_.number()});
   }
 
-  // A listed route is held until it is clear that no `nexthop` line follows.
+  // A route is held until it is clear that no `nexthop` line follows.
   Status FlushListed() {
     if (listed_.text.empty()) return OkStatus();
+    if (IsBare(listed_.text)) {
+      const StatusOr<IpPrefix> prefix = ParsePrefix(listed_.text);
+      if (prefix.ok()) records_->push_back({{{}, *prefix}, RouteRecord::kEntry, listed_.number});
+      listed_.text.clear();
+      return lines_.At(listed_.number, prefix.status());
+    }
     StatusOr<ListedRoute> listed = ParseListedRoute(listed_.text);
     if (!listed.ok()) return lines_.At(listed_.number, listed.status());
     listed_.text.clear();

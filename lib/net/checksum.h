@@ -39,6 +39,21 @@ uint64_t PseudoHeaderSum(const Header& ip, uint8_t protocol, size_t length) {
          SwapBytes<uint16_t>(length);
 }
 
+// Whether the header is sound and without options, and `available` bytes hold its packet. The whole
+// fixed header must be readable.
+inline bool IsPlain(const Ipv4Header& ip, size_t available) {
+  const auto word = [&](size_t i) {
+    return uint64_t{LoadRaw<uint32_t>(BytesOf(ip).data() + 4 * i)};
+  };
+  return ip.version_and_length == Ipv4Header::kPlain && ip.packet_size() >= sizeof(ip) &&
+         ip.packet_size() <= available &&
+         SumsRight(word(0) + word(1) + word(2) + word(3) + word(4));
+}
+
+inline bool IsPlain(const Ipv6Header& ip, size_t available) {
+  return ip.version() == 6 && ip.packet_size() <= available;
+}
+
 // Gives the checksum that a full computation would, so never 0xffff (RFC 1624).
 inline void DecrementHopLimit(Ipv4Header& ip) {
   const uint32_t sum = ip.checksum + 0x0100;

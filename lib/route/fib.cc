@@ -8,7 +8,7 @@ namespace {
 
 constexpr uint32_t kIndexWords = 1U << fib::kIndexBits;
 
-template <typename Leaf, size_t Count, typename Strokes>
+template <typename Family, typename Leaf, size_t Count, typename Strokes>
 void Paint(const Strokes& strokes, int announcement, std::array<Leaf, Count>& leaves) {
   for (const auto& stroke : strokes) {
     const int rank = stroke.order >> 8;
@@ -16,7 +16,8 @@ void Paint(const Strokes& strokes, int announcement, std::array<Leaf, Count>& le
     if (rank < announcement) {
       std::fill_n(first, Count >> rank, stroke.value);
     } else {
-      *first |= 1U << (kGroupBits + rank - announcement);
+      const int level = rank - announcement;
+      *first |= level < fib::kFirstHashedLevel<Family> ? fib::kChild : 1U << (kGroupBits + level);
     }
   }
 }
@@ -52,6 +53,18 @@ void Fib<Family>::Set(const Prefix<Family>& prefix, GroupId group) {
     Edit(prefix.address, level, prefix.length - fib::StemBits(level),
          prefix.address.bytes[fib::StemBits(level) / 8], group, 0);
   }
+}
+
+template <typename Family>
+void Fib<Family>::Prepare(const Prefix<Family>& prefix) const {
+  const uint32_t index = fib::IndexOf(LoadBig<uint32_t>(&prefix.address));
+  if (prefix.length > fib::kRootBits) {
+    stems_.prefetch(IdOf(prefix.address, fib::LevelOf(prefix.length)));
+    return;
+  }
+  roots_.prefetch(index);
+  image_->Prepare(index);
+  cuckoo::SharedMemory::Prefetch(&covers_[index]);
 }
 
 template <typename Family>
@@ -105,12 +118,10 @@ void Fib<Family>::Edit(const Address<Family>& address, int level, int rank, uint
     return;
   }
   const bool is_empty = strokes.empty();
-  if (!aside_) {
-    DrawStem(id);
-  } else if (!std::exchange(node.dirty, true)) {
-    dirty_stems_.push_back(id);
-  }
+  if (aside_ && !std::exchange(node.dirty, true)) dirty_stems_[level].push_back(id);
+  // A node is announced before it is drawn, since that is what makes room for a child.
   if (was_empty != is_empty) Announce(address, level, is_empty ? -1 : 1);
+  if (!aside_) DrawStem(id);
 }
 
 template <typename Family>
@@ -140,25 +151,25 @@ void Fib<Family>::DrawRoot(uint32_t index, Node* node) {
   }
   std::array<Leaf, fib::kRootLeaves> leaves;
   leaves.fill(covers_[index]);
-  Paint(node->strokes, kAnnouncement, leaves);
+  Paint<Family>(node->strokes, kAnnouncement, leaves);
   ImageWithRoom().SetRoot(index, leaves);
 }
 
 template <typename Family>
 void Fib<Family>::DrawStem(const StemId& id) {
   const auto address = LoadRaw<Address<Family>>(id.data());
-  const auto stem = fib::Stem<Family>::Of(address, address.bytes.back());
+  const int level = address.bytes.back();
   const auto found = stems_.find(id);
   Node& node = found->second;
   node.dirty = false;
   if (node.strokes.empty()) {
-    ImageWithRoom().EraseNode(stem);
+    ImageWithRoom().EraseNode(address, level);
     stems_.erase(found);
     return;
   }
   std::array<Leaf, fib::kNodeLeaves> leaves{};
-  Paint(node.strokes, kAnnouncement, leaves);
-  ImageWithRoom().SetNode(stem, leaves);
+  Paint<Family>(node.strokes, kAnnouncement, leaves);
+  ImageWithRoom().SetNode(address, level, leaves);
 }
 
 template <typename Family>
@@ -180,15 +191,17 @@ template <typename Family>
 bool Fib<Family>::Build() {
   constexpr int kSlice = 256;
   for (int i = 0; i < kSlice; ++i) {
-    if (!dirty_stems_.empty()) {
-      DrawStem(dirty_stems_.back());
-      dirty_stems_.pop_back();
-    } else if (!dirty_roots_.empty()) {
-      const uint32_t index = dirty_roots_.back();
-      dirty_roots_.pop_back();
+    // Parents come before their children.
+    const auto stems = std::ranges::find(dirty_stems_, false, &std::deque<StemId>::empty);
+    if (!dirty_roots_.empty()) {
+      const uint32_t index = dirty_roots_.front();
+      dirty_roots_.pop_front();
       root_is_dirty_[index] = false;
       const auto found = roots_.find(index);
       DrawRoot(index, found == roots_.end() ? nullptr : &found->second);
+    } else if (stems != dirty_stems_.end()) {
+      DrawStem(stems->front());
+      stems->pop_front();
     } else {
       return false;
     }
@@ -200,8 +213,6 @@ template <typename Family>
 void Fib<Family>::Commit() {
   while (Build()) {
   }
-  dirty_roots_.shrink_to_fit();
-  dirty_stems_.shrink_to_fit();
   image_.Replace(std::move(aside_));
 }
 

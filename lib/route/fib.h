@@ -9,6 +9,7 @@
 #include <absl/container/inlined_vector.h>
 
 #include <cstdint>
+#include <deque>
 #include <memory>
 #include <span>
 #include <vector>
@@ -37,6 +38,9 @@ class Fib {
 
   // kNoRoute withdraws the prefix.
   void Set(const Prefix<Family>& prefix, GroupId group);
+
+  // Starts the memory reads of a Set that will follow soon.
+  void Prepare(const Prefix<Family>& prefix) const;
 
   // Starts building aside, on a copy.
   void Begin();
@@ -95,8 +99,8 @@ class Fib {
 
   // What Build has yet to draw.
   std::vector<bool> root_is_dirty_;
-  std::vector<uint32_t> dirty_roots_;
-  std::vector<StemId> dirty_stems_;
+  std::deque<uint32_t> dirty_roots_;
+  std::array<std::deque<StemId>, fib::LevelOf(Family::kBits) + 1> dirty_stems_;
 };
 
 }  // namespace roost

@@ -12,15 +12,23 @@ namespace {
 // returns the number of runs.
 template <typename Leaf, size_t Count>
 uint32_t Pack(std::span<const Leaf, Count> leaves, uint64_t* starts, Leaf* runs) {
-  uint32_t last = 0;
+  constexpr size_t kWord = std::min<size_t>(Count, 64);
+  uint32_t count = 1;
   runs[0] = leaves[0];
-  for (size_t i = 1; i < Count; ++i) {
-    const bool differs = leaves[i] != leaves[i - 1];
-    starts[i / 64] |= static_cast<uint64_t>(differs) << (i % 64);
-    last += differs;
-    runs[last] = leaves[i];
+  for (size_t first = 0; first < Count; first += kWord) {
+    // In bytes, so that the compiler compares many at once.
+    alignas(8) uint8_t differs[kWord];
+    Leaf before[kWord];
+    before[0] = leaves[first == 0 ? 0 : first - 1];
+    std::copy_n(&leaves[first], kWord - 1, before + 1);
+    for (size_t i = 0; i < kWord; ++i) differs[i] = leaves[first + i] != before[i];
+    uint64_t word = 0;
+    for (size_t i = 0; i < kWord; i += 8)
+      word |= (LoadRaw<uint64_t>(&differs[i]) * 0x0102040810204080 >> 56) << i;
+    for (starts[first / 64] = word; word != 0; word &= word - 1)
+      runs[count++] = leaves[first + std::countr_zero(word)];
   }
-  return last + 1;
+  return count;
 }
 
 }  // namespace
@@ -44,60 +52,129 @@ Image<Family>::Image(Reclaimer& reclaimer, const Image& other)
 }
 
 template <typename Family>
-void Image<Family>::RetireNode(uint32_t offset) {
-  if (offset == cuckoo::kAbsent) return;
-  leaves_.Retire(offset, kHeadLeaves + HeadAt(offset).RunOf(kNodeLeaves - 1) + 1);
+void Image<Family>::RetireNode(uint32_t node) {
+  if (node != cuckoo::kAbsent) leaves_.Retire(node, LeafIn(node, kNodeLeaves - 1) + 1 - node);
+}
+
+template <typename Family>
+void Image<Family>::RetireTree(uint32_t node) {
+  for (uint32_t at = node + kHeadLeaves; at <= LeafIn(node, kNodeLeaves - 1); ++at) {
+    if ((leaves_[at] & kChild) != 0) RetireTree(leaves_[at] - kChild);
+  }
+  RetireNode(node);
+}
+
+template <typename Family>
+uint32_t Image<Family>::WriteNode(std::span<const Leaf, kNodeLeaves> leaves, uint32_t displaced) {
+  uint64_t starts[4] = {};
+  Leaf runs[kNodeLeaves];
+  const uint32_t count = Pack(leaves, starts, runs);
+  const uint32_t node = leaves_.Allocate(kHeadLeaves + count);
+  NodeHead& head = HeadAt(node);
+  for (int i = 0, before = 0; i < 4; before += std::popcount(starts[i++])) {
+    head.starts[i] = starts[i];
+    head.starts_before[i] = before;
+  }
+  head.displaced = displaced;
+  std::copy_n(runs, count, &leaves_[node + kHeadLeaves]);
+  return node;
+}
+
+// A lookup passes through one child at most, so it sees the change of its group whole.
+template <typename Family>
+template <typename OldLeaf>
+void Image<Family>::KeepChildren(std::span<Leaf> leaves, const OldLeaf& old_leaf,
+                                 std::vector<uint32_t>& lost) {
+  if constexpr (kFirstHashedLevel<Family> > 0) {
+    for (size_t i = 0; i < leaves.size(); ++i) {
+      const uint32_t old = old_leaf(i);
+      if (((old | leaves[i]) & kChild) == 0) continue;
+      if ((leaves[i] & kChild) == 0) {
+        lost.push_back(old - kChild);
+      } else if ((old & kChild) == 0) {
+        leaves[i] = kChild | WriteNode(std::array<Leaf, kNodeLeaves>{}, GroupOf(leaves[i]));
+      } else {
+        Leaf& displaced = leaves_[old - kChild + kHeadLeaves - 1];
+        // Pairs with FollowChildren.
+        if (displaced != GroupOf(leaves[i]))
+          __atomic_store_n(&displaced, GroupOf(leaves[i]), __ATOMIC_RELEASE);
+        leaves[i] = old;
+      }
+    }
+  }
 }
 
 template <typename Family>
 void Image<Family>::PublishRoot(uint32_t index, uint64_t word) {
   const uint64_t old = index_[index];
-  __atomic_store_n(&index_[index], word, __ATOMIC_RELEASE);  // Pairs with the root kernels' loads.
+  __atomic_store_n(&index_[index], word, __ATOMIC_RELEASE);  // Pairs with LookupInline.
   if (old >> 32 >= kGroupIds)
     leaves_.Retire(old >> 32, std::popcount(static_cast<uint32_t>(old)) + 1);
 }
 
 template <typename Family>
 void Image<Family>::SetRoot(uint32_t index, GroupId everywhere) {
-  PublishRoot(index, IndexWord(0, everywhere));
-}
-
-template <typename Family>
-void Image<Family>::SetRoot(uint32_t index, std::span<const Leaf, kRootLeaves> leaves) {
-  uint64_t starts = 0;
-  Leaf runs[kRootLeaves];
-  const uint32_t count = Pack(leaves, &starts, runs);
-  if (count == 1 && LevelsOf(runs[0]) == 0) {
-    SetRoot(index, GroupOf(runs[0]));
+  if (index_[index] >> 32 < kGroupIds) {
+    PublishRoot(index, IndexWord(0, everywhere));
     return;
   }
-  const uint32_t offset = leaves_.Allocate(count);
-  std::copy_n(runs, count, &leaves_[offset]);
-  PublishRoot(index, IndexWord(starts, offset));
+  std::array<Leaf, kRootLeaves> leaves;
+  leaves.fill(everywhere);
+  SetRoot(index, leaves);
 }
 
 template <typename Family>
-void Image<Family>::SetNode(const Stem<Family>& stem, std::span<const Leaf, kNodeLeaves> leaves) {
-  uint64_t starts[4] = {};
-  Leaf runs[kNodeLeaves];
-  const uint32_t count = Pack(leaves, starts, runs);
-  NodeHead head{};
-  for (int i = 0, before = 0; i < 4; before += std::popcount(starts[i++])) {
-    head.starts[i] = starts[i];
-    head.starts_before[i] = before;
+void Image<Family>::SetRoot(uint32_t index, std::span<Leaf, kRootLeaves> leaves) {
+  std::vector<uint32_t> lost;
+  KeepChildren(
+      leaves, [&](size_t i) { return leaves_[LeafOffset(index_[index], i << (32 - kRootBits))]; },
+      lost);
+  uint64_t starts = 0;
+  Leaf runs[kRootLeaves];
+  const uint32_t count = Pack<Leaf, kRootLeaves>(leaves, &starts, runs);
+  uint32_t offset = runs[0];
+  if (count > 1 || runs[0] >= kGroupIds) {
+    offset = leaves_.Allocate(count);
+    std::copy_n(runs, count, &leaves_[offset]);
   }
-  const uint32_t offset = leaves_.Allocate(kHeadLeaves + count);
-  StoreRaw(&leaves_[offset], head);
-  std::copy_n(runs, count, &leaves_[offset + kHeadLeaves]);
-  const uint32_t old = stems_.Read().Find(stem);
-  stems_.Put(stem, offset);
-  RetireNode(old);
+  PublishRoot(index, IndexWord(starts, offset));
+  for (const uint32_t child : lost) RetireTree(child);
 }
 
 template <typename Family>
-void Image<Family>::EraseNode(const Stem<Family>& stem) {
-  const uint32_t old = stems_.Read().Find(stem);
-  stems_.Erase(stem);
+uint32_t Image<Family>::PointerTo(const Address<Family>& stem, int level) const {
+  const auto top = LoadBig<uint32_t>(&stem);
+  uint32_t at = LeafOffset(index_[IndexOf(top)], top);
+  for (int above = 0; above < level; ++above)
+    at = LeafIn(leaves_[at] - kChild, stem.bytes[StemBits(above) / 8]);
+  return at;
+}
+
+template <typename Family>
+void Image<Family>::SetNode(const Address<Family>& stem, int level,
+                            std::span<Leaf, kNodeLeaves> leaves) {
+  if (level >= kFirstHashedLevel<Family>) {
+    const uint32_t old = stems_.Read().Find(Stem<Family>::Of(stem, level));
+    stems_.Put(Stem<Family>::Of(stem, level), WriteNode(leaves, kNoRoute));
+    RetireNode(old);
+    return;
+  }
+  Leaf& pointer = leaves_[PointerTo(stem, level)];
+  const uint32_t old = pointer - kChild;
+  std::vector<uint32_t> lost;
+  if (level + 1 < kFirstHashedLevel<Family>)
+    KeepChildren(leaves, [&](size_t i) { return leaves_[LeafIn(old, i)]; }, lost);
+  // Pairs with FollowChildren.
+  __atomic_store_n(&pointer, kChild | WriteNode(leaves, HeadAt(old).displaced), __ATOMIC_RELEASE);
+  RetireNode(old);
+  for (const uint32_t child : lost) RetireTree(child);
+}
+
+template <typename Family>
+void Image<Family>::EraseNode(const Address<Family>& stem, int level) {
+  if (level < kFirstHashedLevel<Family>) return;
+  const uint32_t old = stems_.Read().Find(Stem<Family>::Of(stem, level));
+  stems_.Erase(Stem<Family>::Of(stem, level));
   RetireNode(old);
 }
 

@@ -1,12 +1,13 @@
 // One copy of what a route lookup reads: the index, the leaves and the stems.
 //
 // Any thread may call Lookup between two of its quiescent points. Only the writer may call the
-// rest. Nodes are never changed: a new one is published by one store, and the old one's memory is
+// rest. A changed node is written anew and published by one store, and the old one's memory is
 // reused after a grace period.
 #pragma once
 
 #include <cstdint>
 #include <span>
+#include <vector>
 
 #include "lib/base/arena.h"
 #include "lib/base/isa.h"
@@ -35,30 +36,42 @@ class Image {
   int LinesRead(const Address<Family>& address) const;
 
   // Whether the next Set is sure to fit.
-  bool has_room() const { return leaves_.HasRoom(kHeadLeaves + kNodeLeaves); }
+  bool has_room() const { return leaves_.HasRoom(size_t{kNodeLeaves} * 2 * kHeadLeaves); }
 
-  void SetRoot(uint32_t index, std::span<const Leaf, kRootLeaves> leaves);
+  // A leaf with kChild keeps the child that it has, or gets an empty one, and a leaf without loses
+  // its child. So a child is set after its parent, and never erased.
+  void SetRoot(uint32_t index, std::span<Leaf, kRootLeaves> leaves);
   void SetRoot(uint32_t index, GroupId everywhere);
-  void SetNode(const Stem<Family>& stem, std::span<const Leaf, kNodeLeaves> leaves);
-  void EraseNode(const Stem<Family>& stem);
+  void SetNode(const Address<Family>& stem, int level, std::span<Leaf, kNodeLeaves> leaves);
+  void EraseNode(const Address<Family>& stem, int level);
+
+  // Starts the read that a SetRoot will need.
+  void Prepare(uint32_t index) const { cuckoo::SharedMemory::Prefetch(&index_[index]); }
 
   size_t live_bytes() const;
 
  private:
   static constexpr uint32_t kHeadLeaves = sizeof(NodeHead) / sizeof(Leaf);
 
-  template <typename Root>
-  void LookupWith(std::span<const Address<Family>> addresses, GroupId* groups) const;
+  void LookupInline(std::span<const Address<Family>> addresses, GroupId* groups) const;
   void LookupAvx2(std::span<const Address<Family>> addresses, GroupId* groups) const;
-  void LookupAvx512(std::span<const Address<Family>> addresses, GroupId* groups) const;
-  void Descend(std::span<const Address<Family>> addresses, const uint32_t* root_leaves,
-               GroupId* groups) const;
+  void FollowChildren(std::span<const Address<Family>> addresses, uint32_t* leaves) const;
+  void ProbeStems(std::span<const Address<Family>> addresses, const uint32_t* leaves,
+                  GroupId* groups) const;
 
-  const NodeHead& HeadAt(uint32_t offset) const {
-    return *reinterpret_cast<const NodeHead*>(&leaves_[offset]);
+  NodeHead& HeadAt(uint32_t node) const { return *reinterpret_cast<NodeHead*>(&leaves_[node]); }
+  uint32_t LeafIn(uint32_t node, uint8_t byte) const {
+    return node + kHeadLeaves + HeadAt(node).RunOf(byte);
   }
 
-  void RetireNode(uint32_t offset);
+  // Where the leaf lies that points to the child of this level.
+  uint32_t PointerTo(const Address<Family>& stem, int level) const;
+
+  template <typename OldLeaf>
+  void KeepChildren(std::span<Leaf> leaves, const OldLeaf& old_leaf, std::vector<uint32_t>& lost);
+  uint32_t WriteNode(std::span<const Leaf, kNodeLeaves> leaves, uint32_t displaced);
+  void RetireNode(uint32_t node);
+  void RetireTree(uint32_t node);
   void PublishRoot(uint32_t index, uint64_t word);
 
   Isa isa_;

@@ -4,9 +4,12 @@
 // leaves lie. So a route of up to /24 takes two reads: the index and a leaf.
 //
 // Longer routes lie in nodes of 256 leaves, one for each stem: a /24, /32, /40, ... that has routes
-// up to eight bits longer. The two-bucket table maps stems to nodes. A leaf says which levels of
-// stems exist below it, and a lookup probes those, deepest first, until a node has a route. A node
-// holds only its own routes, so an update of a long route rewrites one node.
+// up to eight bits longer. A node holds only its own routes, so an update rewrites one node.
+//
+// The nodes of the Internet's IPv6 table, up to /48, are children: their parent's leaf points to
+// them, which is faster than hashing. The two-bucket table maps all other stems to their nodes. A
+// leaf says which levels of those exist below it, and a lookup probes them, deepest first, until a
+// node has a route. So a /128 does not cost a walk through every level.
 #pragma once
 
 #include <array>
@@ -28,17 +31,24 @@ inline constexpr int kNodeLeaves = 256;
 template <typename Family>
 using Leaf = std::conditional_t<Family::kIsV6, uint32_t, uint16_t>;
 
+// Or this bit, and a child's offset.
+inline constexpr uint32_t kChild = 1U << 31;
+
 constexpr GroupId GroupOf(uint32_t leaf) { return leaf & (kGroupIds - 1); }
 constexpr uint32_t LevelsOf(uint32_t leaf) { return leaf >> kGroupBits; }
 
 constexpr int StemBits(int level) { return kRootBits + 8 * level; }
 constexpr int LevelOf(int prefix_length) { return (prefix_length - kRootBits - 1) / 8; }
 
-// The level whose leaves announce stems of `level`. Routes beyond /48 and beyond /64 are announced
-// one step further down each, so that they cost nothing to lookups outside their /48 or /64.
+// The levels below this one are children.
+template <typename Family>
+inline constexpr int kFirstHashedLevel = Family::kIsV6 ? LevelOf(48) + 1 : 0;
+
+// The level whose leaves announce stems of `level`. Routes beyond /64 are announced one step
+// further down, so that they cost nothing to lookups outside their /64.
 inline constexpr int kRootLevel = -1;
 constexpr int AnnouncerOf(int level) {
-  if (level <= LevelOf(48)) return kRootLevel;
+  if (level <= LevelOf(48)) return level - 1;
   return level <= LevelOf(64) ? LevelOf(48) : LevelOf(64);
 }
 
@@ -60,6 +70,7 @@ constexpr uint32_t LeafOffset(uint64_t word, uint32_t top) {
 struct [[gnu::packed]] NodeHead {
   uint64_t starts[4];
   uint8_t starts_before[4];
+  uint32_t displaced;  // Of a child: the group of the leaf that points to it instead.
 
   uint32_t RunOf(uint8_t leaf) const {
     return starts_before[leaf / 64] + std::popcount(starts[leaf / 64] << (~leaf & 63));
@@ -78,7 +89,6 @@ struct alignas(4) Stem<Ipv4> {
   static Stem Of(const Address<Ipv4>& address, int /*level*/) {
     return {LoadRaw<uint32_t>(&address) << 8};
   }
-  int level() const { return 0; }
 
   uint32_t word;
 };
@@ -86,7 +96,6 @@ struct alignas(4) Stem<Ipv4> {
 template <>
 struct alignas(4) Stem<Ipv6> {
   static constexpr size_t kBytes = 16;
-  static constexpr size_t kShortBytes = 8;
   static constexpr int kSlots = 3;
 
   static Stem Of(const Address<Ipv6>& address, int level) {
@@ -98,7 +107,6 @@ struct alignas(4) Stem<Ipv6> {
     const Uint128 bits = (LoadRaw<Uint128>(&address) & kMasks[level]) << 8 | level;
     return {static_cast<uint64_t>(bits), static_cast<uint64_t>(bits >> 64)};
   }
-  int level() const { return static_cast<uint8_t>(low); }
 
   uint64_t low;
   uint64_t high;

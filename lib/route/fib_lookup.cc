@@ -7,29 +7,16 @@
 namespace roost::fib {
 namespace {
 
-struct ScalarRoot {
-  // Writes each address's leaf of the root, and returns the OR of them all.
-  template <typename Family>
-  static uint32_t Leaves(const uint64_t* index, const Leaf<Family>* arena,
-                         std::span<const Address<Family>> addresses, uint32_t* leaves) {
-    uint32_t offsets[kBurst];
-    for (size_t i = 0; i < addresses.size(); ++i) {
-      __builtin_prefetch(&index[IndexOf(LoadBig<uint32_t>(&addresses[i]))]);
-    }
-    for (size_t i = 0; i < addresses.size(); ++i) {
-      const auto top = LoadBig<uint32_t>(&addresses[i]);
-      // Pairs with PublishRoot.
-      offsets[i] = LeafOffset(__atomic_load_n(&index[IndexOf(top)], __ATOMIC_ACQUIRE), top);
-      __builtin_prefetch(&arena[offsets[i]]);
-    }
-    uint32_t all = 0;
-    for (size_t i = 0; i < addresses.size(); ++i) {
-      leaves[i] = arena[offsets[i]];
-      all |= leaves[i];
-    }
-    return all;
-  }
-};
+// Pairs with the writer's stores in fib_image.cc.
+template <typename T>
+T Acquire(const T& shared) {
+  return __atomic_load_n(&shared, __ATOMIC_ACQUIRE);
+}
+
+// The leaf's group, or if it has none the one in hand.
+uint32_t Better(uint32_t group, uint32_t leaf) {
+  return (group & -static_cast<uint32_t>(GroupOf(leaf) == kNoRoute)) | leaf;
+}
 
 int Deepest(uint32_t levels) { return 31 - std::countl_zero(levels); }
 
@@ -42,15 +29,15 @@ uint32_t LevelsAfter(uint32_t levels, uint32_t leaf) {
 }  // namespace
 
 template <typename Family>
-void Image<Family>::Descend(std::span<const Address<Family>> addresses, const uint32_t* root_leaves,
-                            GroupId* groups) const {
+[[gnu::noinline]] void Image<Family>::ProbeStems(std::span<const Address<Family>> addresses,
+                                                 const uint32_t* leaves, GroupId* groups) const {
   const auto& stems = stems_.Read();
   const Leaf* const arena = leaves_.data();
   uint32_t levels[kBurst];
   uint8_t open[kBurst];
   size_t open_count = 0;
   for (size_t i = 0; i < addresses.size(); ++i) {
-    levels[i] = LevelsOf(root_leaves[i]);
+    levels[i] = LevelsOf(leaves[i]);
     open[open_count] = i;
     open_count += levels[i] != 0;
   }
@@ -79,9 +66,8 @@ void Image<Family>::Descend(std::span<const Address<Family>> addresses, const ui
     for (size_t k = 0; k < found_count; ++k) {
       const size_t j = found[k];
       const size_t i = open[j];
-      const uint32_t leaf = arena[nodes[j] + kHeadLeaves + HeadAt(nodes[j]).RunOf(bytes[j])];
-      const GroupId keep = -static_cast<GroupId>(GroupOf(leaf) == kNoRoute);
-      groups[i] = (groups[i] & keep) | GroupOf(leaf);
+      const uint32_t leaf = arena[LeafIn(nodes[j], bytes[j])];
+      groups[i] = GroupOf(Better(groups[i], leaf));
       levels[i] = LevelsAfter(levels[i], leaf);
     }
 
@@ -95,58 +81,114 @@ void Image<Family>::Descend(std::span<const Address<Family>> addresses, const ui
   }
 }
 
+// Replaces each leaf that points to a child by the last on the way, with the best group so far.
 template <typename Family>
-template <typename Root>
-void Image<Family>::LookupWith(std::span<const Address<Family>> addresses, GroupId* groups) const {
-  uint32_t leaves[kBurst];
-  const uint32_t all = Root::Leaves(index_.data(), leaves_.data(), addresses, leaves);
-  for (size_t i = 0; i < addresses.size(); ++i) groups[i] = GroupOf(leaves[i]);
-  if (LevelsOf(all) != 0) Descend(addresses, leaves, groups);
+void Image<Family>::FollowChildren(std::span<const Address<Family>> addresses,
+                                   uint32_t* leaves) const {
+  const Leaf* const arena = leaves_.data();
+  uint32_t groups[kBurst] = {};
+  uint8_t open[kBurst];
+  size_t count = 0;
+  for (size_t i = 0; i < addresses.size(); ++i) {
+    open[count] = i;
+    count += leaves[i] >> 31;
+  }
+#pragma GCC unroll 3
+  for (int level = 0; level < kFirstHashedLevel<Family>; ++level) {
+    uint32_t places[kBurst];
+    for (size_t j = 0; j < count; ++j) {
+      const size_t i = open[j];
+      const uint32_t node = leaves[i] - kChild;
+      places[j] = node + kHeadLeaves +
+                  reinterpret_cast<const NodeHead*>(&arena[node])
+                      ->RunOf(addresses[i].bytes[StemBits(level) / 8]);
+      groups[i] = Better(groups[i], Acquire(arena[node + kHeadLeaves - 1]));
+      __builtin_prefetch(&arena[places[j]]);
+    }
+    size_t still_open = 0;
+    for (size_t j = 0; j < count; ++j) {
+      const uint8_t i = open[j];
+      const uint32_t leaf = leaves[i] = Acquire(arena[places[j]]);
+      if (level + 1 == kFirstHashedLevel<Family>) continue;
+      const Leaf* const child = &arena[(leaf - kChild) & -(leaf >> 31)];
+      __builtin_prefetch(child);
+      __builtin_prefetch(child + kHeadLeaves + 2);
+      open[still_open] = i;
+      still_open += leaf >> 31;
+    }
+    count = still_open;
+  }
+  for (size_t i = 0; i < addresses.size(); ++i) leaves[i] = Better(groups[i], leaves[i]);
 }
 
+template <typename Family>
+void Image<Family>::LookupInline(std::span<const Address<Family>> addresses,
+                                 GroupId* groups) const {
+  const uint64_t* const index = index_.data();
+  const Leaf* const arena = leaves_.data();
+  uint32_t leaves[kBurst];
+  // The few words of the index that IPv6 uses stay in cache.
+  for (size_t i = 0; !Family::kIsV6 && i < addresses.size(); ++i)
+    __builtin_prefetch(&index[IndexOf(LoadBig<uint32_t>(&addresses[i]))]);
+  for (size_t i = 0; i < addresses.size(); ++i) {
+    const auto top = LoadBig<uint32_t>(&addresses[i]);
+    const uint32_t offset = LeafOffset(Acquire(index[IndexOf(top)]), top);
+    if constexpr (Family::kIsV6) {
+      leaves[i] = Acquire(arena[offset]);
+    } else {
+      __builtin_prefetch(&arena[leaves[i] = offset]);
+    }
+  }
+  if constexpr (Family::kIsV6) FollowChildren(addresses, leaves);
+
+  uint32_t all = 0;
+  for (size_t i = 0; i < addresses.size(); ++i) {
+    if constexpr (!Family::kIsV6) leaves[i] = arena[leaves[i]];
+    groups[i] = GroupOf(leaves[i]);
+    all |= leaves[i];
+  }
+  if (LevelsOf(all) != 0) ProbeStems(addresses, leaves, groups);
+}
+
+// The same code, with the bit instructions that come with AVX2.
 template <typename Family>
 [[ROOST_AVX2, gnu::flatten]] void Image<Family>::LookupAvx2(
     std::span<const Address<Family>> addresses, GroupId* groups) const {
-  LookupWith<ScalarRoot>(addresses, groups);
-}
-
-template <typename Family>
-[[ROOST_AVX512, gnu::flatten]] void Image<Family>::LookupAvx512(
-    std::span<const Address<Family>> addresses, GroupId* groups) const {
-  LookupWith<ScalarRoot>(addresses, groups);
+  LookupInline(addresses, groups);
 }
 
 template <typename Family>
 void Image<Family>::Lookup(std::span<const Address<Family>> addresses, GroupId* groups) const {
-  if (isa_ == Isa::kAvx512) {
-    LookupAvx512(addresses, groups);
-  } else if (isa_ == Isa::kAvx2) {
-    LookupAvx2(addresses, groups);
+  if (isa_ == Isa::kPortable) {
+    LookupInline(addresses, groups);
   } else {
-    LookupWith<ScalarRoot>(addresses, groups);
+    LookupAvx2(addresses, groups);
   }
 }
 
 template <typename Family>
 int Image<Family>::LinesRead(const Address<Family>& address) const {
-  const auto top = LoadBig<uint32_t>(&address);
   int lines = 2;
-  uint32_t levels = LevelsOf(leaves_[LeafOffset(index_[IndexOf(top)], top)]);
-  while (levels != 0) {
+  const auto read_node = [&](uint32_t node, int level) {
+    const uint8_t byte = address.bytes[StemBits(level) / 8];
+    const size_t word = node * sizeof(Leaf) + byte / 64 * sizeof(uint64_t);
+    const size_t counts = node * sizeof(Leaf) + offsetof(NodeHead, starts_before);
+    size_t read[] = {word / kCacheLine, (word + sizeof(uint64_t) - 1) / kCacheLine,
+                     (counts + byte / 64) / kCacheLine,
+                     ((node + kHeadLeaves) * sizeof(Leaf) - 1) / kCacheLine,
+                     LeafIn(node, byte) * sizeof(Leaf) / kCacheLine};
+    lines += std::unique(std::begin(read), std::end(read)) - read;
+    return leaves_[LeafIn(node, byte)];
+  };
+  uint32_t leaf = leaves_[PointerTo(address, 0)];
+  for (int level = 0; (leaf & kChild) != 0; ++level) leaf = read_node(leaf - kChild, level);
+  for (uint32_t levels = LevelsOf(leaf); levels != 0;) {
     const int level = Deepest(levels);
     levels ^= 1U << level;
     const auto stem = Stem<Family>::Of(address, level);
     lines += stems_.Read().BucketsRead(stem);
     const uint32_t node = stems_.Read().Find(stem);
-    if (node == cuckoo::kAbsent) continue;
-    const uint8_t byte = address.bytes[StemBits(level) / 8];
-    const uint32_t run = node + kHeadLeaves + HeadAt(node).RunOf(byte);
-    const size_t word = node * sizeof(Leaf) + byte / 64 * sizeof(uint64_t);
-    size_t read[] = {word / kCacheLine, (word + sizeof(uint64_t) - 1) / kCacheLine,
-                     ((node + kHeadLeaves) * sizeof(Leaf) - 4 + byte / 64) / kCacheLine,
-                     run * sizeof(Leaf) / kCacheLine};
-    lines += std::unique(std::begin(read), std::end(read)) - read;
-    levels = LevelsAfter(levels, leaves_[run]);
+    if (node != cuckoo::kAbsent) levels = LevelsAfter(levels, read_node(node, level));
   }
   return lines;
 }

@@ -7,6 +7,7 @@ namespace roost {
 
 template <typename Family>
 GroupId Rib<Family>::Set(const Key& key, GroupId group) {
+  fib_.Prepare(key.prefix);
   auto route = routes_.try_emplace(key, kNoRoute).first;
   const GroupId old = std::exchange(route->second, group);
   counts_[key.tag] += (group != kNoRoute) - (old != kNoRoute);

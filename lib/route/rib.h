@@ -9,6 +9,7 @@
 #include <bitset>
 #include <cstdint>
 #include <optional>
+#include <tuple>
 #include <vector>
 
 #include "lib/route/fib.h"
@@ -21,7 +22,18 @@ using GroupSet = std::bitset<kGroupIds>;
 
 template <typename Family>
 struct RouteKey {
-  auto operator<=>(const RouteKey&) const = default;
+  bool operator==(const RouteKey&) const = default;
+
+  // In one comparison, mostly, since a search makes dozens.
+  bool operator<(const RouteKey& other) const {
+    if (prefix.address != other.prefix.address) [[likely]]
+      return prefix.address.number() < other.prefix.address.number();
+    return std::tie(prefix.length, metric, tag) <
+           std::tie(other.prefix.length, other.metric, other.tag);
+  }
+
+  // Has the B-tree search its nodes from the front, which mispredicts less than halving.
+  using absl_btree_prefer_linear_node_search = std::true_type;
 
   Prefix<Family> prefix;
   uint32_t metric;

@@ -56,7 +56,7 @@ CASES = {
         IPOption(b"\x9e\x04ab"), IPOption(b"\x1e\x04cd")]) / udp(1400)), 2),
     "first fragment": (frame(v4(flags="MF") / udp(24)), 1),
     "router alert": (frame(v4(options=[IPOption_Router_Alert()]) / udp()), 1),
-    "malformed option": (frame(v4(ihl=6, proto=17) / b"\x01\x1e\x09\x00" / bytes(8)), 1),
+    "malformed option": (frame(v4(options=[IPOption(option=30, length=9)]) / udp()), 1),
     "source route": (frame(v4(options=[IPOption_LSRR(routers=["198.51.100.2"])]) / udp()), 0),
     "bad checksum": (frame(v4(chksum=1) / udp()), 0),
     "bad version": (frame(v4(version=5) / udp()), 0),
@@ -74,7 +74,7 @@ CASES = {
     "broadcast frame": (frame(v4() / udp(), "ff:ff:ff:ff:ff:ff"), 0),
     "broadcast frame with ttl 1": (frame(v4(ttl=1) / udp(), "ff:ff:ff:ff:ff:ff"), 0),
     "echo": (frame(v4("192.0.2.1", ttl=1) / ICMP(id=5, seq=6) / b"odd"), 1),
-    "echo to the far port": (frame(v4("198.51.100.1") / ICMP()), 1),
+    "echo to the far port": (frame(v4("198.51.100.1") / ICMP(id=5)), 1),
     "echo with a bad checksum": (frame(v4("192.0.2.1") / ICMP(chksum=1)), 0),
     "closed port": (frame(v4("192.0.2.1") / udp()), 1),
     "unknown protocol": (frame(v4("192.0.2.1", proto=253) / bytes(8)), 1),
@@ -133,7 +133,7 @@ def outputs(lab):
         assert all(host.pings(f"{link}1") for link in LINKS[port])
     assert lab.left.pings("fe80::ff:fe00:101%eth0")
     for host in hosts.values():  # The hosts must not answer what they are sent.
-        host.ip("route flush table main", "route flush ::/0")
+        host.ip("route flush table main", "route del ::/0")
     wires = {port: Wire(host) for port, host in hosts.items()}
     results = {}
     for name, (sent, _) in (CASES | DIFFERENCES).items():

@@ -144,7 +144,7 @@ def test_real_packets_leave_unchanged_but_for_their_hop_limit(lab, name):
                           and not any(option.option in (3, 9) for option in ip.options))
         if sound and not scoped and size <= min(len(raw), 1500) and raw[7 if is_v6 else 8] > 1:
             expected.append(one_hop_on(raw))
-    _, wan, _ = through(lab, frames, ["rule add 1 proto 253 drop"],
+    _, wan, _ = through(lab, frames, ["rule add 1 dport 80 accept"],
                         "[icmp]\nerrors_per_second = 0\n")
     # A worker sends each burst's IPv4 before its IPv6.
     assert sorted(forwarded(wan)) == sorted(expected)

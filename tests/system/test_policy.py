@@ -105,6 +105,13 @@ def test_a_broad_drop_outranks_a_narrow_accept_in_both_orders(lab):
         roost.ctl("rule del 2")
 
 
+def test_an_ipv4_gateway_steers_no_ipv6(roost):
+    roost.ctl("rule add 1 dport 80 via 192.0.2.9")
+    assert roost.json("explain tcp 10.0.0.1:1 198.51.100.7:80")["port"] == "lan"
+    assert roost.json("explain tcp [2001:db8::1]:1 [2001:db8:2::7]:80")["port"] == "wan"
+    assert "IPv4 gateway" in roost.refuses("rule add 2 to ::/0 via 192.0.2.9")
+
+
 def test_rules_guard_the_appliance_but_not_arp_or_ndp(lab):
     roost = lab.start()
     roost.ctl("rule add 1 drop")

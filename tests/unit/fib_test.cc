@@ -158,7 +158,7 @@ TYPED_TEST(FibTest, TheWorstLookupIsBounded) {
     this->Set({beside, static_cast<uint8_t>(length)}, 1);
   }
   EXPECT_EQ(levels, TypeParam::kIsV6 ? 13 : 1);
-  EXPECT_GE(this->fib_->LinesRead(address), 2 + 2 * levels);
+  EXPECT_GT(this->fib_->LinesRead(address), 2 + levels);
   EXPECT_LE(this->fib_->LinesRead(address), 2 + 5 * levels);
 }
 

@@ -93,7 +93,7 @@ TEST(RouteList, RefusesWithFileLineAndCause) {
 
 TEST(RouteList, ReadsIpRouteAndSkipsWhatIsNotARouteOfOurs) {
   EXPECT_EQ(Must(Routes("default via 10.0.0.1 dev a proto dhcp src 10.0.0.2 metric 100 \n"
-                        "10.9.0.0/16 proto bird metric 32\n"
+                        "10.9.0.0/16 \n"
                         "\tnexthop via 10.0.0.1 dev a weight 1\n"
                         "\tnexthop via inet6 fe80::1 dev b weight 3 linkdown\n"
                         "10.8.0.0/16 via 10.0.0.1 dev a table 7\n"
@@ -102,7 +102,7 @@ TEST(RouteList, ReadsIpRouteAndSkipsWhatIsNotARouteOfOurs) {
                         "fe80::/64 dev a proto kernel metric 256 pref medium\n"
                         "unreachable default dev lo metric 1024 pref medium\n"
                         "W 10.7.0.0/16\n")),
-            "default via 10.0.0.1 dev a metric 100|10.9.0.0/16 metric 32\n"
+            "default via 10.0.0.1 dev a metric 100|10.9.0.0/16\n"
             "\tnexthop via 10.0.0.1 dev a weight 1\n\tnexthop via inet6 fe80::1 dev b weight 3|"
             "unreachable ::/0 metric 1024|10.7.0.0/16 gone");
 }

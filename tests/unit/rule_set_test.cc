@@ -262,6 +262,10 @@ TEST_F(PolicyTest, PortsDoNotSteerAFirstFragmentAwayFromTheRest) {
   Add("1 dport 80 via 10.0.0.1");
   EXPECT_EQ(VerdictFor(kWhole), Verdict::kVia);
   EXPECT_EQ(VerdictFor(kWhole | PacketTraits::kFragment), Verdict::kAccept);
+  Add("0 dport 80 accept");
+  Add("2 via 10.0.0.1");
+  EXPECT_EQ(VerdictFor(kWhole), Verdict::kAccept);
+  EXPECT_EQ(VerdictFor(kWhole | PacketTraits::kFragment), Verdict::kVia);
 }
 
 }  // namespace

@@ -1,0 +1,496 @@
+openapi: 3.1.0
+info:
+  title: Roost
+  version: "1"
+  description: |
+    The management API of roostd, over its Unix socket:
+    `curl --unix-socket /run/roost/roost.sock http://localhost/v1/stats`.
+
+    A body of type application/x-ndjson is one JSON value to a line; its schema here is that of the
+    array of those lines. A change is stored and in force for every worker when it is answered. A
+    refused one has changed nothing. Unknown fields and parameters are refused.
+
+    In a load, a line `{"file": NAME}` names the source of the records after it, and a record may
+    give its `line` there. Errors then name that place.
+servers:
+  - url: http://localhost
+
+paths:
+  /metrics:
+    get:
+      summary: Prometheus metrics; also on the TCP listener
+      responses:
+        "200": {description: The text format, content: {text/plain: {}}}
+  /healthz:
+    get:
+      summary: 503 while a worker is stuck; also on the TCP listener
+      responses:
+        "200":
+          description: Healthy
+          content: {application/json: {schema: {type: object, required: [healthy]}}}
+        default: &error {$ref: "#/components/responses/Error"}
+  /v1:
+    get:
+      summary: The routes of this API
+      responses:
+        "200":
+          description: Each with its query parameters
+          content: {application/json: {schema: {type: array, items: {required: [method, path, parameters]}}}}
+  /v1/stats:
+    get:
+      summary: Counters and sizes
+      responses:
+        "200":
+          description: Answered at once, also during a load
+          content: {application/json: {schema: {$ref: "#/components/schemas/Stats"}}}
+
+  /v1/ports:
+    get:
+      summary: Ports and VLANs
+      responses:
+        "200":
+          description: In the order of the config
+          content: {application/json: {schema: {type: array, items: &port {$ref: "#/components/schemas/Port"}}}}
+    put:
+      summary: Take a port out of service or back in, until the next start
+      requestBody:
+        content:
+          application/json:
+            schema: {required: [name, enabled], properties: {name: {type: string}, enabled: {type: boolean}}}
+            example: {name: wan, enabled: false}
+      responses:
+        "200": {description: The port, content: {application/json: {schema: *port}}}
+        default: *error
+
+  /v1/neighbours:
+    get:
+      summary: Neighbours
+      responses:
+        "200":
+          description: By port and address
+          content:
+            application/x-ndjson:
+              schema: {type: array, items: &neighbour {$ref: "#/components/schemas/Neighbour"}}
+    put:
+      summary: Add or change a static neighbour
+      requestBody:
+        content:
+          application/json:
+            schema: *neighbour
+            example: {address: 192.0.2.9, lladdr: "02:00:00:00:00:09", dev: lan}
+      responses: &changed
+        "200": {$ref: "#/components/responses/Tally"}
+        default: *error
+    delete:
+      summary: Delete a neighbour, static or learned
+      requestBody:
+        content: {application/json: {schema: *neighbour, example: {address: 192.0.2.8}}}
+      responses: *changed
+  /v1/ping:
+    post:
+      summary: Send one echo request, and wait for its answer
+      requestBody:
+        content:
+          application/json:
+            schema:
+              required: [address]
+              properties:
+                address: {type: string}
+                dev: {type: string}
+                size: {type: integer, default: 56, maximum: 65507}
+                ttl: {type: integer, default: 64, maximum: 255}
+                timeout_ms: {type: integer, default: 1000, maximum: 60000}
+            example: {address: 192.0.2.1}
+      responses:
+        "200":
+          description: The outcome
+          content:
+            application/json:
+              schema:
+                required: [result]
+                additionalProperties: false
+                properties:
+                  result: {enum: [reply, error, timeout]}
+                  from: {type: string}
+                  ttl: {type: integer}
+                  ms: {type: number}
+                  error: {type: string}
+        default: *error
+
+  /v1/routes:
+    get:
+      summary: Routes
+      parameters:
+        - {name: prefix, in: query, schema: {type: string}, description: Exactly this prefix}
+        - &tag {name: tag, in: query, schema: {type: string}, example: static}
+      responses:
+        "200":
+          description: In order. A change during the listing shows in the part not yet sent.
+          content:
+            application/x-ndjson:
+              schema: {type: array, items: &route {$ref: "#/components/schemas/Route"}}
+        default: *error
+    post:
+      summary: Add a route; 409 if it exists
+      requestBody: &new_route
+        content:
+          application/json:
+            schema: *route
+            example: {prefix: 203.0.113.0/24, nexthops: [{via: 192.0.2.9, weight: 3}, {dev: wan}]}
+      responses: *changed
+    put:
+      summary: Add or replace a route
+      requestBody: *new_route
+      responses: *changed
+    delete:
+      summary: Delete a route
+      requestBody:
+        content: {application/json: {schema: *route, example: {prefix: 10.0.0.0/8}}}
+      responses: *changed
+  /v1/routes/load:
+    post:
+      summary: Load routes, all or none
+      description: |
+        `tag` overrides the records' own. `replace` makes each tag in the load hold exactly its
+        records. Records that start `{"prefix":"…",` without spaces are read fastest.
+      parameters:
+        - *tag
+        - &replace {name: replace, in: query, schema: {type: boolean}, example: "true"}
+        - &dry_run {name: dry_run, in: query, schema: {type: boolean}, example: "true"}
+        - &allow_empty {name: allow_empty, in: query, schema: {type: boolean}}
+      requestBody:
+        content:
+          application/x-ndjson:
+            schema: {type: array, items: {anyOf: [*route, &file {$ref: "#/components/schemas/File"}]}}
+            example:
+              - {file: table.txt}
+              - {prefix: 10.1.0.0/16, type: blackhole, line: 7}
+              - {prefix: 10.2.0.0/16, update: withdraw}
+      responses: *changed
+  /v1/routes/flush:
+    post:
+      summary: Delete all routes of a tag
+      parameters: [{name: tag, in: query, required: true, schema: {type: string}, example: static}]
+      responses: *changed
+  /v1/routes/lookup:
+    post:
+      summary: Look up to a million addresses up in the workers' table
+      requestBody:
+        content:
+          application/x-ndjson:
+            schema: {type: array, items: {type: string}}
+            example: [10.0.0.1, 192.0.2.1, "2001:db8:9::1"]
+      responses:
+        "200":
+          description: In the order asked
+          content:
+            application/x-ndjson:
+              schema:
+                type: array
+                items:
+                  required: [address, prefix, type, nexthops]
+                  additionalProperties: false
+                  properties:
+                    address: {type: string}
+                    prefix: {type: [string, "null"]}
+                    type: {type: [string, "null"]}
+                    metric: {type: integer}
+                    tag: {type: string}
+                    local: {type: boolean, description: The appliance holds this address}
+                    nexthops: &nexthops {type: array, maxItems: 64, items: {$ref: "#/components/schemas/NextHop"}}
+        default: *error
+
+  /v1/flows:
+    get:
+      summary: Configured and learned flows
+      responses:
+        "200":
+          description: In no order
+          content:
+            application/x-ndjson:
+              schema: {type: array, items: &flow {$ref: "#/components/schemas/Flow"}}
+        default: *error
+    put:
+      summary: Add or change a flow
+      requestBody:
+        content:
+          application/json:
+            schema: *flow
+            example: &new_flow {protocol: icmp, source: 192.0.2.7, destination: 10.0.0.1, action: via, via: 192.0.2.9}
+      responses: *changed
+    delete:
+      summary: Delete a flow
+      requestBody: &tuple
+        content:
+          application/json:
+            schema: *flow
+            example: {protocol: tcp, source: 192.0.2.7, source_port: 40000, destination: 10.0.0.1, destination_port: 443}
+      responses: *changed
+  /v1/flows/lookup:
+    post:
+      summary: One flow; 404 if there is none
+      requestBody: *tuple
+      responses:
+        "200": {description: The flow, content: {application/json: {schema: *flow}}}
+        default: *error
+  /v1/flows/load:
+    post:
+      summary: Load flows, all or none
+      requestBody:
+        content:
+          application/x-ndjson: {schema: {type: array, items: {anyOf: [*flow, *file]}}, example: [*new_flow]}
+      responses: *changed
+  /v1/flows/flush:
+    post:
+      summary: Delete all flows
+      responses: *changed
+  /v1/flows/resize:
+    post:
+      summary: Change the capacity of each family
+      requestBody:
+        content:
+          application/json:
+            schema: {required: [capacity], properties: {capacity: {type: integer, minimum: 1}}}
+            example: {capacity: 5000}
+      responses: *changed
+
+  /v1/rules:
+    get:
+      summary: Rules with their counters
+      responses:
+        "200":
+          description: By priority
+          content:
+            application/x-ndjson:
+              schema: {type: array, items: &rule {$ref: "#/components/schemas/Rule"}}
+    post:
+      summary: Add a rule; 409 if its priority is taken
+      requestBody:
+        content:
+          application/json:
+            schema: *rule
+            example: &new_rule {priority: 20, iif: wan, to: 10.0.0.0/8, dport: 1-1023, tcp_flags: "syn/syn,ack", action: drop}
+      responses: *changed
+    delete:
+      summary: Delete a rule
+      requestBody:
+        content:
+          application/json:
+            schema: {required: [priority], properties: {priority: {type: integer}}}
+            example: {priority: 10}
+      responses: *changed
+  /v1/rules/load:
+    post:
+      summary: Load rules, all or none
+      parameters: [*replace, *dry_run, *allow_empty]
+      requestBody:
+        content:
+          application/x-ndjson: {schema: {type: array, items: {anyOf: [*rule, *file]}}, example: [*new_rule]}
+      responses: *changed
+
+  /v1/explain:
+    post:
+      summary: A packet's whole way
+      requestBody:
+        content:
+          application/json:
+            schema:
+              required: [protocol, source, destination]
+              properties:
+                protocol: {type: [string, integer]}
+                source: {type: string}
+                source_port: {type: integer}
+                destination: {type: string}
+                destination_port: {type: integer}
+                iif: {type: string, description: By default the port that leads to the source}
+                dscp: {type: integer}
+                tcp_flags: {type: string, default: syn}
+                icmp_type: {type: integer, description: By default an echo request}
+                fragment: {type: boolean}
+            example: {protocol: udp, source: 192.0.2.7, source_port: 1, destination: 10.0.0.1, destination_port: 53}
+      responses:
+        "200":
+          description: Steps that the packet does not reach are null
+          content:
+            application/json:
+              schema:
+                additionalProperties: false
+                properties:
+                  result: {enum: [forward, drop, local]}
+                  iif: {type: string}
+                  action: {type: [string, "null"]}
+                  flow: {type: [object, "null"], description: "The entry's action, and whether it is learned"}
+                  rule: {type: [integer, "null"]}
+                  matched: {anyOf: [*rule, {type: "null"}]}
+                  route: {anyOf: [*route, {type: "null"}]}
+                  nexthop: {anyOf: [{$ref: "#/components/schemas/NextHop"}, {type: "null"}]}
+                  neighbour: {anyOf: [*neighbour, {type: "null"}]}
+                  port: {type: [string, "null"]}
+                  drop: {type: [string, "null"]}
+        default: *error
+  /v1/classify:
+    post:
+      summary: The rules' verdict for up to 100,000 packets; no counter moves
+      parameters: [{name: iif, in: query, schema: {type: string}, example: lan}]
+      requestBody:
+        content:
+          application/x-ndjson:
+            schema: {type: array, items: {anyOf: [{type: string, description: An IP packet in hexadecimal}, *flow]}}
+            example:
+              - "4500001800000000400600000a0000010a00000200010016"
+              - {protocol: 17, source: 10.0.0.1, destination: 10.0.0.2}
+      responses:
+        "200":
+          description: In the order asked
+          content:
+            application/x-ndjson:
+              schema:
+                type: array
+                items:
+                  required: [action, rule]
+                  properties:
+                    action: &action {enum: [accept, drop, reject, via]}
+                    rule: {type: [integer, "null"]}
+                    reason: {enum: [not_ip, bad_header, hidden_header]}
+        default: *error
+
+  /v1/capture:
+    get:
+      summary: A port's frames in both directions, until the count or until the client leaves
+      parameters:
+        - {name: port, in: query, required: true, schema: {type: string}, example: lan}
+        - {name: filter, in: query, schema: {type: string}, example: arp}
+        - {name: count, in: query, schema: {type: integer}, example: 1}
+      responses:
+        "200": {description: pcapng, content: {application/octet-stream: {}}}
+        default: *error
+  /v1/backup:
+    get:
+      summary: All that is stored
+      responses:
+        "200": {description: A state file, content: {application/octet-stream: {}}}
+        default: *error
+  /v1/restore:
+    post:
+      summary: Replace all that is stored with a backup
+      requestBody: {content: {application/octet-stream: {}}}
+      responses:
+        "200":
+          description: What it held
+          content: {application/json: {schema: {required: [routes, flows, rules, neighbours]}}}
+        default: *error
+
+components:
+  responses:
+    Error:
+      description: 400 wrong, 404 absent, 409 taken, 413 past a limit, 503 cannot store or too many clients
+      content: {application/json: {schema: {required: [error], properties: {error: {type: string}}}}}
+    Tally:
+      description: What changed
+      content:
+        application/json:
+          schema:
+            required: [added, changed, removed, unchanged, skipped]
+            properties:
+              changes: {type: array, description: Of a dry run; the first 1000, items: {anyOf: [*route, *rule]}}
+
+  schemas:
+    File:
+      required: [file]
+      properties: {file: {type: string}}
+    NextHop:
+      type: object
+      additionalProperties: false
+      properties:
+        via: {type: [string, "null"]}
+        dev: {type: [string, "null"]}
+        weight: {type: integer, minimum: 1, maximum: 65535, default: 1}
+        onlink: {type: boolean}
+    Route:
+      type: object
+      required: [prefix]
+      additionalProperties: false
+      properties:
+        prefix: {type: string}
+        type: {enum: [unicast, blackhole, unreachable, prohibit], default: unicast}
+        nexthops: *nexthops
+        metric: {type: integer, default: 0}
+        tag: {type: string, default: static}
+        active: {type: boolean, readOnly: true, description: False if its ports have left the config}
+        linkdown: {type: boolean, readOnly: true}
+        change: &change {enum: [added, changed, removed], readOnly: true}
+        update: {enum: [announce, withdraw], description: "In a load: overrides earlier records"}
+        line: {type: integer}
+    Flow:
+      type: object
+      required: [protocol, source, destination]
+      additionalProperties: false
+      properties:
+        protocol: {type: [string, integer]}
+        source: {type: string}
+        source_port: {type: integer}
+        destination: {type: string}
+        destination_port: {type: integer}
+        action: *action
+        via: {type: string}
+        dev: {type: [string, "null"]}
+        onlink: {type: boolean}
+        learned: {type: boolean, readOnly: true}
+        iif: {type: string, readOnly: true}
+        rule: {type: [integer, "null"], readOnly: true}
+        line: {type: integer}
+    Rule:
+      type: object
+      required: [priority, action]
+      additionalProperties: false
+      properties:
+        priority: {type: integer}
+        iif: {type: string}
+        protocol: {type: [string, integer]}
+        from: {type: string}
+        to: {type: string}
+        sport: {type: [string, integer]}
+        dport: {type: [string, integer]}
+        dscp: {type: integer}
+        tcp_flags: {type: string}
+        icmp_type: {type: integer}
+        fragment: {type: boolean}
+        action: *action
+        via: {type: string}
+        dev: {type: [string, "null"]}
+        onlink: {type: boolean}
+        packets: {type: integer, readOnly: true}
+        bytes: {type: integer, readOnly: true}
+        active: {type: boolean, readOnly: true}
+        change: *change
+        line: {type: integer}
+    Neighbour:
+      type: object
+      required: [address]
+      additionalProperties: false
+      properties:
+        address: {type: string}
+        dev: {type: string}
+        lladdr: {type: [string, "null"]}
+        state: {enum: [incomplete, reachable, stale, probe, failed, permanent, inactive, unknown], readOnly: true}
+    Port:
+      required: [name, link, enabled, mac, mtu, addresses]
+      properties:
+        link: {enum: [up, down]}
+        addresses: {type: array, items: {type: string}}
+    Stats:
+      required: [version, vectors, huge_pages, durable, healthy, uptime_seconds, ports, drops, local,
+                 workers, routes, flows, next_hop_groups, rules, neighbours, transactions, memory]
+      properties:
+        ports: {additionalProperties: {required: [up, rx_packets, rx_bytes, rx_missed, tx_packets, tx_bytes]}}
+        drops: {additionalProperties: {type: integer}}
+        local: {required: [delivered, originated, fragmented]}
+        workers: {items: {required: [cpu, packets, busy_seconds, idle_seconds]}}
+        routes: {required: [ipv4, ipv6], additionalProperties: {required: [count, lookup_bytes, tags]}}
+        flows:
+          required: [ipv4, ipv6]
+          additionalProperties:
+            required: [count, configured, learned, capacity, slots, load, bytes, hits, misses, most_moves, stash]
+        rules: {required: [count, bytes]}
+        neighbours: {required: [count, capacity, pinned, held_packets, states]}
+        memory: {required: [resident_bytes, buffers, free_buffers]}

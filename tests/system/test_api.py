@@ -1,0 +1,148 @@
+"""The HTTP API, against its description and against clients that misbehave."""
+import json
+import resource
+import socket
+import subprocess
+from pathlib import Path
+
+import jsonschema
+import pytest
+import yaml
+
+from lab import TOP, numbered_routes, run, wait_for
+
+DESCRIPTION = yaml.safe_load((TOP / "docs/openapi.yaml").read_text())
+OPERATIONS = [(method.upper(), path, operation) for path, methods in DESCRIPTION["paths"].items()
+              for method, operation in methods.items()]
+
+
+def validate(value, schema):
+    jsonschema.validate(value, {"allOf": [schema], "components": DESCRIPTION["components"]})
+
+
+def connect(roost, request=b""):
+    client = socket.socket(socket.AF_UNIX)
+    client.settimeout(30)
+    client.connect(str(roost.socket))
+    client.sendall(request)
+    return client
+
+
+def test_the_description_has_exactly_the_daemons_routes(roost):
+    served = json.loads(roost.request("GET", "/v1")[1])
+    assert ({(route["method"], route["path"], *route["parameters"]) for route in served}
+            == {(method, path, *(p["name"] for p in operation.get("parameters", [])))
+                for method, path, operation in OPERATIONS})
+
+
+@pytest.mark.parametrize("method, path, operation", OPERATIONS,
+                         ids=[f"{method} {path}" for method, path, _ in OPERATIONS])
+def test_each_example_is_answered_as_described(lab, method, path, operation):
+    roost = lab.alone(rest="[flows]\ncapacity = 1000\n[neighbours]\nretry_ms = 50")
+    for command in ("route add 10.0.0.0/8 via 192.0.2.9", "rule add 10 proto tcp dport 22 reject",
+                    "flow add tcp 192.0.2.7:40000 10.0.0.1:443 drop",
+                    "neigh add 192.0.2.8 lladdr 02:00:00:00:00:08 dev lan"):
+        roost.ctl(command)
+    body = None
+    for kind, content in operation.get("requestBody", {}).get("content", {}).items():
+        if kind == "application/octet-stream":
+            body = roost.request("GET", "/v1/backup")[1]
+            continue
+        validate(content["example"], content["schema"])
+        body = "\n".join(map(json.dumps, content["example"] if "nd" in kind else [content["example"]]))
+    if path == "/v1/capture":  # There is then an ARP request to capture.
+        roost.ctl("route add 10.5.0.0/16 via 192.0.2.10")
+    query = "&".join(f"{p['name']}={p['example']}" for p in operation.get("parameters", [])
+                     if "example" in p)
+    status, answer = roost.request(method, f"{path}?{query}", body)
+    assert status == 200, answer
+    described = operation["responses"]["200"]
+    if "$ref" in described:
+        described = DESCRIPTION["components"]["responses"][described["$ref"].split("/")[-1]]
+    (kind, content), = described["content"].items()
+    assert answer
+    if kind == "application/json":
+        validate(json.loads(answer), content["schema"])
+    elif kind == "application/x-ndjson":
+        validate([json.loads(line) for line in answer.splitlines()], content["schema"])
+
+
+@pytest.mark.parametrize("method, path, body, status, cause", [
+    ("GET", "/v2", None, 404, "GET /v1 lists"),
+    ("POST", "/v1/stats", "", 405, "takes GET"),
+    ("GET", "/v1/routes?tga=x", None, 400, "unknown parameter 'tga'"),
+    ("GET", "/v1/routes?tag=%zz", None, 400, "bad escape"),
+    ("POST", "/v1/routes", "{", 400, "not JSON"),
+    ("POST", "/v1/routes", b'"\xff"', 400, "not JSON"),
+    ("POST", "/v1/routes", "[]", 400, "expected a JSON object"),
+    ("POST", "/v1/routes", {"prefix": "10.0.0.0/8", "metrik": 1}, 400, "did you mean 'metric'"),
+    ("POST", "/v1/routes", {"prefix": "10.0.0.0/8", "metric": -1}, 400, "metric: expected a whole"),
+    ("POST", "/v1/routes", "[" * 10_000, 413, "nests deeper than 16"),
+    ("POST", "/v1/routes", " " * 5_000_000, 413, "larger than 65,536"),
+    ("POST", "/v1/routes/load", "\n" + "1" * 5_000_000, 413, "line 2: it is longer"),
+    ("POST", "/v1/routes/load", '{"prefix":"10.0.0.0/8","type":"blackhole"}\n7', 400, "line 2:"),
+    ("POST", "/v1/routes/load?replace", "", 400, "allow_empty"),
+    ("PUT", "/v1/flows", {"protocol": "tcp", "source": "::1", "destination": "10.0.0.1",
+                          "action": "drop"}, 400, "not of one family"),
+    ("POST", "/v1/flows/resize", {"capacity": 10**9}, 413, "more memory than there is"),
+    ("POST", "/v1/restore", "SQLite", 400, "not a Roost state file")], ids=range(17))
+def test_a_wrong_request_is_explained_and_changes_nothing(roost, method, path, body, status, cause):
+    if "resize" in path:
+        mapped = int(Path(f"/proc/{roost.process.pid}/statm").read_text().split()[0]) * 4096
+        resource.prlimit(roost.process.pid, resource.RLIMIT_AS, (mapped + (1 << 30),) * 2)
+    answer = roost.request(method, path, body)
+    assert answer[0] == status and cause in json.loads(answer[1])["error"]
+    assert roost.stats()["routes"]["ipv4"]["count"] == 2
+
+
+def test_curl_is_a_client(roost):
+    lines = "".join(json.dumps({"type": "blackhole", "prefix": prefix}) + "\n"
+                    for prefix in numbered_routes(40_000).split())
+    curl = ["curl", "-sS", "--unix-socket", roost.socket]
+    loaded = run(*curl, "--data-binary", "@-", "http://localhost/v1/routes/load", input=lines)
+    assert json.loads(loaded.stdout)["added"] == 40_000
+    listed = run(*curl, "--http1.0", "http://localhost/v1/routes?tag=static").stdout
+    assert len(listed.splitlines()) == 40_000
+    assert run(*curl, "http://localhost/healthz", "http://localhost/healthz").stdout.count("true") == 2
+
+
+def test_clients_that_stall_or_vanish_hold_nobody_up(roost):
+    roost.ctl("route load - --blackhole", input=numbered_routes(100_000))
+    half = (b"POST /v1/routes/load?replace HTTP/1.1\r\nContent-Length: 999\r\n\r\n"
+            b'{"prefix":"10.0.0.0/8","type":"blackhole"}\n')
+    stalled = [connect(roost, request) for request in (
+        b"GET /v1/routes HTTP/1.1\r\n\r\n", b"GET /v1/backup HTTP/1.1\r\n\r\n", half, b"GET /v1/s")]
+    assert stalled[0].recv(100) and stalled[1].recv(100)
+    roost.ctl("route add blackhole 10.1.0.0/16")
+    for client in stalled:
+        client.close()
+    assert b"400" in connect(roost, b"\x00\xff nonsense\r\n\r\n").recv(100)
+    assert len(roost.json("route show --tag static")) == 100_001
+
+
+def test_clients_are_limited_and_their_places_return(roost):
+    crowd = [connect(roost) for _ in range(256)]
+    assert "256 clients" in roost.refuses("stats")
+    for client in crowd:
+        client.close()
+    wait_for(lambda: run(*roost.command("stats"), check=False).returncode == 0)
+
+
+def test_a_load_beyond_the_memory_is_refused(roost):
+    mapped = int(Path(f"/proc/{roost.process.pid}/statm").read_text().split()[0]) * 4096
+    resource.prlimit(roost.process.pid, resource.RLIMIT_AS, (mapped + (150 << 20), -1))
+    assert "no memory" in roost.refuses("route load - --blackhole", input=numbered_routes(900_000))
+    assert roost.json("route load - --blackhole", input=numbered_routes(1000))["added"] == 1000
+    resource.prlimit(roost.process.pid, resource.RLIMIT_AS, (-1, -1))
+
+
+def test_arp_and_stats_are_answered_in_the_midst_of_a_load(lab):
+    roost = lab.start(durable=True)
+    (lab.folder / "table").write_text(numbered_routes(1_000_000))
+    load = subprocess.Popen(roost.command(f"route load {lab.folder}/table --via 198.51.100.2"))
+    counts = []
+    while load.poll() is None:
+        lab.left.ip("neigh flush dev eth0")
+        assert lab.left.pings("192.0.2.1")
+        counts.append(roost.stats()["routes"]["ipv4"]["count"])
+    assert load.returncode == 0 and counts.count(3) >= 5 and set(counts) <= {3, 1_000_003}

@@ -1,0 +1,191 @@
+"""What was acknowledged is still there after a crash."""
+import http.client
+import json
+import random
+import shutil
+import sqlite3
+import threading
+import time
+from pathlib import Path
+
+import pytest
+
+from lab import FAR4, Sink, Stream, numbered_routes, run, wait_for
+
+SMALL = "[flows]\ncapacity = 1000"
+
+# tests/state/v1.db was made by these commands.
+EVERYTHING = [
+    "route add default via 198.51.100.2",
+    "route add 10.0.0.0/8 nexthop via 192.0.2.8 weight 3 nexthop via inet6 fe80::1 dev wan tag x",
+    "route add blackhole 2001:db8:9::/48 metric 4294967295",
+    "route add 10.1.0.1 via 10.9.9.9 dev lan onlink",
+    "flow add tcp 10.0.0.1:1 10.0.0.2:2 reject",
+    "flow add udp [2001:db8::1]:53 [2001:db8::2]:53 via 2001:db8:2::2",
+    "flow resize 2000",
+    "rule add 10 iif wan proto tcp to 10.0.0.0/8 dport 20-22 dscp 4 tcp-flags syn/syn,ack drop",
+    "rule add 20 proto icmpv6 icmp-type 128 fragment via fe80::1 dev wan",
+    "neigh add 198.51.100.2 lladdr 02:00:00:00:02:02 dev wan"]
+
+
+def contents(roost):
+    return (roost.json("route show"), sorted(roost.ctl("flow show").splitlines()),
+            roost.json("rule show"), roost.stats()["flows"]["ipv4"]["capacity"],
+            [entry for entry in roost.json("neigh show") if entry["state"] == "permanent"])
+
+
+def filled(lab, **settings):
+    roost = lab.alone(rest=SMALL, **settings)
+    for command in EVERYTHING:
+        roost.ctl(command)
+    return roost
+
+
+def test_everything_comes_back_and_what_was_deleted_does_not(lab):
+    roost = filled(lab, durable=True)
+    for commands in ([], ["route flush --tag x", "route del 10.1.0.1", "rule del 10",
+                          "flow del tcp 10.0.0.1:1 10.0.0.2:2", "neigh del 198.51.100.2"],
+                     ["flow flush", "rule load /dev/null --replace --allow-empty"]):
+        for command in commands:
+            roost.ctl(command)
+        before = contents(roost)
+        roost.kill()
+        assert contents(roost.start()) == before
+
+
+def test_a_file_of_format_1_opens_whole(lab):
+    roost = lab.alone(rest=SMALL, durable=True, start=False)
+    shutil.copy(Path(__file__).parents[1] / "state/v1.db", roost.state)
+    assert contents(roost.start()) == contents(filled(lab))
+
+
+def test_a_hundred_kills_leave_each_transaction_whole_or_absent(lab):
+    roost = lab.alone(rest=SMALL, durable=True)
+    generator = random.Random(1)
+    acknowledged = {"routes": 0, "rules": 0}
+
+    def records(kind, number):
+        """A version's records all bear its number, and versions differ in size."""
+        for n in range(number and 200 + 37 * number % 800):
+            yield ({"prefix": f"10.{n >> 8}.{n & 255}.0/24", "type": "blackhole", "metric": number}
+                   if kind == "routes" else
+                   {"priority": n, "dport": str(number % 65536), "action": "drop"})
+
+    def write():
+        try:
+            for _ in range(10_000):
+                kind = min(acknowledged, key=acknowledged.get)
+                body = "\n".join(map(json.dumps, records(kind, acknowledged[kind] + 1)))
+                assert roost.request("POST", f"/v1/{kind}/load?replace", body)[0] == 200
+                acknowledged[kind] += 1
+        except (OSError, http.client.HTTPException):
+            pass
+
+    for _ in range(100):
+        writer = threading.Thread(target=write)
+        writer.start()
+        time.sleep(generator.uniform(0, 0.08))
+        roost.kill()
+        writer.join()
+        roost.start()
+        for kind, query in (("routes", "?tag=static"), ("rules", "")):
+            found = [json.loads(line)
+                     for line in roost.request("GET", f"/v1/{kind}{query}")[1].splitlines()]
+            number = int(found[0]["metric" if kind == "routes" else "dport"]) if found else 0
+            assert number - acknowledged[kind] in (0, 1)
+            assert all(a.items() <= b.items() for a, b in zip(records(kind, number), found, strict=True))
+            acknowledged[kind] = number
+    assert acknowledged["routes"] > 10
+
+
+def test_no_dropped_flow_slips_through_a_restart(lab):
+    roost = lab.start(durable=True)
+    roost.ctl("route load - --via 198.51.100.2", input=numbered_routes(200_000) + FAR4)
+    roost.ctl("rule add 1 dport 9 drop")
+    dropped, passed = Sink(lab.right, 9), Sink(lab.right, 10)
+    with Stream(lab.left, "203.0.113.7", 9), Stream(lab.left, "203.0.113.7", 10):
+        roost.kill()
+        passed.collect()
+        roost.start()
+        wait_for(lambda: roost.drops("rule_drop") > 50)
+    assert dropped.collect() == [] and passed.collect() and roost.drops("no_route") == 0
+
+
+def test_a_full_disk_refuses_the_change_and_forwarding_goes_on(lab):
+    disk = lab.folder / "disk"
+    disk.mkdir()
+    run("mount", "-t", "tmpfs", "-o", "size=512k", "none", disk)
+    try:
+        roost = lab.start(daemon=f'state = "{disk}/state"')
+        roost.ctl(f"route add {FAR4} via 198.51.100.2")
+        error = roost.refuses("route load - --blackhole --replace", input=numbered_routes(50_000))
+        assert "disk is full" in error and "nothing was changed" in error
+        assert lab.left.pings("203.0.113.7")
+        roost.ctl("rule add 1 dport 9 drop")
+        before = contents(roost)
+        roost.kill()
+        assert contents(roost.start()) == before and len(before[0]) == 7
+    finally:
+        run("umount", "--lazy", disk)
+
+
+def newer(path):
+    with sqlite3.connect(path) as database:
+        database.execute("PRAGMA user_version = 2")
+
+
+def rewrite(change):
+    return lambda path: path.write_bytes(change(path.read_bytes()))
+
+
+@pytest.mark.parametrize("harm, cause", [
+    (newer, "newer Roost"),
+    (rewrite(lambda data: b"not a database\n"), "not a Roost state file"),
+    (rewrite(lambda data: data[:len(data) // 2]), "damaged"),
+    (rewrite(lambda data: data[:8192] + bytes(4096) + data[12288:]), "damaged"),
+    (rewrite(lambda data: data.replace(b"20-22", b"20-21")), "checksum")])
+def test_a_damaged_or_newer_file_stops_the_start_and_is_left_alone(lab, harm, cause):
+    roost = filled(lab, durable=True)
+    roost.stop()
+    harm(roost.state)
+    before = roost.state.read_bytes()
+    error = roost.fails_to_start()
+    assert cause in error and str(roost.state) in error and roost.state.read_bytes() == before
+    other = filled(lab)
+    kept = contents(other)
+    assert cause in other.refuses("restore", roost.state) and contents(other) == kept
+
+
+def test_two_daemons_cannot_share_a_state_file(lab):
+    first = lab.alone(durable=True)
+    second = lab.alone(daemon=f'state = "{first.state}"', start=False)
+    assert "another roostd is using" in second.fails_to_start()
+
+
+def test_what_names_a_lost_port_is_kept_inactive(lab):
+    roost = filled(lab, durable=True)
+    before, config = contents(roost), roost.config.read_text()
+    roost.stop()
+    roost.config.write_text(config[:config.rindex("[[port]]")])
+    roost.start()
+    assert "default via 198.51.100.2 dev wan inactive" in roost.ctl("route show")
+    assert [found["prefix"] for found in roost.json("route get 8.8.8.8 10.0.0.1")] == [
+        None, "10.0.0.0/8"]
+    assert roost.ctl("rule show").count("inactive") == 2 and "inactive" in roost.ctl("neigh show")
+    roost.stop()
+    roost.config.write_text(config)
+    assert contents(roost.start()) == before
+
+
+def test_a_backup_restores_onto_a_running_daemon(lab):
+    source, target = filled(lab), lab.alone(rest=SMALL, durable=True)
+    for command in ("route add blackhole 10.7.0.0/16 tag y", "rule add 10 accept", "rule add 5 drop",
+                    "flow add icmp 10.0.0.1 10.0.0.2 drop",
+                    "neigh add 192.0.2.8 lladdr 02:00:00:00:00:08 dev lan"):
+        target.ctl(command)
+    source.ctl("backup", lab.folder / "backup")
+    assert target.json("restore", lab.folder / "backup") == dict(
+        routes=4, flows=2, rules=2, neighbours=1)
+    assert contents(target) == contents(source)
+    target.kill()
+    assert contents(target.start()) == contents(source)

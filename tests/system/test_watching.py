@@ -1,0 +1,81 @@
+"""Metrics, alerts, top and capture."""
+import json
+import re
+import shlex
+import signal
+import subprocess
+from pathlib import Path
+
+from lab import TOP, Stream, run, wait_for
+
+LISTENER = 'metrics = "127.0.0.1:9717"'
+
+
+def fetch(host, url, *flags):
+    return host.run("curl", "-s", "--noproxy", "*", *flags, url, check=False).stdout
+
+
+def test_promtool_accepts_the_metrics_and_the_alerts(lab):
+    roost = lab.alone(rest="[kernel]\ntable = 100")
+    roost.ctl("route add blackhole 10.0.0.0/8 tag a.b:c")
+    metrics = roost.request("GET", "/metrics")[1].decode()
+    run("promtool", "check", "metrics", input=metrics)
+    assert 'roost_tag_routes{family="ipv4",tag="a.b:c"} 1' in metrics
+    sampled = set(re.findall(r"^roost_\w+", metrics, re.M))
+    assert set(re.findall(r"TYPE (\w+) (?:gauge|counter)", metrics)) <= sampled
+    assert set(re.findall(r"roost_\w+", (TOP / "config/alerts.yml").read_text())) <= sampled
+    run("promtool", "test", "rules", Path(__file__).with_name("alerts_test.yml"))
+
+
+def test_the_tcp_listener_serves_only_metrics_and_health(lab):
+    roost = lab.alone(daemon=LISTENER)
+    assert "true" in fetch(roost.host, "http://127.0.0.1:9717/healthz")
+    for path, flags in (("/v1/stats", []), ("/v1/backup", []),
+                        ("/v1/rules", ["-d", '{"priority": 1, "action": "drop"}'])):
+        assert "there is no" in fetch(roost.host, f"http://127.0.0.1:9717{path}", *flags)
+    assert roost.json("rule show") == []
+
+
+def test_prometheus_scrapes_it(lab):
+    lab.start(daemon=LISTENER)
+    assert not lab.left.pings("203.0.113.7")
+    (lab.folder / "prometheus.yml").write_text(json.dumps({"scrape_configs": [{
+        "job_name": "roost", "scrape_interval": "200ms",
+        "static_configs": [{"targets": ["127.0.0.1:9717"]}]}]}))
+    lab.router.start("prometheus", f"--config.file={lab.folder}/prometheus.yml", "--log.level=error",
+                     f"--storage.tsdb.path={lab.folder}/data", "--web.listen-address=127.0.0.1:9090")
+    wait_for(lambda: ',"1"]' in fetch(lab.router, "http://127.0.0.1:9090/api/v1/query", "-d",
+                                      'query=roost_drops_total{reason="no_route"}'), 60)
+
+
+def test_top_draws_rates_in_a_terminal_and_quits(lab):
+    roost = lab.start()
+    tmux = ["tmux", "-u", "-S", lab.folder / "tmux"]
+    with Stream(lab.left, "203.0.113.7", 9):
+        run(*tmux, "new-session", "-d", "-x80", "-y24", shlex.join(roost.command("top -i 0.2")))
+        try:
+            wait_for(lambda: re.search(r"lan +rx +[1-9].*█[\s\S]*no_route +[1-9]",
+                                       run(*tmux, "capture-pane", "-p").stdout))
+        finally:
+            run(*tmux, "send-keys", "q")
+    wait_for(lambda: run(*tmux, "has-session", check=False).returncode != 0)
+
+
+def test_capture_writes_what_tcpdump_reads(lab):
+    roost = lab.start()
+    assert "syntax error" in roost.refuses("capture lan -w /dev/null port and")
+    free = roost.stats()["memory"]["free_buffers"]
+    captures = [subprocess.Popen(roost.command(f"capture {words} -w {lab.folder}/{name}"),
+                                 stderr=subprocess.PIPE)
+                for name, words in (("counted", "wan -c 3 icmp"), ("open", "lan icmp6"))]
+    for capture in captures:
+        assert b"capturing" in capture.stderr.readline()
+    lab.left.run("ping", "-c3", "-i0.05", "2001:db8:2::2")
+    lab.left.run("ping", "-c3", "-i0.05", "198.51.100.2")
+    assert captures[0].wait(10) == 0
+    captures[1].send_signal(signal.SIGINT)
+    assert captures[1].wait(10) == 0
+    counted, endless = (run("tcpdump", "-nr", lab.folder / name).stdout for name in ("counted", "open"))
+    assert re.findall(r"echo (\w+)", counted) == ["request", "reply", "request"]
+    assert endless.count("ICMP6, echo") == 6 and "ICMP echo" not in endless
+    wait_for(lambda: roost.stats()["memory"]["free_buffers"] == free)

@@ -1,0 +1,107 @@
+#include "tools/bench/rig.h"
+
+#include "daemon/control/route_change.h"
+
+namespace roost::bench {
+namespace {
+
+// In a subnet that no table has routes into.
+IpAddress GatewayOf(GroupId hop) { return Address<Ipv6>::FromNumber(Uint128{0xfe80} << 112 | hop); }
+
+Task<Status> StartWithGateways(Appliance& appliance) {
+  CO_RETURN_IF_ERROR(co_await appliance.Start());
+  NeighbourChange change(appliance.statics, false);
+  for (GroupId hop = 1; hop <= kNextHops; ++hop)
+    change.Stage({"out", GatewayOf(hop), Rig::MacOf(hop)});
+  co_return co_await appliance.transactions.Run(change);
+}
+
+template <typename Family>
+Task<Status> Load(Appliance& appliance, const RouteList<Family>& table) {
+  RouteChange change(appliance.routes, appliance.transactions, {});
+  std::vector<RouteChange::Shared> by_hop(kNextHops + 1);
+  for (GroupId hop = 1; hop <= kNextHops; ++hop) {
+    CO_ASSIGN_OR_RETURN(by_hop[hop], change.Share({Rig::TargetOf(hop)}, false));
+  }
+  for (const auto& [prefix, hop] : table) CO_RETURN_IF_ERROR(change.Stage(prefix, by_hop[hop]));
+  co_return co_await appliance.transactions.Run(change);
+}
+
+}  // namespace
+
+Target Rig::TargetOf(GroupId hop) { return {RouteType::kUnicast, {{GatewayOf(hop), "out"}}}; }
+
+StatusOr<std::unique_ptr<Rig>> Rig::Start(const Session& session, uint64_t flow_capacity) {
+  Config config;
+  config.control = session.cpus[1 % session.cpus.size()];
+  config.workers = {session.cpus[0]};
+  config.isa = session.isa;
+  config.flows.capacity = flow_capacity;
+  config.icmp_errors_per_second = 0;
+  for (const char* name : {"in", "out"}) {
+    PortConfig& port = config.ports.emplace_back();
+    port.name = name;
+    port.device = fmt::format("net_ring_{}", name);
+    port.mac = {{2, 0, 0, 0, 0, static_cast<uint8_t>(config.ports.size())}};
+  }
+  ASSIGN_OR_RETURN(Hardware hardware, Hardware::Open(config, false));
+  auto rig = std::make_unique<Rig>(config, std::move(hardware));
+  RETURN_IF_ERROR(rig->Control(StartWithGateways));
+
+  // What a ring port sends comes back to it, so the announcements have to go.
+  rig->dataplane_.ports[1]->polled = false;
+  rig->dataplane_.rcu.Online(0);
+  while (rig->worker_.Poll() != 0) {
+  }
+  rig->dataplane_.rcu.Offline(0);
+  for (rte_mbuf* packet = nullptr; rte_eth_rx_burst(rig->out(), 0, &packet, 1) == 1;)
+    rte_pktmbuf_free(packet);
+  return rig;
+}
+
+Rig::Rig(const Config& config, Hardware hardware)
+    : dataplane_(config, std::move(hardware)),
+      appliance_(config, dataplane_, loop_),
+      worker_(dataplane_, 0) {
+  loop_.Spawn(ServeJobs());
+  control_ = std::jthread([this] {
+    PinThread(appliance_.config.control.value_or(0)).IgnoreError();
+    loop_.Run();
+  });
+}
+
+Rig::~Rig() { loop_.Stop(); }
+
+Task<> Rig::ServeJobs() {
+  while (true) {
+    dataplane_.counters[0].polls.Add();  // Or the worker would be reported as stuck.
+    co_await loop_.Sleep(std::chrono::milliseconds(10));
+    Job job;
+    {
+      const std::lock_guard lock(mutex_);
+      job = std::exchange(job_, nullptr);
+    }
+    if (!job) continue;
+    const Status status = co_await job(appliance_);
+    std::exchange(done_, {}).set_value(status);
+  }
+}
+
+Status Rig::Control(Job job) {
+  std::future<Status> done = done_.get_future();
+  {
+    const std::lock_guard lock(mutex_);
+    job_ = std::move(job);
+  }
+  return done.get();
+}
+
+template <typename Family>
+Status Rig::LoadRoutes(const RouteList<Family>& table) {
+  return Control([&](Appliance& appliance) { return Load(appliance, table); });
+}
+
+template Status Rig::LoadRoutes(const RouteList<Ipv4>&);
+template Status Rig::LoadRoutes(const RouteList<Ipv6>&);
+
+}  // namespace roost::bench

@@ -1,0 +1,120 @@
+// The daemon on two in-memory ports. The calling thread is its worker, and its control thread runs
+// on another CPU.
+#pragma once
+
+#include <rte_cycles.h>
+#include <rte_ethdev.h>
+
+#include <functional>
+#include <future>
+#include <memory>
+#include <mutex>
+#include <thread>
+
+#include "daemon/control/appliance.h"
+#include "daemon/dataplane/worker.h"
+#include "lib/net/checksum.h"
+#include "tools/bench/route_input.h"
+
+namespace roost::bench {
+
+class Rig {
+ public:
+  using Job = std::function<Task<Status>(Appliance&)>;
+
+  // The last byte of a next hop's MAC address is its number.
+  static MacAddress MacOf(GroupId hop) { return {{2, 0, 0, 0, 1, static_cast<uint8_t>(hop)}}; }
+  static Target TargetOf(GroupId hop);
+
+  static StatusOr<std::unique_ptr<Rig>> Start(const Session& session, uint64_t flow_capacity);
+  Rig(const Config& config, Hardware hardware);
+  ~Rig();
+
+  // Runs the job on the control thread, and waits for it.
+  Status Control(Job job);
+
+  template <typename Family>
+  Status LoadRoutes(const RouteList<Family>& table);
+
+  Dataplane& dataplane() { return dataplane_; }
+  uint16_t in() const { return dataplane_.ports[0]->device(); }
+  uint16_t out() const { return dataplane_.ports[1]->device(); }
+
+  // Sends a 64-byte frame for each flow, in rounds that fit the ports' rings, and times `poll`
+  // alone. Writes the next hop by which each left, or zero. Returns the seconds.
+  template <typename Family, typename Poll>
+  double Forward(const PageArray<FlowKey<Family>>& flows, const PageArray<GroupId>& hops,
+                 const Poll& poll) {
+    uint64_t cycles = 0;
+    for (size_t first = 0; first < flows.size(); first += kRound) {
+      rte_mbuf* packets[kRound];
+      if (rte_pktmbuf_alloc_bulk(dataplane_.pool.get(), packets, kRound) != 0)
+        throw std::bad_alloc();
+      for (size_t i = 0; i < kRound; ++i) {
+        Write(packets[i], flows[first + i]);
+        packets[i]->hash.usr = first + i;
+        hops[first + i] = 0;
+      }
+      rte_eth_tx_burst(in(), 0, packets, kRound);
+      dataplane_.rcu.Online(0);
+      const uint64_t start = rte_rdtsc_precise();
+      for (size_t burst = 0; burst < kRound / kBurst; ++burst) poll();
+      cycles += rte_rdtsc_precise() - start;
+      dataplane_.rcu.Offline(0);
+      const size_t count = rte_eth_rx_burst(out(), 0, packets, kRound);
+      for (const rte_mbuf* const packet : std::span(packets, count)) {
+        if (LeftRight<Family>(packet))
+          hops[packet->hash.usr] = EthernetOf(packet).destination.bytes[5];
+      }
+      rte_pktmbuf_free_bulk(packets, count);
+    }
+    return static_cast<double>(cycles) / static_cast<double>(rte_get_tsc_hz());
+  }
+
+  template <typename Family>
+  double Forward(const PageArray<FlowKey<Family>>& flows, const PageArray<GroupId>& hops) {
+    return Forward(flows, hops, [&] { worker_.Poll(); });
+  }
+
+ private:
+  static constexpr size_t kRound = 512;
+  static constexpr size_t kPacketSize = 64 - sizeof(EthernetHeader);
+  static constexpr uint8_t kHopLimit = 64;
+
+  template <typename Family>
+  void Write(rte_mbuf* packet, const FlowKey<Family>& flow) const {
+    SetPayloadSize(packet, kPacketSize);
+    EthernetOf(packet) = {dataplane_.interfaces.link(0).mac, MacOf(0), kEtherTypeOf<Family>};
+    auto& ip = HeaderAt<IpHeader<Family>>(FrameOf(packet) + sizeof(EthernetHeader));
+    const auto number = static_cast<uint8_t>(flow.protocol);
+    if constexpr (Family::kIsV6) {
+      ip = {6U << 28, kPacketSize - sizeof(ip), number, kHopLimit, flow.source, flow.destination};
+    } else {
+      ip = {Ipv4Header::kPlain, 0,      kPacketSize, 0,           0,
+            kHopLimit,          number, 0,           flow.source, flow.destination};
+      UpdateChecksum(ip);
+    }
+    StoreRaw(&ip + 1, LoadRaw<uint32_t>(&flow.source_port));
+  }
+
+  template <typename Family>
+  bool LeftRight(const rte_mbuf* packet) const {
+    const auto& ip = HeaderAt<IpHeader<Family>>(PayloadOf(packet).data());
+    return EthernetOf(packet).type == kEtherTypeOf<Family> &&
+           EthernetOf(packet).source == dataplane_.interfaces.link(1).mac &&
+           ip.hop_limit == kHopLimit - 1 && (Family::kIsV6 || SumsRight(Sum(BytesOf(ip))));
+  }
+
+  Task<> ServeJobs();
+
+  Loop loop_;
+  Dataplane dataplane_;
+  Appliance appliance_;
+  Worker worker_;
+  std::mutex mutex_;
+  Job job_;
+  std::promise<Status> done_;
+  std::jthread control_;
+};
+
+}  // namespace roost::bench
