@@ -9,6 +9,7 @@ project(
     'optimization=2',
     'warning_level=2',
     'werror=true',
+    'prefix=/usr',
   ],
 )
 
@@ -19,7 +20,7 @@ add_project_arguments(
   '-march=corei7',
   '-mtune=generic',
   '-fno-strict-aliasing',  # Headers are read in place in packets.
-  '-Wshadow=local',
+  cpp.get_supported_arguments('-Wshadow=local'),
   '-Wno-missing-field-initializers',
   '-DFMT_SHARED',
   '-DROOST_VERSION="@0@"'.format(meson.project_version()),
@@ -55,4 +56,5 @@ roost_plan = executable(
   install: true,
 )
 
+subdir('packaging')
 subdir('tests')

@@ -16,4 +16,25 @@ if gtest.found()
     build_by_default: false,
   )
   test('unit', unit_tests, timeout: 600)
+
+  # The part that ThreadSanitizer has a use for.
+  executable(
+    'concurrency-tests',
+    'unit/concurrency_test.cc',
+    dependencies: [core, gtest, threads],
+    build_by_default: false,
+  )
+endif
+
+# tools/fuzz makes a build that has this.
+if get_option('fuzz')
+  executable(
+    'fuzzer',
+    'fuzz/daemon.cc',
+    'fuzz/main.cc',
+    'fuzz/parsers.cc',
+    link_args: '-fsanitize=fuzzer',
+    dependencies: [daemon, file_formats],
+    build_by_default: false,
+  )
 endif

@@ -1,4 +1,4 @@
-// The API's routes. docs/openapi.json describes each, and a test holds the two together.
+// The API's routes. docs/openapi.yaml describes each, and a test holds the two together.
 #pragma once
 
 #include "daemon/api/exchange.h"

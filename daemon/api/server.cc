@@ -1,3 +1,4 @@
+#include <malloc.h>
 #include <sys/socket.h>
 
 #include <algorithm>
@@ -108,7 +109,10 @@ Task<> Converse(Appliance& appliance, Loop& loop, FileDescriptor socket, Audienc
     const StatusOr<bool> asked = co_await exchange.ReadHead();
     if (asked.ok() && !*asked) break;
     Status outcome = asked.status();
+    const Clock::time_point start = Clock::now();
     if (outcome.ok()) outcome = co_await Answer(appliance, exchange, audience);
+    // A long request leaves much scratch memory, which malloc would keep.
+    if (Clock::now() - start > std::chrono::milliseconds(100)) malloc_trim(0);
     more = co_await exchange.Finish(outcome);
     co_await loop.Step(Pacer::kMany);
   }

@@ -60,9 +60,13 @@ void Flows::Recount(bool is_v6, cuckoo::Value value, int change) {
   Counts& counts = counts_[is_v6];
   if (FlowValue(value).is_configured()) counts.configured += change;
   if (IngressOf(FlowValue(value))) counts.learned += change;
-  std::atomic<bool>& in_use = is_v6 ? tables.flows.v6.in_use : tables.flows.v4.in_use;
-  const bool any = counts.configured + counts.learned != 0;
-  if (in_use.load(std::memory_order_relaxed) != any) in_use = any;
+  const auto set = [](std::atomic<bool>& hint, bool to) {
+    if (hint.load(std::memory_order_relaxed) != to) hint = to;
+  };
+  WithFamily(is_v6, [&](auto family) {
+    set(tables.flows[family].in_use, counts.configured + counts.learned != 0);
+    set(tables.flows[family].has_configured, counts.configured != 0);
+  });
 }
 
 template <typename Family>

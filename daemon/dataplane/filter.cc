@@ -55,13 +55,20 @@ void Filter(Lane& lane, Burst<Family>& burst) {
     traits[i] = ParseTransport(burst.Packet(i), keys[i]);
     traits[i].ingress = burst.ingress[i];
   }
+  // In a flood of new flows the table only costs, and workers offer more than can be learned. So
+  // after a full burst that mostly missed, the next few go straight to the rules.
+  constexpr uint8_t kRest = 3;
+  uint8_t& to_rest = lane.bursts_to_rest[Family::kIsV6];
+  const bool resting = to_rest != 0 && size == kBurst &&
+                       !tables.flows[Family{}].has_configured.load(std::memory_order_relaxed);
   Rulings rulings;
-  Decide<Family>(flows, rules, {keys, size}, traits, rulings);
+  Decide<Family>(resting ? nullptr : flows, rules, {keys, size}, traits, rulings);
 
   const int hits = std::popcount(rulings.configured | rulings.learned);
   counters.hits.Add(hits);
   counters.misses.Add(size - hits);
-  if (rulings.learnable != 0) OfferFlows(lane, keys, burst.ingress, rulings);
+  to_rest = resting ? to_rest - 1 : size == kBurst && hits < 4 ? kRest : 0;
+  if (rulings.learnable != 0 && !resting) OfferFlows(lane, keys, burst.ingress, rulings);
   if (rulings.learned != 0 && flows != nullptr) MarkAHit(lane, *flows, keys, rulings.learned);
   if (!rules.empty()) {
     for (size_t i = 0; i < size; ++i)

@@ -32,16 +32,36 @@ template <typename Family>
                 {packet, ingress, hop.interface, 0, IcmpError::kNone, hop.address});
 }
 
-template <typename Family>
-bool ForwardPlainly(Lane& lane, Burst<Family>& burst, size_t i, Adjacency adjacency) {
-  IpHeader<Family>& ip = *burst.headers[i];
-  const Link& link = lane.dataplane.interfaces.link(adjacency.interface());
-  if (!adjacency.resolved() || ip.hop_limit <= 1 || ip.packet_size() > link.mtu) [[unlikely]]
-    return false;
-  DecrementHopLimit(ip);
-  lane.output.Send(burst.packets[i], link, adjacency.mac);
-  return true;
-}
+// Rewrites and queues the ordinary packet, which is untagged and has a resolved neighbour.
+class PlainWay {
+ public:
+  explicit PlainWay(Lane& lane)
+      : interfaces_(lane.dataplane.interfaces), enqueue_(lane.output.Enqueuer()) {}
+
+  template <typename Family>
+  bool Take(const Burst<Family>& burst, size_t i, Adjacency adjacency) const {
+    IpHeader<Family>& ip = *burst.headers[i];
+    const Link& link = interfaces_.link(adjacency.interface());
+    if (!adjacency.resolved() || ip.hop_limit <= 1 || ip.packet_size() > link.mtu || link.vlan != 0)
+        [[unlikely]] {
+      return false;
+    }
+    const PortId port = link.port;
+    const auto source = LoadRaw<uint64_t>(&link);
+    DecrementHopLimit(ip);
+    // Each word spills two bytes, which the next store overwrites.
+    uint8_t* const frame = reinterpret_cast<uint8_t*>(&ip) - sizeof(EthernetHeader);
+    StoreRaw(frame, adjacency);
+    StoreRaw(frame + sizeof(MacAddress), source);
+    HeaderAt<EthernetHeader>(frame).type = kEtherTypeOf<Family>;
+    enqueue_(burst.packets[i], port);
+    return true;
+  }
+
+ private:
+  const Interfaces& interfaces_;
+  decltype(std::declval<Output>().Enqueuer()) enqueue_;
+};
 
 // Packets for several paths, for the link itself, and for nowhere.
 template <typename Family>
@@ -69,7 +89,7 @@ template <typename Family>
       id = neighbours[on_link++];
       next_hops.MarkUsed(id);
     }
-    if (!ForwardPlainly(lane, burst, i, next_hops.adjacency(id)))
+    if (!PlainWay(lane).Take(burst, i, next_hops.adjacency(id)))
       ForwardAnyhow(lane, burst, i, forwardings[i], id);
   }
 }
@@ -90,14 +110,15 @@ void Forward(Lane& lane, Burst<Family>& burst) {
   }
 
   const uint32_t all = (uint64_t{1} << burst.size) - 1;
+  const NextHopTable::View next_hops = tables.next_hops.view();
+  const PlainWay plain(lane);
   uint32_t others = 0;
   for (uint32_t rest = all & ~(burst.local | burst.gone); rest != 0; rest &= rest - 1) {
     const int i = std::countr_zero(rest);
-    const Forwarding forwarding = tables.next_hops.group(groups[i]);
+    const Forwarding forwarding = next_hops.group(groups[i]);
     if (forwarding.kind != Forwarding::kGateway) [[unlikely]] {
       others |= 1U << i;
-    } else if (!ForwardPlainly(lane, burst, i, tables.next_hops.adjacency(forwarding.index)))
-        [[unlikely]] {
+    } else if (!plain.Take(burst, i, next_hops.adjacency(forwarding.index))) [[unlikely]] {
       ForwardAnyhow(lane, burst, i, forwarding, forwarding.index);
     }
   }

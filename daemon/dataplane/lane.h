@@ -50,6 +50,7 @@ struct Lane {
   Output output;
   TokenBucket icmp_errors;
   uint32_t bursts = 0;
+  std::array<uint8_t, 2> bursts_to_rest{};  // By family: full bursts that pass the flow table by.
 };
 
 // Checks Ethernet and IP headers, and sorts what is to go on by family.

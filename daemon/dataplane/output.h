@@ -33,8 +33,15 @@ class Output {
       return;
     Queue& queue = queues_[link.port];
     queue.packets[queue.size++] = packet;
-    if (queue.size == queue.packets.size()) [[unlikely]]
+    if (queue.size > kBurst) [[unlikely]]
       Flush(link.port);
+  }
+
+  // Sends untagged frames whose addresses are written: at most one burst of them between flushes.
+  auto Enqueuer() {
+    return [queues = queues_.data()](rte_mbuf* packet, PortId port) {
+      queues[port].packets[queues[port].size++] = packet;
+    };
   }
 
   // Fragments an IPv4 packet that does not fit.
@@ -56,7 +63,7 @@ class Output {
   struct Queue {
     std::optional<uint16_t> own;  // The device's queue, if this thread has one.
     uint32_t size = 0;
-    std::array<rte_mbuf*, 2 * kBurst> packets;
+    std::array<rte_mbuf*, 2 * kBurst + 1> packets;
   };
 
   bool Tag(rte_mbuf* packet, uint16_t vlan);

@@ -30,6 +30,7 @@ struct SharedFlows {
 
   Published<FlowTable<Family>> table;
   std::atomic<bool> in_use = false;
+  std::atomic<bool> has_configured = false;  // A hint too.
 };
 
 struct Tables {

@@ -25,7 +25,7 @@ std::optional<Isa> ParseIsa(std::string_view name);
 
 // These mark a function that uses intrinsics. Its vector loads race with the writer by design and
 // are validated afterwards, so ThreadSanitizer checks the portable twin instead.
-#define ROOST_AVX2 gnu::target("avx2,bmi,bmi2,lzcnt,movbe"), gnu::no_sanitize("thread")
-#define ROOST_AVX512                                                                               \
-  gnu::target("avx512f,avx512bw,avx512dq,avx512vl,bmi,bmi2,lzcnt,movbe"), gnu::no_sanitize("threa" \
-                                                                                           "d")
+#define ROOST_UNWATCHED gnu::no_sanitize_thread
+#define ROOST_AVX2 gnu::target("avx2,bmi,bmi2,lzcnt,movbe"), ROOST_UNWATCHED
+#define ROOST_AVX512 \
+  gnu::target("avx512f,avx512bw,avx512dq,avx512vl,bmi,bmi2,lzcnt,movbe"), ROOST_UNWATCHED

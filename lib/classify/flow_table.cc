@@ -8,15 +8,15 @@ namespace roost {
 
 double FlowLoad(const cuckoo::Options& options) {
   constexpr double kFull = 0.9;
-  // By max_moves, from `roost-plan fill --slots 3 --max-moves H`.
-  static constexpr std::array kBreadthFirst = {0.35, 0.68, 0.85};
-  static constexpr std::array kRandomWalk = {0.35, 0.45, 0.52, 0.58, 0.62, 0.65, 0.67, 0.69};
+  // By max_moves, from `roost-plan fill --slots 3 --buckets 300000 --load 1 --max-moves H`.
+  static constexpr std::array kBreadthFirst = {0.25, 0.65, 0.83};
+  static constexpr std::array kRandomWalk = {0.25, 0.38, 0.47, 0.54, 0.59, 0.62, 0.65, 0.68};
   const auto moves = static_cast<size_t>(options.max_moves);
   if (options.placement == cuckoo::Placement::kBreadthFirst) {
     return moves < kBreadthFirst.size() ? kBreadthFirst[moves] : kFull;
   }
   if (moves < kRandomWalk.size()) return kRandomWalk[moves];
-  return moves < 32 ? 0.7 : moves < cuckoo::kMostMoves ? 0.82 : kFull;
+  return moves < 32 ? 0.7 : moves < cuckoo::kMostMoves ? 0.85 : kFull;
 }
 
 uint32_t FlowBuckets(uint64_t capacity, const cuckoo::Options& options) {

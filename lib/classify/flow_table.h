@@ -17,8 +17,8 @@ using FlowTable = cuckoo::Table<FlowKey<Family>, kFlowSlots>;
 
 inline constexpr uint64_t kMostFlows = 1'000'000'000;
 
-// The load at which a table holds its capacity. With few moves allowed it is lower, so that about
-// one insert in a thousand has to wait in the stash.
+// The load at which a table holds its capacity. With few moves allowed it is lower, so that fewer
+// than one insert in a thousand has to wait in the stash.
 double FlowLoad(const cuckoo::Options& options);
 uint32_t FlowBuckets(uint64_t capacity, const cuckoo::Options& options);
 

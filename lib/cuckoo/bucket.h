@@ -41,7 +41,9 @@ struct SharedMemory {
   }
 
   // Not the builtin: GCC deletes calls of a function that does nothing else.
-  static void Prefetch(const void* line) { asm volatile("prefetcht0 %a0" : : "p"(line)); }
+  static void Prefetch(const void* line) {
+    asm volatile("prefetcht0 %0" : : "m"(*static_cast<const char*>(line)));
+  }
 };
 
 // The fields of a bucket's state word. One store changes them all, so no state means "being

@@ -90,6 +90,9 @@ struct FirstRoundAvx512 {
                             vectors::LookUp(for_odd.high, odd));
       }
     }
+    const __m512i mixer = _mm512_set1_epi32(static_cast<int>(Tabulation<Key>::kMixer));
+    low = _mm512_mullo_epi32(low, mixer);
+    high = _mm512_mullo_epi32(high, mixer);
     _mm512_store_si512(firsts, vectors::Reduce(low, table.bucket_count));
     _mm512_store_si512(seconds, vectors::Reduce(high, table.bucket_count));
     half.filter_bits = _mm512_sllv_epi32(_mm512_set1_epi32(state::FilterBit(0)),

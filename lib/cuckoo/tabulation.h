@@ -17,6 +17,10 @@ namespace roost::cuckoo {
 template <typename Key>
 class Tabulation {
  public:
+  // Multiplies each half of the XOR. A bucket is chosen by a few leading bits, and without this a
+  // product of characters whose entries cancel there would pair off all its keys.
+  static constexpr uint32_t kMixer = 0x9e3779b1;
+
   // The two halves of each entry.
   struct alignas(64) CharacterTable {
     std::array<uint32_t, 16> low;
@@ -43,7 +47,8 @@ class Tabulation {
     uint64_t hash = 0;
 #pragma GCC unroll 40
     for (size_t i = 0; i < Key::kBytes; ++i) hash ^= bytes_[i][bytes[i]];
-    return hash;
+    return uint64_t{static_cast<uint32_t>(hash >> 32) * kMixer} << 32 |
+           static_cast<uint32_t>(hash) * kMixer;
   }
 
   const CharacterTable& character(size_t position) const { return characters_[position]; }

@@ -79,10 +79,10 @@ struct [[gnu::packed]] NodeHead {
 
 // The level, and then the bytes of the address up to the stem's length.
 template <typename Family>
-struct alignas(4) Stem;
+struct Stem;
 
 template <>
-struct alignas(4) Stem<Ipv4> {
+struct Stem<Ipv4> {
   static constexpr size_t kBytes = 4;
   static constexpr int kSlots = 4;
 
@@ -94,7 +94,7 @@ struct alignas(4) Stem<Ipv4> {
 };
 
 template <>
-struct alignas(4) Stem<Ipv6> {
+struct Stem<Ipv6> {
   static constexpr size_t kBytes = 16;
   static constexpr int kSlots = 3;
 

@@ -76,10 +76,20 @@ class NextHopTable {
   NextHopTable(Reclaimer& reclaimer, Isa isa, size_t adjacencies, uint64_t salt);
 
   // Each acquiring load below pairs with the releasing store of its Set function.
-  Forwarding group(GroupId id) const { return groups_[id].load(std::memory_order_acquire); }
-  Adjacency adjacency(AdjacencyId id) const {
-    return adjacencies_[id].load(std::memory_order_acquire);
-  }
+
+  // A loop keeps this in registers, where it would fetch the table's members after every store.
+  struct View {
+    Forwarding group(GroupId id) const { return groups[id].load(std::memory_order_acquire); }
+    Adjacency adjacency(AdjacencyId id) const {
+      return adjacencies[id].load(std::memory_order_acquire);
+    }
+
+    const std::atomic<Forwarding>* groups;
+    const std::atomic<Adjacency>* adjacencies;
+  };
+  View view() const { return {groups_.data(), adjacencies_.data()}; }
+  Forwarding group(GroupId id) const { return view().group(id); }
+  Adjacency adjacency(AdjacencyId id) const { return view().adjacency(id); }
   bool link_up(InterfaceId id) const { return links_[id].load(std::memory_order_acquire); }
   size_t adjacency_ids() const { return adjacencies_.size(); }
   const IpAddress& address(AdjacencyId id) const { return addresses_[id]; }

@@ -156,7 +156,11 @@ TYPED_TEST(ConcurrencyTest, RuleReadersAlwaysSeeTheRulesThatStay) {
     return wrong;
   });
   for (int changes = 0; changes < 3000; reclaimer.Poll()) {
-    if (!set->ReserveRoom()) continue;
+    // The daemon waits for its readers after every change.
+    if (changes % 16 == 0) {
+      for (const auto ticket = reclaimer.Issue(); !reclaimer.IsSafe(ticket);) reclaimer.Poll();
+    }
+    ASSERT_TRUE(set->ReserveRoom());
     StoredRule rule = rules[random.Below(kBurst)];
     rule.priority = kBurst + 1 + random.Below(rules.size() - kBurst);
     set->Remove(rule.priority);

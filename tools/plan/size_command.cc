@@ -55,8 +55,10 @@ StatusOr<RouteSizes> MeasureRoutes(const std::vector<std::string>& files) {
         for (const auto& [route, kind, line] : records) {
           // Only whether neighbouring routes share their next hop matters.
           const auto& hops = route.target.nexthops;
-          const GroupId group = 1 + (hops.empty() ? static_cast<size_t>(route.target.type)
-                                                  : absl::HashOf(hops[0].via) % (kGroupIds - 1));
+          const size_t kind_of_hop = hops.empty() || !hops[0].via
+                                         ? static_cast<size_t>(route.target.type)
+                                         : std::hash<std::string>()(ToString(*hops[0].via));
+          const GroupId group = 1 + kind_of_hop % (kGroupIds - 1);
           const GroupId set = kind == RouteRecord::kWithdraw ? kNoRoute : group;
           WithFamily(route.prefix.is_v6(), [&, &route = route](auto family) {
             ribs[family].Set({route.prefix.As(family), route.metric, 0}, set);

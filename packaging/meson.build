@@ -1,0 +1,37 @@
+prefix = get_option('prefix')
+datadir = get_option('datadir')
+
+install_man('roostd.8')
+foreach name, program : {'roostctl': roostctl, 'roost-bench': roost_bench, 'roost-plan': roost_plan}
+  custom_target(
+    output: name + '.1',
+    command: [program, '--man-page'],
+    capture: true,
+    install: true,
+    install_dir: get_option('mandir') / 'man1',
+  )
+  install_data(
+    'completion.bash',
+    rename: name,
+    install_dir: datadir / 'bash-completion/completions',
+  )
+endforeach
+
+# The daemon's default, whatever the prefix.
+meson.add_install_script(
+  'install-config',
+  files('../config/roostd.toml'),
+  '/etc/roost/roostd.toml',
+)
+configure_file(
+  input: 'roostd.service.in',
+  output: 'roostd.service',
+  configuration: {'sbindir': prefix / get_option('sbindir')},
+  # Debian 12 keeps packages' units under /lib.
+  install_dir: (prefix == '/usr' ? '/' : prefix) / 'lib/systemd/system',
+)
+install_data('roost.sysusers', rename: 'roost.conf', install_dir: 'lib/sysusers.d')
+
+install_data('../README.md', install_dir: datadir / 'doc/roost')
+install_subdir('../docs', install_dir: datadir / 'doc/roost')
+install_subdir('../config', install_dir: datadir / 'doc/roost')

@@ -1,0 +1,114 @@
+"""The demo, the benchmark, the planner and the package, used as the manual says."""
+import json
+import os
+import re
+from pathlib import Path
+
+import pytest
+
+from lab import BUILD, TOP, numbered_routes, port_config, run, wait_for
+
+
+def plan(line, *words):
+    return json.loads(run(BUILD / "roost-plan", *line.split(), *words, "--json").stdout)
+
+
+@pytest.fixture(scope="module")
+def installed(tmp_path_factory):
+    root = tmp_path_factory.mktemp("root")
+    run("dpkg-deb", "--extract", run(TOP / "tools/package").stdout.strip(), root)
+    return root
+
+
+def test_the_demo_runs_from_the_package(installed, tmp_path):
+    (tmp_path / "bin").mkdir()
+    for program in (installed / "usr/sbin/roostd", installed / "usr/bin/roostctl"):
+        (tmp_path / "bin" / program.name).symlink_to(program)
+    (tmp_path / "routes").write_text(numbered_routes(1000))
+    before = run("ip", "netns").stdout
+    shown = run(TOP / "tools/demo", "routes", cwd=tmp_path,
+                env=os.environ | {"ROOST_BIN": str(tmp_path / "bin")}).stdout
+    assert "100% packet loss" in shown and " 0% packet loss" in shown and "flow_drop" in shown
+    assert run("ip", "netns").stdout == before
+
+
+def test_systemd_accepts_the_unit(installed, tmp_path):
+    unit = (installed / "lib/systemd/system/roostd.service").read_text()
+    (tmp_path / "roostd.service").write_text(unit.replace("=/usr/", f"={installed}/usr/"))
+    done = run("systemd-analyze", "verify", tmp_path / "roostd.service",
+               env=os.environ | {"MANPATH": str(installed / "usr/share/man")})
+    assert "roostd" not in done.stdout + done.stderr
+    run(installed / "usr/sbin/roostd", "--check", "--config", installed / "etc/roost/roostd.toml")
+
+
+@pytest.mark.parametrize("driver", ["af_packet", "af_xdp"])
+def test_the_capabilities_of_the_unit_suffice(lab, driver):
+    unit = (TOP / "packaging/roostd.service.in").read_text()
+    granted = re.search("AmbientCapabilities=(.*)", unit)[1].lower().replace("cap_", "+").split()
+    lab.wire_up()
+    roost = lab.daemon(lab.router).configure(
+        "".join(port_config(port, f'interface = "{port}"', f'driver = "{driver}"')
+                for port in ("lan", "wan")), durable=True)
+    lab.folder.chmod(0o755)
+    roost.folder.chmod(0o777)
+    roost.start("setpriv", "--reuid=65534", "--regid=65534", "--clear-groups", "--no-new-privs",
+                *(f"--{kind}=-all,{','.join(granted)}" for kind in ("inh-caps", "ambient-caps")),
+                env=os.environ | {"RUNTIME_DIRECTORY": str(roost.folder)})
+    wait_for(lambda: lab.left.pings("198.51.100.2"))
+
+
+@pytest.mark.parametrize("page, word", [("man8/roostd.8", "SIGHUP"), ("man1/roostctl.1", "onlink"),
+                                        ("man1/roost-plan.1", "reproduce"),
+                                        ("man1/roost-bench.1", "forward")])
+def test_man_pages_render(installed, page, word):
+    done = run("man", "--warnings", "-l", installed / f"usr/share/man/{page}.gz")
+    assert word in done.stdout and "warning" not in done.stderr
+
+
+def test_bash_completes_verbs(installed):
+    script = (f". {installed}/usr/share/bash-completion/completions/roostctl; COMP_CWORD=2; "
+              f"COMP_WORDS=(roostctl route l); _roost {installed}/usr/bin/roostctl l; "
+              'echo "${COMPREPLY[@]}"')
+    assert run("bash", "-c", script).stdout == "load\n"
+
+
+def test_the_benchmark_reports_a_case(lab):
+    (row,) = json.loads(lab.host().run(BUILD / "roost-bench", "flow", "--case", "flow4/hit/1M",
+                                       "--json").stdout)
+    assert row["case"] == "flow4/hit/1M" and "rte_hash" in row["peer_name"]
+    assert row["ratio"] == pytest.approx(row["roost"] / row["peer"], rel=0.02)
+
+
+def test_the_planned_size_is_what_the_daemon_uses(lab):
+    routes, flows = lab.folder / "routes", lab.folder / "flows"
+    routes.write_text(numbered_routes(400_000))
+    flows.write_text("".join(f"udp 10.0.0.{n >> 16}:{n & 65535} 10.1.0.1:53 drop\n"
+                             for n in range(500_000)))
+    planned = plan("size --flows 500000 --ports 3 --routes", routes)
+    roost = lab.start(rest=planned["config"])
+    roost.ctl("route load --via 192.0.2.2", routes)
+    roost.ctl("flow load", flows)
+    status = Path(f"/proc/{roost.process.pid}/status").read_text()
+    used = 1024 * sum(int(kb) for kb in re.findall(r"(?:VmRSS|HugetlbPages):\s+(\d+)", status))
+    assert planned["memory_bytes"] == pytest.approx(used, rel=0.1)
+
+
+def test_two_slots_reach_the_load_of_the_paper():
+    filled = plan("fill --scheme bfs --slots 2 --buckets 65536 --load 0.8375")
+    assert filled["refused"] == 0 and filled["max_load"] == 2
+    assert filled["utilisation"] == pytest.approx(0.8375, abs=0.001)
+
+
+def test_a_file_name_stays_text_in_the_page(tmp_path):
+    keys = tmp_path / "<script>.txt"
+    keys.write_text("".join(f"udp 10.0.0.1:{n} 10.1.0.1:53 drop\n" for n in range(3000)))
+    run(BUILD / "roost-plan", "compare", "--keys", keys, "--html", tmp_path / "page.html")
+    page = (tmp_path / "page.html").read_text()
+    assert "&lt;script&gt;.txt" in page and "<script" not in page and page.count("<svg") >= 3
+
+
+@pytest.mark.parametrize("line, cause", [("fill --scheme bfs --load 1.5", "--load"),
+                                         ("size --flows 900000000000", "memory")])
+def test_an_impossible_plan_is_refused(line, cause):
+    done = run(BUILD / "roost-plan", *line.split(), check=False)
+    assert done.returncode != 0 and cause in done.stderr
