@@ -96,6 +96,7 @@ class RouteListReader : public RouteReader {
 
     if (!started_) {
       const bool is_data = IsListedRoute(content) || HoldsAddress(content) ||
+                           (columns_ && !SplitFields(line, separator_)) ||
                            (separator_ != '\0' && HoldsAddress(trimmed));
       if (!is_data) return TakeTitle(line);
       started_ = true;

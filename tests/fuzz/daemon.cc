@@ -87,7 +87,7 @@ class Daemon {
     Post("/v1/routes", R"({"prefix":"10.0.0.0/8","nexthops":[{"via":"198.51.100.2"}]})");
     Post("/v1/routes", R"({"prefix":"::/0","nexthops":[{"via":"2001:db8:1::2"},)"
                        R"({"via":"2001:db8:1::3"}]})");
-    Post("/v1/rules", R"({"priority":1,"proto":"tcp","dport":"22","action":"reject"})");
+    Post("/v1/rules", R"({"priority":1,"protocol":"tcp","dport":"22","action":"reject"})");
   }
 
   Task<> Start() {

@@ -51,7 +51,7 @@ def test_the_mirror_follows_every_kind_of_change(lab, mirror):
     for change in [
         f"route add {FAR4} via 198.51.100.2",
         f"route add {FAR4} via 198.18.0.2 metric 5",
-        "route add default via inet6 fe80::1 dev wan0",
+        "route add 0.0.0.0/0 via inet6 fe80::1 dev wan0",
         "route add 10.0.0.0/8 nexthop via 198.51.100.2 weight 3 nexthop via 198.18.0.2",
         "route replace 10.0.0.0/8 dev lan0",
         "route add blackhole 10.1.0.0/16",

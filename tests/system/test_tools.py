@@ -1,4 +1,5 @@
 """The demo, the benchmark, the planner and the package, used as the manual says."""
+import html
 import json
 import os
 import re
@@ -45,6 +46,7 @@ def test_systemd_accepts_the_unit(installed, tmp_path):
 def test_the_capabilities_of_the_unit_suffice(lab, driver):
     unit = (TOP / "packaging/roostd.service.in").read_text()
     granted = re.search("AmbientCapabilities=(.*)", unit)[1].lower().replace("cap_", "+").split()
+    granted += ["+sys_admin"] * (driver == "af_xdp")  # The manual's drop-in.
     lab.wire_up()
     roost = lab.daemon(lab.router).configure(
         "".join(port_config(port, f'interface = "{port}"', f'driver = "{driver}"')
@@ -104,7 +106,8 @@ def test_a_file_name_stays_text_in_the_page(tmp_path):
     keys.write_text("".join(f"udp 10.0.0.1:{n} 10.1.0.1:53 drop\n" for n in range(3000)))
     run(BUILD / "roost-plan", "compare", "--keys", keys, "--html", tmp_path / "page.html")
     page = (tmp_path / "page.html").read_text()
-    assert "&lt;script&gt;.txt" in page and "<script" not in page and page.count("<svg") >= 3
+    assert "<script>.txt" in html.unescape(page) and "<script" not in page
+    assert page.count("<svg") >= 3
 
 
 @pytest.mark.parametrize("line, cause", [("fill --scheme bfs --load 1.5", "--load"),

@@ -1,0 +1,59 @@
+"""Traffic under every kind of change, for $ROOST_SOAK_SECONDS. tools/soak runs this."""
+import itertools
+import os
+import socket
+import time
+
+from lab import FAR4, FAR6, Sink, Stream, numbered_routes, send_udp, wait_for
+
+SECONDS = int(os.environ.get("ROOST_SOAK_SECONDS", "600"))
+
+
+def churn(lab, turn):
+    roost = lab.roost
+    roost.ctl("route load - --via 198.51.100.2 --tag table --replace",
+              input=f"{FAR4}\n" + numbered_routes(100_000, start=turn % 7 * 1000))
+    roost.ctl(f"route replace {FAR6} via 2001:db8:2::2")
+    roost.ctl("route add 10.0.0.0/8 via 198.18.0.2")
+    roost.ctl("rule load - --replace", input="".join(
+        f"{n} proto udp dport {10_000 + (n + turn) % 3000} drop\n" for n in range(1, 2000)))
+    roost.ctl(f"flow resize {50_000 + turn % 2 * 50_000}")
+    lab.spare.ip("link set eth0 down", "link set eth0 up")
+    send_udp(lab.left, "203.0.113.1", 11_000, range(20_000, 20_200))
+    roost.ctl("route del 10.0.0.0/8")
+
+    # One client leaves in mid-request, and one never reads its answer.
+    with socket.socket(socket.AF_UNIX) as vanishing, socket.socket(socket.AF_UNIX) as slow:
+        vanishing.connect(str(roost.socket))
+        vanishing.send(b"POST /v1/routes/load?tag=table&replace=true HTTP/1.1\r\n"
+                       b'Content-Length: 999\r\n\r\n{"prefix":"10.0.0.0/8","type":"blackhole"}\n')
+        slow.connect(str(roost.socket))
+        slow.send(b"GET /v1/routes HTTP/1.1\r\n\r\n")
+        roost.ctl("flow flush")
+
+
+def gauge(roost, name):
+    lines = roost.request("GET", "/metrics")[1].decode().splitlines()
+    return next(float(line.split()[1]) for line in lines if line.startswith(f"roost_{name} "))
+
+
+def test_soak(lab):
+    roost = lab.start(durable=True)
+    churn(lab, 0)
+    assert lab.left.pings("203.0.113.1") and lab.left.pings("2001:db8:f::1")
+    sink, memory, total = Sink(lab.right, 9), [], 0
+    buffers = gauge(roost, "free_buffers")
+    deadline = time.monotonic() + SECONDS
+    for turn in itertools.takewhile(lambda _: time.monotonic() < deadline, itertools.count(1)):
+        with Stream(lab.left, "203.0.113.1", 9) as v4, Stream(lab.left, "2001:db8:f::1", 9) as v6:
+            churn(lab, turn)
+        assert len(sink.collect()) == v4.sent + v6.sent, roost.stats()
+        total += v4.sent + v6.sent
+        memory.append(gauge(roost, "resident_bytes"))
+
+    wait_for(lambda: roost.unaccounted() == 0)
+    wait_for(lambda: gauge(roost, "free_buffers") == buffers)
+    half = len(memory) // 2
+    early, late = max(memory[:half]), max(memory[half:])
+    print(f"{len(memory)} turns, {total} packets, memory {early / 1e6:.0f} then {late / 1e6:.0f} MB")
+    assert late < 1.1 * early
