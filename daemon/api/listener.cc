@@ -36,9 +36,8 @@ bool BindAndListen(int descriptor, const SocketAddress& address) {
 StatusOr<std::unique_ptr<ManagementSocket>> ManagementSocket::Claim(const std::string& path) {
   std::error_code ignored;
   std::filesystem::create_directories(std::filesystem::path(path).parent_path(), ignored);
-  const Status in_use =
-      Error(StatusCode::kAlreadyExists,
-            "the socket {} is in use: another roostd is already running", Escape(path));
+  Status in_use = Error(StatusCode::kAlreadyExists,
+                        "the socket {} is in use: another roostd is already running", Escape(path));
   FileDescriptor lock(
       open((path + ".lock").c_str(), O_RDONLY | O_CREAT | O_CLOEXEC | O_NOFOLLOW, 0600));
   if (!lock) return Failed("cannot create the socket {}: {}", Escape(path), std::strerror(errno));

@@ -8,7 +8,7 @@
 namespace roost {
 namespace {
 
-Status TooMany() { return Exhausted("there can be at most {} rules", WithCommas(kMostRules)); }
+Status TooManyRules() { return Exhausted("there can be at most {} rules", WithCommas(kMostRules)); }
 
 }  // namespace
 
@@ -58,7 +58,7 @@ Status RuleChange::Stage(const Rule& rule, Origin origin) {
     return Invalid("priority {} already holds another rule, at {}", rule.priority,
                    Describe(known.origin));
   }
-  return staged_.size() <= kMostRules ? ReserveMemory(kBytesEach) : TooMany();
+  return staged_.size() <= kMostRules ? ReserveMemory(kBytesEach) : TooManyRules();
 }
 
 Task<Status> RuleChange::Compare() {
@@ -98,7 +98,7 @@ Task<Status> RuleChange::Prepare() {
   }
   co_return rules_.set().by_priority().size() + tally_.added - tally_.removed <= kMostRules
       ? OkStatus()
-      : TooMany();
+      : TooManyRules();
 }
 
 std::vector<RuleChange::Difference> RuleChange::Differences(size_t most) const {

@@ -10,7 +10,8 @@ namespace roost {
 Status Change::ReserveMemory(size_t bytes_each) {
   constexpr size_t kBetweenChecks = 32'768;
   constexpr size_t kSlack = size_t{96} << 20;
-  if (++staged_ % kBetweenChecks != 0 || AvailableMemory() > staged_ * bytes_each + kSlack)
+  ++staged_;
+  if (staged_ % kBetweenChecks != 0 || AvailableMemory() > staged_ * bytes_each + kSlack)
     return OkStatus();
   return Exhausted(
       "the daemon has no memory for more than {} records of this load; nothing was changed",

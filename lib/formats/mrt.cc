@@ -109,7 +109,7 @@ class MrtReader : public RouteReader {
 
  private:
   StatusOr<bool> ReadRecord() {
-    const Status cut_off = Invalid("the file is cut off within the record; fetch it again");
+    Status cut_off = Invalid("the file is cut off within the record; fetch it again");
     ASSIGN_OR_RETURN(std::string_view bytes, input_.Peek(sizeof(MrtHeader)));
     if (bytes.empty()) return false;
     if (bytes.size() < sizeof(MrtHeader)) return cut_off;

@@ -7,7 +7,7 @@
 namespace roost::placement {
 namespace {
 
-constexpr auto kNames =
+constexpr auto kPatterns =
     std::to_array<std::string_view>({"random", "counting", "port-scan", "product"});
 
 FlowTuple Tcp(uint32_t source, uint32_t destination, uint16_t source_port,
@@ -32,7 +32,7 @@ FlowTuple Product(uint32_t number) {
 
 }  // namespace
 
-std::span<const std::string_view> PatternNames() { return kNames; }
+std::span<const std::string_view> PatternNames() { return kPatterns; }
 
 std::optional<Keys> Pattern(std::string_view name, uint64_t seed) {
   if (name == "random")

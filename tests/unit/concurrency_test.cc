@@ -142,6 +142,7 @@ TYPED_TEST(ConcurrencyTest, RuleReadersAlwaysSeeTheRulesThatStay) {
   const std::deque<StoredRule> all(rules.begin(), rules.end());
   const auto set = RuleSet::Build(reclaimer, Isa::kPortable, 1, all, pacer).RunNow();
   std::vector<FlowKey<TypeParam>> keys;
+  keys.reserve(kBurst);
   for (size_t i = 0; i < kBurst; ++i)
     keys.push_back(synthetic::FlowIn<TypeParam>(rules[i].match, random));
   const std::vector<PacketTraits> traits(kBurst, {.flags = PacketTraits::kHasPorts});

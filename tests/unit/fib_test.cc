@@ -204,7 +204,7 @@ class MultipathTest : public testing::Test {
 
   void SetPaths(NextHopTable& table, const std::vector<int>& weights) {
     std::vector<WeightedPath> paths;
-    for (InterfaceId i = 0; i < weights.size(); ++i) {
+    for (InterfaceId i = 0; i < static_cast<InterfaceId>(weights.size()); ++i) {
       table.SetLink(i, true);
       paths.push_back(
           {{Forwarding::kOnLink, i}, i, 1.0F / static_cast<float>(weights[i]), Mix(i + 1)});

@@ -34,6 +34,7 @@ TEST(RouteList, ReadsTheSamePrefixesHoweverTheyAreSaved) {
   for (const std::string& text : {
            plain,
            "10.1.0.0/16\r10.2.0.7"s,
+           "name,network\n\"two\nlines\",10.1.0.0/16\nb,10.2.0.7\n"s,
            "\xef\xbb\xbf# list\r\n\r\n 10.1.0.0/16 ; one\r\n10.2.0.7/32\t// two\r\n\x1a"s,
            "\xc2\xa0"
            "10.1.0.0/16\xe2\x80\x8b\n\xa0"
