@@ -1,5 +1,6 @@
 gtest = dependency('gtest_main', required: get_option('tests'))
 if gtest.found()
+  source_dir = '-DROOST_SOURCE_DIR="@0@"'.format(meson.project_source_root())
   unit_tests = executable(
     'unit-tests',
     'unit/concurrency_test.cc',
@@ -11,7 +12,7 @@ if gtest.found()
     'unit/rule_file_test.cc',
     'unit/rule_set_test.cc',
     'unit/table_test.cc',
-    cpp_args: '-DROOST_SOURCE_DIR="@0@"'.format(meson.project_source_root()),
+    cpp_args: source_dir,
     dependencies: [file_formats, placement, gtest, threads],
     build_by_default: false,
   )
@@ -21,6 +22,7 @@ if gtest.found()
   executable(
     'concurrency-tests',
     'unit/concurrency_test.cc',
+    cpp_args: source_dir,
     dependencies: [core, gtest, threads],
     build_by_default: false,
   )
