@@ -11,6 +11,17 @@
 namespace roost {
 namespace {
 
+// ThreadSanitizer does not see a vector kernel's loads, and so not that one of them acquires a
+// node.
+std::vector<Isa> IsasToWatch() {
+#ifdef __has_feature
+#if __has_feature(thread_sanitizer)
+  return {Isa::kPortable};
+#endif
+#endif
+  return SupportedIsas();
+}
+
 // Two threads that call `read` over and over, and are quiescent between calls.
 class Readers : public GracePeriods {
  public:
@@ -95,7 +106,7 @@ TEST(Concurrency, TheSameChurnFindsAReaderThatDoesNotRecheck) {
 
 // A route's group is its length plus one. The longest routes stay, and shorter ones come and go.
 TYPED_TEST(ConcurrencyTest, RouteReadersAlwaysSeeTheRoutesThatStay) {
-  for (const Isa isa : SupportedIsas()) {
+  for (const Isa isa : IsasToWatch()) {
     Readers readers;
     Reclaimer reclaimer(&readers);
     Fib<TypeParam> fib(reclaimer, isa);
