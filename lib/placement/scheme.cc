@@ -51,6 +51,7 @@ StatusOr<const SchemeKind*> FindScheme(std::string_view name) {
   const auto* const found = std::ranges::find(kKinds, name, &SchemeKind::name);
   if (found != kKinds.end()) return found;
   std::vector<std::string_view> names;
+  names.reserve(kKinds.size());
   for (const SchemeKind& kind : kKinds) names.push_back(kind.name);
   return Invalid("there is no scheme {}; there are: {}", Quote(name), fmt::join(names, ", "));
 }
