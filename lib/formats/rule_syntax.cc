@@ -82,6 +82,7 @@ std::string FormatTcpFlagSet(uint8_t flags) {
 Status ParseField(std::string_view word, std::string_view value, Rule& rule) {
   Match& match = rule.match;
   if (word == "iif") {
+    RETURN_IF_ERROR(CheckName(value, "the port"));
     rule.iif = value;
   } else if (word == "proto") {
     ASSIGN_OR_RETURN(match.protocol, ParseProtocol(value));
