@@ -189,6 +189,7 @@ StatusOr<NextHop> ParseGateway(Words& words) {
   ASSIGN_OR_RETURN(hop.via, ParseAddress(gateway));
   if (words.Accept("dev")) {
     ASSIGN_OR_RETURN(hop.dev, words.Expect("the port after 'dev'"));
+    RETURN_IF_ERROR(CheckName(hop.dev, "the port"));
   }
   hop.onlink = words.Accept("onlink");
   RETURN_IF_ERROR(words.ExpectEnd());
