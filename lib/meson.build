@@ -37,6 +37,7 @@ core = declare_dependency(
     'route/fib.cc',
     'route/fib_image.cc',
     'route/fib_lookup.cc',
+    'route/fib_lookup_avx512.cc',
     'route/next_hop_table.cc',
     'route/rib.cc',
     'route/tags.cc',

@@ -99,7 +99,7 @@ std::optional<Drop> Explain(const Appliance& appliance, Question question, Json&
   if (rulings.decisions[0].verdict != Verdict::kVia) {
     const Rib<Family>& rib = appliance.routes.ribs[Family{}];
     group = rib.fib().Lookup(key.destination);
-    if (const auto route = rib.Match(key.destination); route != rib.routes().end()) {
+    if (const auto* const route = rib.Match(key.destination)) {
       answer["route"] = ToJson(appliance.routes.RouteOf(route->first, route->second));
     }
   }

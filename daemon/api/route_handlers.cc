@@ -24,7 +24,7 @@ std::optional<RouteKey<Family>> ListSome(const Routes& routes, const RouteFilter
                                          const RouteKey<Family>& next, std::string& out) {
   const auto& all = routes.ribs[Family{}].routes();
   absl::flat_hash_map<std::tuple<GroupId, TagId, uint32_t>, std::string> rests;
-  auto route = all.lower_bound(next);
+  auto route = all.From(next);
   for (size_t seen = 0;
        route != all.end() && seen < 4 * kRecordsPerChunk && rests.size() < kRecordsPerChunk;
        ++route, ++seen) {
@@ -118,7 +118,7 @@ void AppendLookup(const Appliance& appliance, const Address<Family>& address,
                              : RouteLine::RestOf(ToJson(appliance.groups.target(group)));
   }
   out += fmt::format(R"({{"address":"{}",)", IpAddress(address));
-  if (const auto route = rib.Match(address); route != rib.routes().end()) {
+  if (const auto* const route = rib.Match(address)) {
     out += fmt::format(R"("prefix":"{}","metric":{},"tag":"{}",)", IpPrefix(route->first.prefix),
                        route->first.metric, appliance.routes.tags.name(route->first.tag));
   } else {

@@ -84,9 +84,11 @@ Task<StatusOr<bool>> FlowChange::BuildAside(Side<Family>& side) {
   side.tally = {};
   side.references.clear();
 
-  constexpr size_t kAhead = 8;
   for (size_t i = 0; i < side.staged.size(); ++i) {
-    if (i + kAhead < side.staged.size()) table.Prepare(side.staged[i + kAhead].key);
+    if (i % kBurst == 0) {
+      table.Prepare(std::min(kBurst, side.staged.size() - i),
+                    [&](size_t j) { return side.staged[i + j].key; });
+    }
     const auto& [key, value, origin] = side.staged[i];
     if (const cuckoo::Value known = table.Find(key); known != cuckoo::kAbsent) {
       if (known == value) continue;

@@ -117,7 +117,7 @@ size_t Flows::TakeOffers() {
     if (offers.empty()) break;
     taken += offers.size();
     if (table<Family>().size() >= settings.capacity) continue;
-    for (const Offer<Family>& offer : offers) table<Family>().Prepare(offer.key);
+    table<Family>().Prepare(offers.size(), [&](size_t i) { return offers[i].key; });
     for (const Offer<Family>& offer : offers) {
       if (offer.generation != generation_number_ || table<Family>().size() >= settings.capacity)
         continue;

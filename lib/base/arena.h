@@ -23,16 +23,19 @@ class Arena {
   Arena(Reclaimer& reclaimer, size_t capacity, uint32_t reserved)
       : units_(capacity), used_(reserved), live_(reserved), reclaimer_(reclaimer) {}
 
-  // A copy with room to double, which no reader sees yet.
+  // A copy with room to double. Until Publish no reader sees it, and blocks are reused at once.
   Arena(const Arena& other)
       : units_(std::max(other.units_.size(), size_t{other.used_} * 2)),
         used_(other.used_),
         live_(other.live_),
+        published_(false),
         reclaimer_(other.reclaimer_),
         free_(other.free_) {
     std::memcpy(units_.data(), other.units_.data(), used_ * sizeof(Unit));
     for (const Block& block : other.retired_) FreeList(block.size).push_back(block.offset);
   }
+
+  void Publish() { published_ = true; }
 
   Unit* data() const { return units_.data(); }
   Unit& operator[](size_t offset) const { return units_[offset]; }
@@ -56,7 +59,11 @@ class Arena {
 
   void Retire(uint32_t offset, uint32_t size) {
     live_ -= Rounded(size);
-    retired_.push_back({reclaimer_.Issue(), offset, Rounded(size)});
+    if (published_) {
+      retired_.push_back({reclaimer_.Issue(), offset, Rounded(size)});
+    } else {
+      FreeList(Rounded(size)).push_back(offset);
+    }
   }
 
  private:
@@ -83,6 +90,7 @@ class Arena {
   // The writer's own, on lines that readers do not load.
   alignas(kCacheLine) uint32_t used_;
   size_t live_;
+  bool published_ = true;
   Reclaimer& reclaimer_;
   std::deque<Block> retired_;
   std::vector<std::vector<uint32_t>> free_;

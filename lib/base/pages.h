@@ -11,6 +11,11 @@ namespace roost {
 inline constexpr size_t kCacheLine = 64;
 inline constexpr size_t kHugePage = size_t{2} << 20;
 
+// Not the builtin: GCC deletes calls of a function that does nothing else.
+inline void Prefetch(const void* line) {
+  asm volatile("prefetcht0 %0" : : "m"(*static_cast<const char*>(line)));
+}
+
 // Zeroed, page-aligned memory. From half a huge page up it takes reserved huge pages if enough are
 // free, and otherwise asks for transparent ones. Throws std::bad_alloc.
 class Pages {

@@ -30,12 +30,37 @@ template <auto Function>
   return _mm512_load_si512(kLanes.data());
 }
 
+[[ROOST_AVX512]] inline __m512i All(uint32_t value) {
+  return _mm512_set1_epi32(static_cast<int>(value));
+}
+
+// Has the compiler load lanes that were stored in `object`, where it would extract each from its
+// register in two slow steps.
+template <typename T>
+inline void KeepInMemory(T& object) {
+  asm("" : "+m"(object));
+}
+
+// Sixteen bytes from each of four places.
+[[ROOST_AVX512]] inline __m512i LoadQuarters(const char* base, const uint32_t* offsets) {
+  const auto at = [&](int i) { return reinterpret_cast<const __m128i*>(base + offsets[i]); };
+  __m512i all = _mm512_broadcast_i32x4(_mm_loadu_si128(at(0)));
+  all = _mm512_inserti32x4(all, _mm_loadu_si128(at(1)), 1);
+  all = _mm512_inserti32x4(all, _mm_loadu_si128(at(2)), 2);
+  return _mm512_inserti32x4(all, _mm_loadu_si128(at(3)), 3);
+}
+
 [[ROOST_AVX512]] inline __m512i Xor(__m512i a, __m512i b, __m512i c) {
   return _mm512_ternarylogic_epi32(a, b, c, 0x96);
 }
 
 [[ROOST_AVX512]] inline __m512i LookUp(const std::array<uint32_t, 16>& table, __m512i indexes) {
   return _mm512_permutexvar_epi32(indexes, _mm512_loadu_si512(table.data()));
+}
+
+[[ROOST_AVX512]] inline __m512i SwapBytes(__m512i words) {
+  return _mm512_shuffle_epi8(words,
+                             _mm512_set4_epi32(0x0c0d0e0f, 0x08090a0b, 0x04050607, 0x00010203));
 }
 
 // roost::Reduce for each lane.
@@ -45,12 +70,33 @@ template <auto Function>
   return _mm512_mask_mov_epi32(even, 0xaaaa, _mm512_mul_epu32(_mm512_srli_epi64(hashes, 32), wide));
 }
 
+// Interleaves the lanes of the first half of the vectors with those of the second.
+template <size_t Count>
+[[ROOST_AVX512]] inline void Shuffle(__m512i* rows) {
+  const __m512i low = Lanes<[](uint32_t lane) { return lane / 2 + lane % 2 * 16; }>();
+  const __m512i high = Lanes<[](uint32_t lane) { return lane / 2 + lane % 2 * 16 + 8; }>();
+  __m512i next[Count];
+#pragma GCC unroll 8
+  for (size_t i = 0; i < Count / 2; ++i) {
+    next[2 * i] = _mm512_permutex2var_epi32(rows[i], low, rows[i + Count / 2]);
+    next[2 * i + 1] = _mm512_permutex2var_epi32(rows[i], high, rows[i + Count / 2]);
+  }
+#pragma GCC unroll 16
+  for (size_t i = 0; i < Count; ++i) rows[i] = next[i];
+}
+
 // Turns Words vectors that hold sixteen records, one after another, into a vector for each word.
-// Four perfect shuffles do that for records of any length, and four words have a shorter way.
+// Four perfect shuffles do that for records of any length, and two or four words have shorter ways.
 template <size_t Words>
 [[ROOST_AVX512]] inline void Transpose(__m512i* rows) {
   static_assert(Words % 2 == 0);
-  if constexpr (Words == 4) {
+  if constexpr (Words == 2) {
+    const __m512i even = Lanes<[](uint32_t lane) { return 2 * lane; }>();
+    const __m512i odd = Lanes<[](uint32_t lane) { return 2 * lane + 1; }>();
+    const __m512i first = _mm512_permutex2var_epi32(rows[0], even, rows[1]);
+    rows[1] = _mm512_permutex2var_epi32(rows[0], odd, rows[1]);
+    rows[0] = first;
+  } else if constexpr (Words == 4) {
     const __m512i low = Lanes<[](uint32_t lane) { return lane % 8 * 4 + lane / 8; }>();
     const __m512i high = Lanes<[](uint32_t lane) { return lane % 8 * 4 + lane / 8 + 2; }>();
     const __m512i a = _mm512_permutex2var_epi32(rows[0], low, rows[1]);
@@ -62,19 +108,8 @@ template <size_t Words>
     rows[2] = _mm512_shuffle_i32x4(c, d, 0x44);
     rows[3] = _mm512_shuffle_i32x4(c, d, 0xee);
   } else {
-    const __m512i low = Lanes<[](uint32_t lane) { return lane / 2 + lane % 2 * 16; }>();
-    const __m512i high = Lanes<[](uint32_t lane) { return lane / 2 + lane % 2 * 16 + 8; }>();
 #pragma GCC unroll 4
-    for (int round = 0; round < 4; ++round) {
-      __m512i next[Words];
-#pragma GCC unroll 8
-      for (size_t i = 0; i < Words / 2; ++i) {
-        next[2 * i] = _mm512_permutex2var_epi32(rows[i], low, rows[i + Words / 2]);
-        next[2 * i + 1] = _mm512_permutex2var_epi32(rows[i], high, rows[i + Words / 2]);
-      }
-#pragma GCC unroll 16
-      for (size_t i = 0; i < Words; ++i) rows[i] = next[i];
-    }
+    for (int round = 0; round < 4; ++round) Shuffle<Words>(rows);
   }
 }
 
@@ -93,6 +128,72 @@ template <size_t Words>
     }
   }
   Transpose<Words>(columns);
+}
+
+// The reverse, for sixteen records of a power of two of words.
+template <size_t Words>
+[[ROOST_AVX512]] inline void StoreRecords(__m512i* columns, void* records) {
+#pragma GCC unroll 4
+  for (size_t round = 1; round < Words; round *= 2) Shuffle<Words>(columns);
+#pragma GCC unroll 16
+  for (size_t i = 0; i < Words; ++i)
+    _mm512_storeu_si512(static_cast<uint32_t*>(records) + 16 * i, columns[i]);
+}
+
+// A vector's lanes, for scalar code.
+struct alignas(64) Spilled {
+  [[ROOST_AVX512]] explicit Spilled(__m512i vector) {
+    _mm512_store_si512(lanes, vector);
+    KeepInMemory(lanes);
+  }
+
+  uint32_t lanes[16];
+};
+
+// These gather by single loads, of which more can be in flight than of a gather instruction's.
+
+template <typename T>
+  requires(sizeof(T) == 2)
+[[ROOST_AVX512]] inline __m512i Gather(const T* base, __m512i indexes) {
+  const Spilled at(indexes);
+  const auto eight = [&](const uint32_t* i) {
+    return _mm_setr_epi16(base[i[0]], base[i[1]], base[i[2]], base[i[3]], base[i[4]], base[i[5]],
+                          base[i[6]], base[i[7]]);
+  };
+  return _mm512_cvtepu16_epi32(_mm256_setr_m128i(eight(at.lanes), eight(at.lanes + 8)));
+}
+
+template <typename T>
+  requires(sizeof(T) == 4)
+[[ROOST_AVX512]] inline __m512i Gather(const T* base, __m512i indexes) {
+  const Spilled at(indexes);
+  const auto four = [&](const uint32_t* i) {
+    const __m128i two = _mm_insert_epi32(_mm_cvtsi32_si128(base[i[0]]), base[i[1]], 1);
+    return _mm_insert_epi32(_mm_insert_epi32(two, base[i[2]], 2), base[i[3]], 3);
+  };
+  return _mm512_inserti64x4(
+      _mm512_castsi256_si512(_mm256_setr_m128i(four(at.lanes), four(at.lanes + 4))),
+      _mm256_setr_m128i(four(at.lanes + 8), four(at.lanes + 12)), 1);
+}
+
+struct Pairs {
+  __m512i low;
+  __m512i high;
+};
+
+// Eight bytes from each of sixteen elements on.
+template <typename T>
+[[ROOST_AVX512]] inline Pairs GatherPairs(const T* base, __m512i indexes) {
+  const Spilled at(indexes);
+  __m512i halves[2];
+#pragma GCC unroll 16
+  for (int i = 0; i < 16; ++i) {
+    const __m128i pair = _mm_loadl_epi64(reinterpret_cast<const __m128i*>(base + at.lanes[i]));
+    halves[i / 8] = i % 8 == 0 ? _mm512_broadcastq_epi64(pair)
+                               : _mm512_mask_broadcastq_epi64(halves[i / 8], 1 << i % 8, pair);
+  }
+  Transpose<2>(halves);
+  return {halves[0], halves[1]};
 }
 
 }  // namespace roost::vectors

@@ -24,8 +24,10 @@ uint32_t FlowBuckets(uint64_t capacity, const cuckoo::Options& options);
 
 template <typename Family>
 size_t FlowTableBytes(uint64_t capacity, const cuckoo::Options& options) {
-  return size_t{FlowBuckets(capacity, options)} *
-         (sizeof(typename FlowTable<Family>::Bucket) + kFlowSlots);
+  using Bucket = typename FlowTable<Family>::Bucket;
+  const size_t buckets = FlowBuckets(capacity, options);
+  return buckets * (sizeof(Bucket) + kFlowSlots) +
+         cuckoo::TagWordsFor<Bucket>(buckets) * sizeof(uint32_t);
 }
 
 // A rule's place in its RuleSet.

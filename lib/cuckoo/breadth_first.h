@@ -32,22 +32,22 @@ bool SearchBreadthFirst(const S& table, uint64_t hash, int max_moves, Chain& cha
   constexpr int kBatch = 4;
   for (int next = 0, checked = 2; next < end && nodes[next].depth < max_moves;) {
     const int depth = nodes[next].depth;
-    for (const int last = std::min(checked, next + kBatch);
-         next < last && nodes[next].depth == depth; ++next) {
+    const int last = std::min(checked, next + kBatch);
+    for (int i = next; i < last; ++i) PrefetchBucket<SharedMemory>(table.buckets[nodes[i].bucket]);
+    for (; next < last && nodes[next].depth == depth; ++next) {
       for (int slot = 0; slot < S::Bucket::kSlots && end < kSearchBuckets; ++slot) {
         const uint32_t other = OtherBucket(table, {nodes[next].bucket, slot});
         if (other == nodes[next].bucket) continue;
-        __builtin_prefetch(&table.buckets[other]);
+        table.PrefetchForIsFull(other);
         nodes[end++] = {other, static_cast<int16_t>(next), static_cast<uint8_t>(slot),
                         static_cast<uint8_t>(depth + 1)};
       }
     }
     for (; checked < end; ++checked) {
       Node node = nodes[checked];
-      const uint32_t free = table.buckets[node.bucket].free_slots();
-      if (free == 0) continue;
+      if (table.IsFull(node.bucket)) continue;
       chain.moves = node.depth;
-      chain.steps[0] = {node.bucket, std::countr_zero(free)};
+      chain.steps[0] = {node.bucket, std::countr_zero(table.buckets[node.bucket].free_slots())};
       for (int step = 1; node.parent >= 0; node = nodes[node.parent]) {
         chain.steps[step++] = {nodes[node.parent].bucket, node.slot};
       }

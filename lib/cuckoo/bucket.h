@@ -29,21 +29,23 @@ concept TableKey =
 // count the accesses, schedule them, or take a safeguard out.
 struct SharedMemory {
   // Pairs with Store: a reader that sees a word sees all that the writer stored before it.
-  static uint32_t Load(const uint32_t& word) { return __atomic_load_n(&word, __ATOMIC_ACQUIRE); }
-  static void Store(uint32_t& word, uint32_t value) {
+  template <typename Word>
+  static Word Load(const Word& word) {
+    return __atomic_load_n(&word, __ATOMIC_ACQUIRE);
+  }
+  template <typename Word>
+  static void Store(Word& word, Word value) {
     __atomic_store_n(&word, value, __ATOMIC_RELEASE);
   }
 
-  static bool Unchanged(const uint32_t& word, uint32_t seen) {
+  template <typename Word>
+  static bool Unchanged(const Word& word, Word seen) {
     // Keeps the compiler from moving a vector load below. x86 itself does not reorder loads.
     std::atomic_signal_fence(std::memory_order_seq_cst);
     return Load(word) == seen;
   }
 
-  // Not the builtin: GCC deletes calls of a function that does nothing else.
-  static void Prefetch(const void* line) {
-    asm volatile("prefetcht0 %0" : : "m"(*static_cast<const char*>(line)));
-  }
+  static void Prefetch(const void* line) { roost::Prefetch(line); }
 };
 
 // The fields of a bucket's state word. One store changes them all, so no state means "being
@@ -125,5 +127,12 @@ struct alignas(BucketShape<K, Slots>::kBytes) Bucket {
     Memory::Store(values[slot], value);
   }
 };
+
+template <typename Memory, typename Bucket>
+inline void PrefetchBucket(const Bucket& bucket) {
+  Memory::Prefetch(&bucket);
+  if constexpr (sizeof(Bucket) > kCacheLine)
+    Memory::Prefetch(reinterpret_cast<const char*>(&bucket) + kCacheLine);
+}
 
 }  // namespace roost::cuckoo

@@ -1,4 +1,4 @@
-// The first round of a burst's lookup: hash every key, and read its first bucket.
+// The first round of a lookup without tags: hash every key, and read its first bucket.
 //
 // What limits a lookup is how many cache misses are in flight, and the processor overlaps only
 // those within a few hundred instructions. So the prefetches go out in a loop that does nothing
@@ -25,13 +25,6 @@ struct alignas(kCacheLine) Probes {
   uint32_t onward;  // Not found, and the filter says that it may lie elsewhere.
   uint32_t stale;   // Its bucket changed while it was read.
 };
-
-template <typename Memory, typename Bucket>
-inline void PrefetchBucket(const Bucket& bucket) {
-  Memory::Prefetch(&bucket);
-  if constexpr (sizeof(Bucket) > kCacheLine)
-    Memory::Prefetch(reinterpret_cast<const char*>(&bucket) + kCacheLine);
-}
 
 template <typename Memory, typename Bucket>
 inline void PrefetchSeconds(const Bucket* buckets, const Probes& probes, uint32_t keys) {
@@ -69,10 +62,7 @@ struct FirstRound {
         probes.seconds[i] = Reduce(hash >> 32, count);
         filter_bits[i] = state::FilterBit(hash);
       }
-      for (size_t i = begin; i < end; ++i) {
-        PrefetchBucket<Memory>(buckets[probes.firsts[i]]);
-        if (table.fetches_both) PrefetchBucket<Memory>(buckets[probes.seconds[i]]);
-      }
+      for (size_t i = begin; i < end; ++i) PrefetchBucket<Memory>(buckets[probes.firsts[i]]);
     }
 
     uint32_t onward = 0;
@@ -89,7 +79,7 @@ struct FirstRound {
                  static_cast<uint32_t>((seen & filter_bits[i]) != 0))
                 << i;
     }
-    if (!table.fetches_both) PrefetchSeconds<Memory>(buckets, probes, onward);
+    PrefetchSeconds<Memory>(buckets, probes, onward);
     probes.onward = onward;
     probes.stale = stale;
   }

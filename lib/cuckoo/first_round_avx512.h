@@ -7,13 +7,9 @@
 
 #include "lib/base/vectors.h"
 #include "lib/cuckoo/first_round.h"
-#include "lib/cuckoo/tabulation.h"
+#include "lib/cuckoo/tabulation_avx512.h"
 
 namespace roost::cuckoo {
-
-template <typename S>
-concept HasVectorRound = (QuarterKeys<typename S::Bucket> || NineWordKeys<typename S::Bucket>) &&
-                         std::is_same_v<decltype(S::hash), Tabulation<typename S::Key>>;
 
 struct FirstRoundAvx512 {
   using Match = Avx512Match;
@@ -32,11 +28,6 @@ struct FirstRoundAvx512 {
       for (size_t i = first; i < first + kLanes; ++i)
         PrefetchBucket<SharedMemory>(buckets[probes.firsts[i]]);
     }
-    for (size_t half = 0; half < 2 && counts[half] != 0 && table.fetches_both; ++half) {
-#pragma GCC unroll 16
-      for (size_t i = 0; i < kLanes; ++i)
-        PrefetchBucket<SharedMemory>(buckets[probes.seconds[half * kLanes + i]]);
-    }
 
     probes.onward = probes.stale = 0;
     for (size_t half = 0; half < 2 && counts[half] != 0; ++half) {
@@ -45,13 +36,11 @@ struct FirstRoundAvx512 {
       const uint32_t onward =
           Resolve<typename S::Bucket>(halves[half], counts[half], first, values, probes);
       probes.onward |= onward;
-      if (!table.fetches_both) PrefetchSeconds<SharedMemory>(buckets, probes, onward);
+      PrefetchSeconds<SharedMemory>(buckets, probes, onward);
     }
   }
 
  private:
-  static constexpr size_t kLanes = 16;
-
   // What is known of half a burst.
   struct Half {
     __m512i filter_bits;
@@ -62,42 +51,15 @@ struct FirstRoundAvx512 {
     uint32_t states_after[kLanes];
   };
 
-  // Unused lanes hash the zero key.
   template <typename S>
   [[ROOST_AVX512]] static void Hash(const S& table, const typename S::Key* keys, size_t count,
                                     Half& half, uint32_t* firsts, uint32_t* seconds) {
-    using Key = typename S::Key;
-    constexpr size_t kWords = sizeof(Key) / 4;
-    // Keeps the compiler from copying all the tables to the stack, to save loading them twice.
-    std::atomic_signal_fence(std::memory_order_seq_cst);
-    __m512i words[kWords];
-    vectors::LoadColumns<kWords>(keys, count, words);
-    __m512i low = _mm512_setzero_si512();
-    __m512i high = low;
-#pragma GCC unroll 10
-    for (size_t word = 0; word < kWords; ++word) {
-#pragma GCC unroll 4
-      for (size_t byte = 0; byte < 4; ++byte) {
-        if (4 * word + byte >= Key::kBytes) break;
-        // A permute reads only the low four bits of each index.
-        const __m512i even = _mm512_srli_epi32(words[word], 8 * byte);
-        const __m512i odd = _mm512_srli_epi32(words[word], 8 * byte + 4);
-        const auto& for_even = table.hash.character(8 * word + 2 * byte);
-        const auto& for_odd = table.hash.character(8 * word + 2 * byte + 1);
-        low = vectors::Xor(low, vectors::LookUp(for_even.low, even),
-                           vectors::LookUp(for_odd.low, odd));
-        high = vectors::Xor(high, vectors::LookUp(for_even.high, even),
-                            vectors::LookUp(for_odd.high, odd));
-      }
-    }
-    const __m512i mixer = _mm512_set1_epi32(static_cast<int>(Tabulation<Key>::kMixer));
-    low = _mm512_mullo_epi32(low, mixer);
-    high = _mm512_mullo_epi32(high, mixer);
-    _mm512_store_si512(firsts, vectors::Reduce(low, table.bucket_count));
-    _mm512_store_si512(seconds, vectors::Reduce(high, table.bucket_count));
-    half.filter_bits = _mm512_sllv_epi32(_mm512_set1_epi32(state::FilterBit(0)),
-                                         _mm512_and_si512(low, _mm512_set1_epi32(15)));
-    half.last_words = words[kWords - 1];
+    const HashedLanes hashed = HashLanes(table, keys, count);
+    _mm512_store_si512(firsts, hashed.firsts);
+    _mm512_store_si512(seconds, hashed.seconds);
+    half.filter_bits =
+        _mm512_sllv_epi32(vectors::All(state::FilterBit(0)), hashed.low & vectors::All(15));
+    half.last_words = hashed.last_words;
   }
 
   // An aligned load of 16 bytes is atomic on every processor with AVX, so the values belong to the

@@ -1,6 +1,6 @@
-// Kernels that compare a key with every slot of a bucket. Each gives a bit for each equal slot,
-// valid or not. The vector kernels know the shapes of the two flow tables, and leave other shapes
-// to the portable one.
+// Kernels that compare a key with a bucket's slots, valid or not. Holds takes one slot, and Slots
+// gives a bit for each that is equal. The vector kernels know the shapes of the two flow tables,
+// and leave other shapes to the portable one.
 #pragma once
 
 #include <array>
@@ -15,21 +15,23 @@ namespace roost::cuckoo {
 template <typename Memory>
 struct PortableMatch {
   template <typename B>
-  static uint32_t Slots(const B& bucket, const typename B::Key& key) {
+  static bool Holds(const B& bucket, int slot, const typename B::Key& key) {
     const auto words = std::bit_cast<typename B::KeyWords>(key);
+    uint32_t difference = 0;
+#pragma GCC unroll 16
+    for (int i = 0; i < B::kKeyWords; ++i)
+      difference |= Memory::Load(bucket.keys[slot * B::kKeyWords + i]) ^ words[i];
+    if constexpr (B::Shape::kHasTail)
+      difference |= ((Memory::Load(bucket.tails()) >> (8 * slot)) & 0xff) ^ words[B::kKeyWords];
+    return difference == 0;
+  }
+
+  template <typename B>
+  static uint32_t Slots(const B& bucket, const typename B::Key& key) {
     uint32_t equal = 0;
 #pragma GCC unroll 4
-    for (int slot = 0; slot < B::kSlots; ++slot) {
-      uint32_t difference = 0;
-#pragma GCC unroll 16
-      for (int i = 0; i < B::kKeyWords; ++i) {
-        difference |= Memory::Load(bucket.keys[slot * B::kKeyWords + i]) ^ words[i];
-      }
-      if constexpr (B::Shape::kHasTail) {
-        difference |= ((Memory::Load(bucket.tails()) >> (8 * slot)) & 0xff) ^ words[B::kKeyWords];
-      }
-      equal |= static_cast<uint32_t>(difference == 0) << slot;
-    }
+    for (int slot = 0; slot < B::kSlots; ++slot)
+      equal |= static_cast<uint32_t>(Holds(bucket, slot, key)) << slot;
     return equal;
   }
 };
@@ -55,6 +57,25 @@ inline constexpr auto kSlotsOfEighths = [] {
 
 struct Avx2Match {
   template <typename B>
+  [[ROOST_AVX2]] static bool Holds(const B& bucket, int slot, const typename B::Key& key) {
+    const uint32_t* const stored = &bucket.keys[slot * B::kKeyWords];
+    if constexpr (QuarterKeys<B>) {
+      const __m128i difference = _mm_load_si128(reinterpret_cast<const __m128i*>(stored)) ^
+                                 _mm_loadu_si128(reinterpret_cast<const __m128i*>(&key));
+      return _mm_testz_si128(difference, difference) != 0;
+    } else if constexpr (NineWordKeys<B>) {
+      const auto* const words = reinterpret_cast<const uint32_t*>(&key);
+      const uint32_t same = _mm256_movemask_epi8(
+          _mm256_cmpeq_epi32(_mm256_loadu_si256(reinterpret_cast<const __m256i*>(stored)),
+                             _mm256_loadu_si256(reinterpret_cast<const __m256i*>(words))));
+      const uint8_t tail = reinterpret_cast<const uint8_t*>(&bucket.tails())[slot];
+      return (~same | (stored[8] ^ words[8]) | (tail ^ words[9])) == 0;
+    } else {
+      return PortableMatch<SharedMemory>::Holds(bucket, slot, key);
+    }
+  }
+
+  template <typename B>
   [[ROOST_AVX2]] static uint32_t Slots(const B& bucket, const typename B::Key& key) {
     if constexpr (QuarterKeys<B>) {
       const __m256i twice =
@@ -65,19 +86,10 @@ struct Avx2Match {
           _mm256_movemask_pd(_mm256_castsi256_pd(_mm256_cmpeq_epi64(halves[1], twice)));
       return kSlotsOfEighths[low | high << 4];
     } else if constexpr (NineWordKeys<B>) {
-      const __m256i head = _mm256_loadu_si256(reinterpret_cast<const __m256i*>(&key));
-      uint32_t rest[2];
-      std::memcpy(rest, reinterpret_cast<const char*>(&key) + sizeof(head), sizeof(rest));
       uint32_t equal = 0;
 #pragma GCC unroll 3
-      for (size_t slot = 0; slot < 3; ++slot) {
-        const uint32_t* stored = &bucket.keys[slot * 9];
-        const uint32_t same = _mm256_movemask_epi8(
-            _mm256_cmpeq_epi32(_mm256_loadu_si256(reinterpret_cast<const __m256i*>(stored)), head));
-        const uint32_t difference =
-            ~same | (stored[8] ^ rest[0]) | (((bucket.tails() >> (8 * slot)) & 0xff) ^ rest[1]);
-        equal |= static_cast<uint32_t>(difference == 0) << slot;
-      }
+      for (int slot = 0; slot < 3; ++slot)
+        equal |= static_cast<uint32_t>(Holds(bucket, slot, key)) << slot;
       return equal;
     } else {
       return PortableMatch<SharedMemory>::Slots(bucket, key);
@@ -85,7 +97,7 @@ struct Avx2Match {
   }
 };
 
-struct Avx512Match {
+struct Avx512Match : Avx2Match {
   // The bits of EqualWords that stand for a slot's key, its tail aside.
   template <typename B>
   static constexpr uint32_t WordsOf(int slot) {

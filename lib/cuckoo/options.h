@@ -17,6 +17,7 @@ struct Options {
   Placement placement = Placement::kBreadthFirst;
   int max_moves = kMostMoves;  // For one Put; an entry that needs more goes to the stash.
   bool stash = true;
+  bool tags = true;  // If the table is small enough to gain by them.
   bool marks = false;
 };
 

@@ -6,6 +6,7 @@
 #include "lib/base/pages.h"
 #include "lib/base/random.h"
 #include "lib/cuckoo/bucket.h"
+#include "lib/cuckoo/tags.h"
 
 namespace roost::cuckoo {
 
@@ -17,27 +18,40 @@ struct Position {
   int slot;
 };
 
+// Past this size the tags leave the cache too, and cost a hit more than they save it.
+inline constexpr size_t kMostTaggedBytes = size_t{128} << 20;
+
+template <typename Bucket>
+constexpr size_t TagWordsFor(size_t buckets) {
+  return buckets * sizeof(Bucket) <= kMostTaggedBytes ? buckets : 0;
+}
+
 template <typename B, typename H>
 struct Storage {
   using Bucket = B;
   using Key = typename B::Key;
+  using Tags = TagWord<B::kSlots>;
 
-  Storage(uint32_t count, const H& function)
+  Storage(uint32_t count, bool tagged, const H& function)
       : buckets(size_t{count} + kStashBuckets),
+        tags(tagged ? TagWordsFor<B>(count) : 0),
         bucket_count(count),
-        fetches_both(buckets.bytes() <= kMostToFetchBoth),
         hash(function) {}
 
   uint32_t First(uint64_t hashed) const { return Reduce(hashed, bucket_count); }
   uint32_t Second(uint64_t hashed) const { return Reduce(hashed >> 32, bucket_count); }
 
-  PageArray<Bucket> buckets;
-  uint32_t bucket_count;
+  // For the writer, who learns this from the tags if there are any.
+  bool IsFull(uint32_t bucket) const {
+    return tags.size() != 0 ? !Tags::HasFreeSlot(tags[bucket]) : buckets[bucket].free_slots() == 0;
+  }
+  void PrefetchForIsFull(uint32_t bucket) const {
+    Prefetch(tags.size() != 0 ? &tags[bucket] : &buckets[bucket].state);
+  }
 
-  // Waiting for a second round costs more than fetching a bucket in vain, until the table is so
-  // large that every fetch also walks the page tables.
-  static constexpr size_t kMostToFetchBoth = size_t{128} << 20;
-  bool fetches_both;
+  PageArray<Bucket> buckets;
+  PageArray<uint32_t> tags;  // Empty, or a word for each bucket but the stash's.
+  uint32_t bucket_count;
 
   // Entries in the stash.
   uint32_t stashed = 0;
@@ -46,7 +60,10 @@ struct Storage {
   // of its range, and an entry leaving the stash for a bucket.
   uint32_t epoch = 0;
 
-  H hash;
+  // Advances before a tag is cleared because its entry has moved, and after any is cleared.
+  alignas(kCacheLine) uint64_t departures = 0;
+
+  alignas(kCacheLine) H hash;
 };
 
 }  // namespace roost::cuckoo

@@ -32,7 +32,7 @@ class Table {
   static constexpr int kSlots = Slots;
 
   Table(uint32_t buckets, uint64_t seed, const Options& options = {})
-      : shared_(buckets, Hash(seed)),
+      : shared_(buckets, options.tags, Hash(seed)),
         options_(options),
         marks_(options.marks ? shared_.buckets.size() * Slots : 0),
         random_(~seed) {}
@@ -58,8 +58,7 @@ class Table {
   // Inserts or updates, and allocates nothing. A refusal changes nothing.
   PutResult Put(const Key& key, Value value, uint8_t mark = 0) {
     const uint64_t hash = shared_.hash(key);
-    PrefetchBucket<Memory>(shared_.buckets[shared_.Second(hash)]);
-    if (const auto position = Locate(key, hash)) {
+    if (const auto position = MayHold(hash) ? Locate(key, hash) : std::nullopt) {
       Memory::Store(shared_.buckets[position->bucket].values[position->slot], value);
       SetMark(*position, mark);
       return PutResult::kUpdated;
@@ -73,18 +72,33 @@ class Table {
 
     const uint32_t first = shared_.First(hash);
     if (InStash(*room)) Memory::Store(shared_.stashed, shared_.stashed + 1);
-    Occupy(*room, key, value, mark, StateOf(room->bucket));
+    Occupy(*room, key, hash, value, mark, StateOf(room->bucket));
     if (room->bucket != first) Publish(first, state::WithGuest(StateOf(first), hash));
     ++size_;
     return PutResult::kInserted;
   }
 
-  // Starts the memory reads of a Put that will follow soon.
-  void Prepare(const Key& key) const {
-    const uint64_t hash = shared_.hash(key);
-    PrefetchBucket<Memory>(shared_.buckets[shared_.First(hash)]);
-    PrefetchBucket<Memory>(shared_.buckets[shared_.Second(hash)]);
-    if (options_.marks) Memory::Prefetch(&marks_[size_t{shared_.First(hash)} * Slots]);
+  // Starts the memory reads of up to kBurst Puts that will follow. Misses overlap best in loops
+  // that do nothing else.
+  template <typename KeyAt>
+  void Prepare(size_t count, const KeyAt& key_at) const {
+    uint32_t firsts[kBurst];
+    uint32_t seconds[kBurst];
+    for (size_t i = 0; i < count; ++i) {
+      const uint64_t hash = shared_.hash(key_at(i));
+      firsts[i] = shared_.First(hash);
+      seconds[i] = shared_.Second(hash);
+    }
+    for (size_t i = 0; i < count; ++i) {
+      PrefetchBucket<Memory>(shared_.buckets[firsts[i]]);
+      shared_.PrefetchForIsFull(firsts[i]);
+      shared_.PrefetchForIsFull(seconds[i]);
+    }
+    for (size_t i = 0; i < count; ++i) {
+      const uint32_t target = shared_.IsFull(firsts[i]) ? seconds[i] : firsts[i];
+      PrefetchBucket<Memory>(shared_.buckets[target]);
+      if (options_.marks) Memory::Prefetch(&marks_[size_t{target} * Slots]);
+    }
   }
 
   // Returns the value that the key had, or kAbsent.
@@ -135,16 +149,24 @@ class Table {
   size_t stashed() const { return shared_.stashed; }
   size_t slots() const { return size_t{shared_.bucket_count} * Slots; }
   size_t all_buckets() const { return shared_.buckets.size(); }
-  size_t bytes() const { return sizeof(*this) + shared_.buckets.bytes() + marks_.bytes(); }
+  size_t bytes() const {
+    return sizeof(*this) + shared_.buckets.bytes() + shared_.tags.bytes() + marks_.bytes();
+  }
   const Options& options() const { return options_; }
   const MoveCounts& moves() const { return moves_; }
   const Bucket& bucket(size_t index) const { return shared_.buckets[index]; }
 
-  // How many buckets, 1 or 2, a lookup of the key reads before the stash.
-  int BucketsRead(const Key& key) const {
+  // Whether the key lies in its first bucket, or nowhere with the filter there saying so.
+  bool FirstBucketDecides(const Key& key) const {
     const uint64_t hash = shared_.hash(key);
     const uint32_t first = shared_.First(hash);
-    return SlotOf(first, key) || (StateOf(first) & state::FilterBit(hash)) == 0 ? 1 : 2;
+    return SlotOf(first, key) || (StateOf(first) & state::FilterBit(hash)) == 0;
+  }
+
+  // The words of tags and the buckets that a lookup of the key reads, chance equal tags aside.
+  int Accesses(const Key& key) const {
+    if (shared_.tags.size() == 0) return FirstBucketDecides(key) ? 1 : 2;
+    return Find(key) == kAbsent ? 2 : 3;
   }
 
  private:
@@ -170,6 +192,14 @@ class Table {
         PortableMatch<Memory>::Slots(shared_.buckets[bucket], key) & StateOf(bucket);
     if (slots == 0) return std::nullopt;
     return Position{bucket, std::countr_zero(slots)};
+  }
+
+  // For the writer.
+  bool MayHold(uint64_t hash) const {
+    if (shared_.tags.size() == 0 || shared_.stashed != 0) return true;
+    const uint64_t words =
+        uint64_t{shared_.tags[shared_.Second(hash)]} << 32 | shared_.tags[shared_.First(hash)];
+    return Shared::Tags::Find(words, Shared::Tags::TagOf(hash)) != 0;
   }
 
   std::optional<Position> Locate(const Key& key, uint64_t hash) const {
@@ -221,23 +251,37 @@ class Table {
     const uint64_t hash = shared_.hash(key);
     const uint32_t first = shared_.First(hash);
     const uint32_t target = StateOf(to.bucket);
-    Occupy(to, key, source.values[from.slot], MarkAt(from),
+    Occupy(to, key, hash, source.values[from.slot], MarkAt(from),
            to.bucket == first ? state::WithoutGuest(target) : target);
     if (InStash(from)) AdvanceEpoch();
+    if (HasTag(from)) CountDeparture();
     const uint32_t left = StateOf(from.bucket);
     Vacate(from, from.bucket == first ? state::WithGuest(left, hash) : left);
   }
 
-  void Occupy(Position position, const Key& key, Value value, uint8_t mark, uint32_t next_state) {
+  void Occupy(Position position, const Key& key, uint64_t hash, Value value, uint8_t mark,
+              uint32_t next_state) {
     shared_.buckets[position.bucket].template Fill<Memory>(position.slot, key, value);
     SetMark(position, mark);
     Publish(position.bucket, next_state | 1U << position.slot);
+    if (HasTag(position)) SetTag(position, Shared::Tags::TagOf(hash));
   }
 
   void Vacate(Position position, uint32_t next_state) {
+    if (HasTag(position)) {
+      SetTag(position, 0);
+      CountDeparture();
+    }
     Publish(position.bucket, next_state & ~(1U << position.slot));
     if (InStash(position)) Memory::Store(shared_.stashed, shared_.stashed - 1);
   }
+
+  bool HasTag(Position position) const { return position.bucket < shared_.tags.size(); }
+  void SetTag(Position position, uint32_t tag) {
+    uint32_t& word = shared_.tags[position.bucket];
+    Memory::Store(word, Shared::Tags::With(word, position.slot, tag));
+  }
+  void CountDeparture() { Memory::Store(shared_.departures, shared_.departures + 1); }
 
   // The epoch advances twice in each round of a version, so one whole advance lies between any two
   // equal versions, however long a reader sleeps.

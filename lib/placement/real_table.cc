@@ -34,7 +34,8 @@ class RealTable : public Scheme {
 
   void Erase(const Item& item) override { table_.Erase(KeyOf(item)); }
   int Probes(const Item& item) const override {
-    return table_.Find(KeyOf(item)) == cuckoo::kAbsent ? 0 : table_.BucketsRead(KeyOf(item));
+    if (table_.Find(KeyOf(item)) == cuckoo::kAbsent) return 0;
+    return table_.FirstBucketDecides(KeyOf(item)) ? 1 : 2;
   }
   int Lines(const Item& item) const override { return Probes(item) * LinesFor(Slots); }
 

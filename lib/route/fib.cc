@@ -34,11 +34,7 @@ Fib<Family>::Fib(Reclaimer& reclaimer, Isa isa)
 
 template <typename Family>
 typename Fib<Family>::StemId Fib<Family>::IdOf(const Address<Family>& address, int level) {
-  Address<Family> stem = Prefix<Family>::Of(address, fib::StemBits(level)).address;
-  stem.bytes.back() = level;
-  StemId id{};
-  StoreRaw(id.data(), stem);
-  return id;
+  return Prefix<Family>::Of(address, fib::StemBits(level)).address.number() | level;
 }
 
 template <typename Family>
@@ -62,9 +58,13 @@ void Fib<Family>::Prepare(const Prefix<Family>& prefix) const {
     stems_.prefetch(IdOf(prefix.address, fib::LevelOf(prefix.length)));
     return;
   }
-  roots_.prefetch(index);
   image_->Prepare(index);
-  cuckoo::SharedMemory::Prefetch(&covers_[index]);
+  Prefetch(&covers_[index]);
+  // The processor goes on with the caller's work while these loads wait.
+  if (const auto found = roots_.find(index); found != roots_.end()) {
+    Prefetch(found->second.strokes.data());
+    Prefetch(found->second.strokes.data() + found->second.strokes.size());
+  }
 }
 
 template <typename Family>
@@ -114,11 +114,13 @@ void Fib<Family>::Edit(const Address<Family>& address, int level, int rank, uint
   if (counted_only) return;
 
   if (is_root) {
-    TouchRoot(index, &node);
+    // Nothing is painted over a route of one leaf.
+    const bool on_top = !aside_ && rank == fib::kRootBits - fib::kIndexBits && value != kNoRoute;
+    if (!on_top || !image_->SetLoneRootLeaf(index, leaf, value)) TouchRoot(index, &node);
     return;
   }
   const bool is_empty = strokes.empty();
-  if (aside_ && !std::exchange(node.dirty, true)) dirty_stems_[level].push_back(id);
+  if (aside_) dirty_stems_.insert(dirty_stems_.end(), id);
   // A node is announced before it is drawn, since that is what makes room for a child.
   if (was_empty != is_empty) Announce(address, level, is_empty ? -1 : 1);
   if (!aside_) DrawStem(id);
@@ -157,11 +159,10 @@ void Fib<Family>::DrawRoot(uint32_t index, Node* node) {
 
 template <typename Family>
 void Fib<Family>::DrawStem(const StemId& id) {
-  const auto address = LoadRaw<Address<Family>>(id.data());
+  const auto address = Address<Family>::FromNumber(static_cast<typename Family::Number>(id));
   const int level = address.bytes.back();
   const auto found = stems_.find(id);
   Node& node = found->second;
-  node.dirty = false;
   if (node.strokes.empty()) {
     ImageWithRoom().EraseNode(address, level);
     stems_.erase(found);
@@ -178,7 +179,7 @@ typename Fib<Family>::Image& Fib<Family>::ImageWithRoom() {
     if (!aside_->has_room()) aside_ = std::make_unique<Image>(reclaimer_, *aside_);
     return *aside_;
   }
-  if (!image_->has_room()) image_.Replace(std::make_unique<Image>(reclaimer_, *image_));
+  if (!image_->has_room()) Publish(std::make_unique<Image>(reclaimer_, *image_));
   return *image_;
 }
 
@@ -191,17 +192,15 @@ template <typename Family>
 bool Fib<Family>::Build() {
   constexpr int kSlice = 256;
   for (int i = 0; i < kSlice; ++i) {
-    // Parents come before their children.
-    const auto stems = std::ranges::find(dirty_stems_, false, &std::deque<StemId>::empty);
     if (!dirty_roots_.empty()) {
       const uint32_t index = dirty_roots_.front();
       dirty_roots_.pop_front();
       root_is_dirty_[index] = false;
       const auto found = roots_.find(index);
       DrawRoot(index, found == roots_.end() ? nullptr : &found->second);
-    } else if (stems != dirty_stems_.end()) {
-      DrawStem(stems->front());
-      stems->pop_front();
+    } else if (!dirty_stems_.empty()) {
+      DrawStem(*dirty_stems_.begin());
+      dirty_stems_.erase(dirty_stems_.begin());
     } else {
       return false;
     }
@@ -213,7 +212,13 @@ template <typename Family>
 void Fib<Family>::Commit() {
   while (Build()) {
   }
-  image_.Replace(std::move(aside_));
+  Publish(std::move(aside_));
+}
+
+template <typename Family>
+void Fib<Family>::Publish(std::unique_ptr<Image> image) {
+  image->Publish();
+  image_.Replace(std::move(image));
 }
 
 template class Fib<Ipv4>;

@@ -5,8 +5,10 @@
 // and Commit.
 #pragma once
 
+#include <absl/container/btree_set.h>
 #include <absl/container/flat_hash_map.h>
 #include <absl/container/inlined_vector.h>
+#include <absl/numeric/int128.h>
 
 #include <cstdint>
 #include <deque>
@@ -35,6 +37,9 @@ class Fib {
     Lookup({&address, 1}, &group);
     return group;
   }
+
+  // Valid until the reader's next quiescent point.
+  fib::Lookahead<Family> lookahead() const { return image_.Read().lookahead(); }
 
   // kNoRoute withdraws the prefix.
   void Set(const Prefix<Family>& prefix, GroupId group);
@@ -67,11 +72,11 @@ class Fib {
 
   struct Node {
     absl::InlinedVector<Stroke, 4> strokes;
-    bool dirty = false;
   };
 
-  // A stem as an address with its level in the last byte, which no stem uses.
-  using StemId = std::array<uint64_t, Family::kIsV6 ? 2 : 1>;
+  // A stem as an address with its level in the last byte, which no stem uses. So in order, each
+  // node comes just before its children.
+  using StemId = std::conditional_t<Family::kIsV6, absl::uint128, uint32_t>;
   static StemId IdOf(const Address<Family>& address, int level);
 
   void SetShort(const Prefix<Family>& prefix, GroupId group);
@@ -83,6 +88,7 @@ class Fib {
   void DrawRoot(uint32_t index, Node* node);
   void DrawStem(const StemId& id);
   Image& ImageWithRoom();
+  void Publish(std::unique_ptr<Image> image);
 
   Published<Image> image_;
 
@@ -100,7 +106,7 @@ class Fib {
   // What Build has yet to draw.
   std::vector<bool> root_is_dirty_;
   std::deque<uint32_t> dirty_roots_;
-  std::array<std::deque<StemId>, fib::LevelOf(Family::kBits) + 1> dirty_stems_;
+  absl::btree_set<StemId> dirty_stems_;
 };
 
 }  // namespace roost

@@ -65,22 +65,22 @@ void Image<Family>::RetireTree(uint32_t node) {
 }
 
 template <typename Family>
-uint32_t Image<Family>::WriteNode(std::span<const Leaf, kNodeLeaves> leaves, uint32_t displaced) {
+uint32_t Image<Family>::WriteNode(std::span<const Leaf, kNodeLeaves> leaves, GroupId displaced) {
   uint64_t starts[4] = {};
   Leaf runs[kNodeLeaves];
   const uint32_t count = Pack(leaves, starts, runs);
   const uint32_t node = leaves_.Allocate(kHeadLeaves + count);
-  NodeHead& head = HeadAt(node);
-  for (int i = 0, before = 0; i < 4; before += std::popcount(starts[i++])) {
-    head.starts[i] = starts[i];
-    head.starts_before[i] = before;
+  uint16_t run = kHeadLeaves;
+  for (size_t i = 0; i < NodeHead().size(); ++i) {
+    const uint32_t own = starts[i / 2] >> (i % 2 * Section::kLeaves);
+    HeadAt(node)[i] = {own, run, displaced};
+    run += std::popcount(own);
   }
-  head.displaced = displaced;
   std::copy_n(runs, count, &leaves_[node + kHeadLeaves]);
   return node;
 }
 
-// A lookup passes through one child at most, so it sees the change of its group whole.
+// A lookup reads one section of one child at most, so it sees the change of its group whole.
 template <typename Family>
 template <typename OldLeaf>
 void Image<Family>::KeepChildren(std::span<Leaf> leaves, const OldLeaf& old_leaf,
@@ -94,10 +94,11 @@ void Image<Family>::KeepChildren(std::span<Leaf> leaves, const OldLeaf& old_leaf
       } else if ((old & kChild) == 0) {
         leaves[i] = kChild | WriteNode(std::array<Leaf, kNodeLeaves>{}, GroupOf(leaves[i]));
       } else {
-        Leaf& displaced = leaves_[old - kChild + kHeadLeaves - 1];
-        // Pairs with FollowChildren.
-        if (displaced != GroupOf(leaves[i]))
-          __atomic_store_n(&displaced, GroupOf(leaves[i]), __ATOMIC_RELEASE);
+        for (Section& section : HeadAt(old - kChild)) {
+          // Pairs with FollowChildren.
+          if (section.displaced == GroupOf(leaves[i])) break;
+          __atomic_store_n(&section.displaced, GroupOf(leaves[i]), __ATOMIC_RELEASE);
+        }
         leaves[i] = old;
       }
     }
@@ -141,6 +142,17 @@ void Image<Family>::SetRoot(uint32_t index, std::span<Leaf, kRootLeaves> leaves)
   for (const uint32_t child : lost) RetireTree(child);
 }
 
+// The run may now equal its neighbour, which costs a leaf until the node is next written.
+template <typename Family>
+bool Image<Family>::SetLoneRootLeaf(uint32_t index, uint8_t leaf, GroupId group) {
+  const uint64_t word = index_[index];
+  const uint64_t edges = static_cast<uint32_t>(word) | uint64_t{1} << kRootLeaves | 1;
+  Leaf& run = leaves_[LeafOffset(word, uint32_t{leaf} << (32 - kRootBits))];
+  if ((edges >> leaf & 3) != 3 || run >= kGroupIds) return false;
+  __atomic_store_n(&run, group, __ATOMIC_RELEASE);  // Pairs with LookupInline.
+  return true;
+}
+
 template <typename Family>
 uint32_t Image<Family>::PointerTo(const Address<Family>& stem, int level) const {
   const auto top = LoadBig<uint32_t>(&stem);
@@ -165,7 +177,8 @@ void Image<Family>::SetNode(const Address<Family>& stem, int level,
   if (level + 1 < kFirstHashedLevel<Family>)
     KeepChildren(leaves, [&](size_t i) { return leaves_[LeafIn(old, i)]; }, lost);
   // Pairs with FollowChildren.
-  __atomic_store_n(&pointer, kChild | WriteNode(leaves, HeadAt(old).displaced), __ATOMIC_RELEASE);
+  __atomic_store_n(&pointer, kChild | WriteNode(leaves, HeadAt(old)[0].displaced),
+                   __ATOMIC_RELEASE);
   RetireNode(old);
   for (const uint32_t child : lost) RetireTree(child);
 }

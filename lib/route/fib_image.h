@@ -15,6 +15,7 @@
 #include "lib/base/reclaimer.h"
 #include "lib/cuckoo/elastic_table.h"
 #include "lib/route/fib_layout.h"
+#include "lib/route/fib_lookahead.h"
 
 namespace roost::fib {
 
@@ -26,11 +27,14 @@ class Image {
 
   Image(Reclaimer& reclaimer, Isa isa);
 
-  // A copy with room to grow, which no reader sees yet.
+  // A copy with room to grow, which no reader may see before Publish.
   Image(Reclaimer& reclaimer, const Image& other);
+  void Publish() { leaves_.Publish(); }
 
   // Takes up to kBurst addresses.
   void Lookup(std::span<const Address<Family>> addresses, GroupId* groups) const;
+
+  Lookahead<Family> lookahead() const { return {index_.data(), leaves_.data()}; }
 
   // The cache lines that a lookup of `address` reads, hash tables aside.
   int LinesRead(const Address<Family>& address) const;
@@ -45,8 +49,11 @@ class Image {
   void SetNode(const Address<Family>& stem, int level, std::span<Leaf, kNodeLeaves> leaves);
   void EraseNode(const Address<Family>& stem, int level);
 
-  // Starts the read that a SetRoot will need.
-  void Prepare(uint32_t index) const { cuckoo::SharedMemory::Prefetch(&index_[index]); }
+  // Gives a leaf that is a run of its own another group, in place. False if it is not such a one.
+  bool SetLoneRootLeaf(uint32_t index, uint8_t leaf, GroupId group);
+
+  // Starts the reads that setting a root will need.
+  void Prepare(uint32_t index) const { Prefetch(&leaves_[index_[index] >> 32]); }
 
   size_t live_bytes() const;
 
@@ -55,13 +62,17 @@ class Image {
 
   void LookupInline(std::span<const Address<Family>> addresses, GroupId* groups) const;
   void LookupAvx2(std::span<const Address<Family>> addresses, GroupId* groups) const;
+  void LookupAvx512(std::span<const Address<Family>> addresses, GroupId* groups) const;
   void FollowChildren(std::span<const Address<Family>> addresses, uint32_t* leaves) const;
   void ProbeStems(std::span<const Address<Family>> addresses, const uint32_t* leaves,
                   GroupId* groups) const;
 
   NodeHead& HeadAt(uint32_t node) const { return *reinterpret_cast<NodeHead*>(&leaves_[node]); }
+  Section& SectionOf(uint32_t node, uint8_t byte) const {
+    return HeadAt(node)[byte / Section::kLeaves];
+  }
   uint32_t LeafIn(uint32_t node, uint8_t byte) const {
-    return node + kHeadLeaves + HeadAt(node).RunOf(byte);
+    return node + SectionOf(node, byte).RunOf(byte);
   }
 
   // Where the leaf lies that points to the child of this level.
@@ -69,7 +80,7 @@ class Image {
 
   template <typename OldLeaf>
   void KeepChildren(std::span<Leaf> leaves, const OldLeaf& old_leaf, std::vector<uint32_t>& lost);
-  uint32_t WriteNode(std::span<const Leaf, kNodeLeaves> leaves, uint32_t displaced);
+  uint32_t WriteNode(std::span<const Leaf, kNodeLeaves> leaves, GroupId displaced);
   void RetireNode(uint32_t node);
   void RetireTree(uint32_t node);
   void PublishRoot(uint32_t index, uint64_t word);

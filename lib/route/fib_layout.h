@@ -66,16 +66,20 @@ constexpr uint32_t LeafOffset(uint64_t word, uint32_t top) {
   return (word >> 32) + std::popcount(static_cast<uint32_t>(word) << later_leaves);
 }
 
-// What precedes the runs of a stem's node.
-struct [[gnu::packed]] NodeHead {
-  uint64_t starts[4];
-  uint8_t starts_before[4];
-  uint32_t displaced;  // Of a child: the group of the leaf that points to it instead.
+// A stem's node is a section for each 32 leaves, and then the runs. A lookup reads one section.
+struct [[gnu::packed, gnu::aligned(2)]] Section {
+  static constexpr int kLeaves = 32;
 
+  // Counts from the start of the node.
   uint32_t RunOf(uint8_t leaf) const {
-    return starts_before[leaf / 64] + std::popcount(starts[leaf / 64] << (~leaf & 63));
+    return first_run + std::popcount(starts << (~leaf & (kLeaves - 1)));
   }
+
+  uint32_t starts;
+  uint16_t first_run;  // That of the leaf before the section.
+  GroupId displaced;   // Of a child: the group of the leaf that points to it instead.
 };
+using NodeHead = std::array<Section, kNodeLeaves / Section::kLeaves>;
 
 // The level, and then the bytes of the address up to the stem's length.
 template <typename Family>

@@ -1,4 +1,4 @@
-// The readers' side of an image.
+// The readers' side of an image, an address at a time. fib_lookup_avx512.cc takes sixteen.
 #include <algorithm>
 #include <bit>
 
@@ -58,8 +58,8 @@ template <typename Family>
     uint8_t found[kBurst];
     size_t found_count = 0;
     for (size_t j = 0; j < open_count; ++j) {
-      __builtin_prefetch(&arena[nodes[j]]);
-      __builtin_prefetch(&arena[nodes[j] + kHeadLeaves + 4]);
+      __builtin_prefetch(&SectionOf(nodes[j], bytes[j]));
+      __builtin_prefetch(&arena[nodes[j] + kHeadLeaves + 2]);
       found[found_count] = j;
       found_count += nodes[j] != cuckoo::kAbsent;
     }
@@ -99,10 +99,11 @@ void Image<Family>::FollowChildren(std::span<const Address<Family>> addresses,
     for (size_t j = 0; j < count; ++j) {
       const size_t i = open[j];
       const uint32_t node = leaves[i] - kChild;
-      places[j] = node + kHeadLeaves +
-                  reinterpret_cast<const NodeHead*>(&arena[node])
-                      ->RunOf(addresses[i].bytes[StemBits(level) / 8]);
-      groups[i] = Better(groups[i], Acquire(arena[node + kHeadLeaves - 1]));
+      const uint8_t byte = addresses[i].bytes[StemBits(level) / 8];
+      const Section& section =
+          reinterpret_cast<const Section*>(&arena[node])[byte / Section::kLeaves];
+      places[j] = node + section.RunOf(byte);
+      groups[i] = Better(groups[i], Acquire(section.displaced));
       __builtin_prefetch(&arena[places[j]]);
     }
     size_t still_open = 0;
@@ -143,7 +144,7 @@ void Image<Family>::LookupInline(std::span<const Address<Family>> addresses,
 
   uint32_t all = 0;
   for (size_t i = 0; i < addresses.size(); ++i) {
-    if constexpr (!Family::kIsV6) leaves[i] = arena[leaves[i]];
+    if constexpr (!Family::kIsV6) leaves[i] = Acquire(arena[leaves[i]]);
     groups[i] = GroupOf(leaves[i]);
     all |= leaves[i];
   }
@@ -159,7 +160,10 @@ template <typename Family>
 
 template <typename Family>
 void Image<Family>::Lookup(std::span<const Address<Family>> addresses, GroupId* groups) const {
-  if (isa_ == Isa::kPortable) {
+  constexpr size_t kFewestForVectors = 6;
+  if (isa_ == Isa::kAvx512 && addresses.size() >= kFewestForVectors) {
+    LookupAvx512(addresses, groups);
+  } else if (isa_ == Isa::kPortable) {
     LookupInline(addresses, groups);
   } else {
     LookupAvx2(addresses, groups);
@@ -171,11 +175,8 @@ int Image<Family>::LinesRead(const Address<Family>& address) const {
   int lines = 2;
   const auto read_node = [&](uint32_t node, int level) {
     const uint8_t byte = address.bytes[StemBits(level) / 8];
-    const size_t word = node * sizeof(Leaf) + byte / 64 * sizeof(uint64_t);
-    const size_t counts = node * sizeof(Leaf) + offsetof(NodeHead, starts_before);
-    size_t read[] = {word / kCacheLine, (word + sizeof(uint64_t) - 1) / kCacheLine,
-                     (counts + byte / 64) / kCacheLine,
-                     ((node + kHeadLeaves) * sizeof(Leaf) - 1) / kCacheLine,
+    const size_t section = node * sizeof(Leaf) + byte / Section::kLeaves * sizeof(Section);
+    size_t read[] = {section / kCacheLine, (section + sizeof(Section) - 1) / kCacheLine,
                      LeafIn(node, byte) * sizeof(Leaf) / kCacheLine};
     lines += std::unique(std::begin(read), std::end(read)) - read;
     return leaves_[LeafIn(node, byte)];
@@ -186,7 +187,7 @@ int Image<Family>::LinesRead(const Address<Family>& address) const {
     const int level = Deepest(levels);
     levels ^= 1U << level;
     const auto stem = Stem<Family>::Of(address, level);
-    lines += stems_.Read().BucketsRead(stem);
+    lines += stems_.Read().Accesses(stem);
     const uint32_t node = stems_.Read().Find(stem);
     if (node != cuckoo::kAbsent) levels = LevelsAfter(levels, read_node(node, level));
   }
@@ -195,6 +196,10 @@ int Image<Family>::LinesRead(const Address<Family>& address) const {
 
 template void Image<Ipv4>::Lookup(std::span<const Address<Ipv4>>, GroupId*) const;
 template void Image<Ipv6>::Lookup(std::span<const Address<Ipv6>>, GroupId*) const;
+template void Image<Ipv4>::ProbeStems(std::span<const Address<Ipv4>>, const uint32_t*,
+                                      GroupId*) const;
+template void Image<Ipv6>::ProbeStems(std::span<const Address<Ipv6>>, const uint32_t*,
+                                      GroupId*) const;
 template int Image<Ipv4>::LinesRead(const Address<Ipv4>&) const;
 template int Image<Ipv6>::LinesRead(const Address<Ipv6>&) const;
 

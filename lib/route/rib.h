@@ -4,16 +4,14 @@
 // down are passed over. Only the writer may call anything but fib().Lookup.
 #pragma once
 
-#include <absl/container/btree_map.h>
-
 #include <bitset>
 #include <cstdint>
 #include <optional>
-#include <tuple>
 #include <vector>
 
 #include "lib/route/fib.h"
 #include "lib/route/ids.h"
+#include "lib/route/route_map.h"
 #include "lib/route/tags.h"
 
 namespace roost {
@@ -21,31 +19,11 @@ namespace roost {
 using GroupSet = std::bitset<kGroupIds>;
 
 template <typename Family>
-struct RouteKey {
-  bool operator==(const RouteKey&) const = default;
-
-  // In one comparison, mostly, since a search makes dozens.
-  bool operator<(const RouteKey& other) const {
-    if (prefix.address != other.prefix.address) [[likely]]
-      return prefix.address.number() < other.prefix.address.number();
-    return std::tie(prefix.length, metric, tag) <
-           std::tie(other.prefix.length, other.metric, other.tag);
-  }
-
-  // Has the B-tree search its nodes from the front, which mispredicts less than halving.
-  using absl_btree_prefer_linear_node_search = std::true_type;
-
-  Prefix<Family> prefix;
-  uint32_t metric;
-  TagId tag;
-};
-
-template <typename Family>
 class Rib {
  public:
   using Key = RouteKey<Family>;
-  using Routes = absl::btree_map<Key, GroupId>;
-  using Iterator = typename Routes::const_iterator;
+  using Routes = RouteMap<Family>;
+  using Entry = typename Routes::Entry;
 
   Rib(PerFamily<Fib>& fibs, const Tags& tags, const GroupSet& down)
       : Rib(fibs[Family{}], tags, down) {}
@@ -56,8 +34,8 @@ class Rib {
   GroupId Set(const Key& key, GroupId group);
   GroupId Find(const Key& key) const;
 
-  // The route that forwards `address`, or routes().end().
-  Iterator Match(const Address<Family>& address) const;
+  // The route that forwards `address`, or null.
+  const Entry* Match(const Address<Family>& address) const;
 
   // Chooses again for the prefixes that have a route in `changed`. Looks at a slice of the routes
   // from `next` on, and returns where to go on.
@@ -68,9 +46,12 @@ class Rib {
   Fib<Family>& fib() const { return fib_; }
 
  private:
-  // `near` is a route of the prefix, or the first after them.
-  Iterator Best(const Prefix<Family>& prefix, Iterator near) const;
-  void Select(const Prefix<Family>& prefix, Iterator near);
+  using Place = typename Routes::Tree::const_iterator;
+
+  // `near` is a route of the prefix, or the first after them in its tree.
+  const Entry* Best(const Prefix<Family>& prefix, Place near) const;
+  const Entry* Best(const Key& route) const;
+  void Select(const Prefix<Family>& prefix, const Entry* best);
   bool Outranks(const Key& a, const Key& b) const;
 
   Fib<Family>& fib_;

@@ -58,11 +58,11 @@ class Readers : public GracePeriods {
 // Churns a small table at 95% of the load at which it first refuses, while readers check the keys
 // that stay. Returns their wrong answers.
 template <typename Family, typename Memory>
-int ChurnTable(Isa isa, int steps) {
+int ChurnTable(const cuckoo::Options& options, int steps) {
   using Key = FlowKey<Family>;
   constexpr uint32_t kFixed = 64;
   constexpr uint32_t kChurning = 24;
-  cuckoo::Table<Key, 3, cuckoo::Tabulation<Key>, Memory> table(32, 1, {.isa = isa});
+  cuckoo::Table<Key, 3, cuckoo::Tabulation<Key>, Memory> table(32, 1, options);
   std::vector<Key> fixed;
   for (uint32_t i = 0; i < kFixed; ++i)
     table.Put(fixed.emplace_back(synthetic::NthFlow<Family>(i)), i + 1);
@@ -91,17 +91,23 @@ class ConcurrencyTest : public testing::Test {};
 TYPED_TEST_SUITE(ConcurrencyTest, Families);
 
 TYPED_TEST(ConcurrencyTest, TableReadersSeeNoMissAndNoTornValue) {
-  for (const Isa isa : SupportedIsas()) {
-    EXPECT_EQ((ChurnTable<TypeParam, cuckoo::SharedMemory>(isa, 60'000)), 0) << ToString(isa);
+  for (const cuckoo::Options& options : EveryWayToLookUp()) {
+    EXPECT_EQ((ChurnTable<TypeParam, cuckoo::SharedMemory>(options, 60'000)), 0)
+        << ToString(options.isa) << ", tags " << options.tags;
   }
 }
 
 struct UncheckedMemory : cuckoo::SharedMemory {
-  static bool Unchanged(const uint32_t& /*word*/, uint32_t /*seen*/) { return true; }
+  template <typename Word>
+  static bool Unchanged(const Word& /*word*/, Word /*seen*/) {
+    return true;
+  }
 };
 
 TEST(Concurrency, TheSameChurnFindsAReaderThatDoesNotRecheck) {
-  EXPECT_GT((ChurnTable<Ipv4, UncheckedMemory>(Isa::kPortable, 50'000'000)), 0);
+  for (const bool tags : {false, true})
+    EXPECT_GT(
+        (ChurnTable<Ipv4, UncheckedMemory>({.isa = Isa::kPortable, .tags = tags}, 50'000'000)), 0);
 }
 
 // A route's group is its length plus one. The longest routes stay, and shorter ones come and go.

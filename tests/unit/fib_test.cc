@@ -1,6 +1,7 @@
 #include "lib/route/fib.h"
 
 #include <map>
+#include <set>
 
 #include "lib/formats/bgp_view.h"
 #include "lib/route/next_hop_table.h"
@@ -66,12 +67,15 @@ class FibTest : public testing::Test {
                                    Address<Family>::FromNumber(prefix.Last().number() + 1)});
       }
       GroupId groups[kBurst];
-      fib_->Lookup(edges, groups);
+      // In two parts, the later one first.
+      const size_t split = i / (kBurst / 4) % edges.size();
+      fib_->Lookup(std::span(edges).subspan(split), groups + split);
+      fib_->Lookup(std::span(edges).first(split), groups);
       for (size_t j = 0; j < edges.size(); ++j) {
         ASSERT_EQ(groups[j], naive_.Lookup(edges[j])) << ToString(IpAddress(edges[j]));
         if (!with_rib) continue;
         const auto route = rib_->Match(edges[j]);
-        ASSERT_EQ(route == rib_->routes().end() ? kNoRoute : route->second, groups[j]);
+        ASSERT_EQ(route == nullptr ? kNoRoute : route->second, groups[j]);
       }
     }
   }
@@ -108,6 +112,48 @@ TYPED_TEST(FibTest, NestedRoutesOfEveryLengthAgreeWithTheModelInEveryKernel) {
       if (round % 2 == 1) this->fib_->Commit();
       ASSERT_NO_FATAL_FAILURE(this->CheckEdges(prefixes));
     }
+  }
+}
+
+// Neighbouring /24s with few groups, so that runs split, join and change in place.
+TYPED_TEST(FibTest, DenseRoutesThatChangeTheirGroupsAgreeWithTheModel) {
+  using Number = typename TypeParam::Number;
+  std::vector<Prefix<TypeParam>> prefixes;
+  for (uint32_t i = 0; i < 64; ++i) {
+    const auto address =
+        Address<TypeParam>::FromNumber(Number{0x200000 + i} << (TypeParam::kBits - 24));
+    for (const int length : {24, 24, 24, 22, 28})
+      prefixes.push_back(Prefix<TypeParam>::Of(address, length));
+  }
+  for (int step = 0; step < 2000; ++step) {
+    this->Set(prefixes[this->random_.Below(prefixes.size())], this->random_.Below(4));
+    ASSERT_NO_FATAL_FAILURE(this->CheckEdges(prefixes, false));
+  }
+}
+
+TYPED_TEST(FibTest, RoutesAreListedInOrderFromAnyKey) {
+  using Key = RouteKey<TypeParam>;
+  std::set<std::tuple<typename TypeParam::Number, int, uint32_t>> model;
+  const auto plain = [](const Key& key) {
+    return std::tuple(key.prefix.address.number(), int{key.prefix.length}, key.metric);
+  };
+  Random& random = this->random_;
+  for (int step = 0; step < 2000; ++step) {
+    Address<TypeParam> address{};
+    for (size_t i = 0; i < 3; ++i) address.bytes[i] = std::array{0, 1, 255}[random.Below(3)];
+    const Key key = {Prefix<TypeParam>::Of(address, 8 * random.Below(4)), random.Below(2),
+                     this->tag_};
+    const bool adds = random.Below(4) == 0;
+    this->rib_->Set(key, adds ? 1 : kNoRoute);
+    model.erase(plain(key));
+    if (adds) model.insert(plain(key));
+
+    const auto& routes = this->rib_->routes();
+    ASSERT_EQ(routes.size(), model.size());
+    auto route = routes.From(key);
+    for (auto wanted = model.lower_bound(plain(key)); wanted != model.end(); ++wanted, ++route)
+      ASSERT_TRUE(route != routes.end() && plain(route->first) == *wanted);
+    ASSERT_TRUE(route == routes.end());
   }
 }
 

@@ -18,7 +18,15 @@
 namespace roost::cuckoo {
 namespace {
 
-enum class Sabotage : uint8_t { kNothing, kNoRecheck, kNoVersion, kNoEpoch, kVacateFirst };
+enum class Sabotage : uint8_t {
+  kNothing,
+  kNoRecheck,
+  kNoVersion,
+  kNoEpoch,
+  kVacateFirst,
+  kNoDepartures,
+  kNoCountInMove
+};
 
 struct Schedule {
   struct Write {
@@ -59,6 +67,7 @@ struct Schedule {
   }
 
   Sabotage sabotage = Sabotage::kNothing;
+  const uint32_t* departures = nullptr;
   bool recording = false;
   bool reader_sleeps = false;  // Stores follow the one before them with no load in between.
   bool replaying = false;
@@ -84,15 +93,28 @@ struct ScheduledMemory : SharedMemory {
     const bool no_version = schedule.sabotage == Sabotage::kNoVersion && !is_epoch;
     return ((Load(word) ^ seen) & (no_version ? ~state::kVersion : ~0U)) == 0;
   }
+
+  // The count of departures, which here stays within its low word.
+  static uint64_t Load(const uint64_t& count) {
+    return Load(reinterpret_cast<const uint32_t&>(count));
+  }
+  static void Store(uint64_t& count, uint64_t value) {
+    schedule.departures = reinterpret_cast<uint32_t*>(&count);
+    schedule.Store(reinterpret_cast<uint32_t&>(count), value);
+  }
+  static bool Unchanged(const uint64_t& count, uint64_t seen) {
+    return schedule.sabotage == Sabotage::kNoDepartures || Load(count) == seen;
+  }
 };
 
 using Key = FlowKey<Ipv4>;
 
-// A key names its own buckets, of sixteen.
+// A key names its own buckets, of sixteen, and its tag.
 struct StatedHash {
   explicit StatedHash(uint64_t /*seed*/) {}
   uint64_t operator()(const Key& key) const {
-    return uint64_t{key.source.bytes[0]} << 28 | uint64_t{key.source.bytes[1]} << 60;
+    return uint64_t{key.source.bytes[0]} << 28 | uint64_t{key.source.bytes[1]} << 60 |
+           key.source.bytes[3] % 100;
   }
 };
 
@@ -105,11 +127,11 @@ using ScheduledTable = Table<Key, Slots, StatedHash, ScheduledMemory>;
 
 // Every result that a lookup of `key` can have while `write` runs.
 template <int Slots>
-std::set<Value> Results(Sabotage sabotage, const Key& key,
+std::set<Value> Results(bool tags, Sabotage sabotage, const Key& key,
                         const std::function<void(ScheduledTable<Slots>&)>& prepare,
                         const std::function<void(ScheduledTable<Slots>&)>& write) {
   schedule = {sabotage};
-  ScheduledTable<Slots> table(16, 0, {.isa = Isa::kPortable});
+  ScheduledTable<Slots> table(16, 0, {.isa = Isa::kPortable, .tags = tags});
   schedule.buckets_begin = &table.bucket(0);
   schedule.buckets_end = &table.bucket(0) + table.all_buckets();
   prepare(table);
@@ -124,6 +146,11 @@ std::set<Value> Results(Sabotage sabotage, const Key& key,
       if (writes.empty()) schedule.history.erase(&table.bucket(i).state);
     }
   }
+  if (sabotage == Sabotage::kNoCountInMove) {
+    // Of each move's two counts, the first takes effect only with the second.
+    auto& writes = schedule.history.at(schedule.departures);
+    for (size_t i = 1; i + 1 < writes.size(); i += 2) writes[i].time = writes[i + 1].time;
+  }
   schedule.replaying = true;
   std::set<Value> results;
   do {
@@ -137,9 +164,9 @@ std::set<Value> Results(Sabotage sabotage, const Key& key,
 // to its second, one from its second to its first, and one more from first to second.
 const Key kChain[] = {KeyOf(0, 1, 1), KeyOf(2, 1, 2), KeyOf(2, 3, 3)};
 
-std::set<Value> ResultsDuringChain(Sabotage sabotage, const Key& key) {
+std::set<Value> ResultsDuringChain(bool tags, Sabotage sabotage, const Key& key) {
   return Results<2>(
-      sabotage, key,
+      tags, sabotage, key,
       [](auto& table) {
         for (const uint8_t bucket : {0, 1, 2}) table.Put(KeyOf(bucket, bucket, 10), 10);
         table.Put(kChain[2], 3);
@@ -153,21 +180,31 @@ std::set<Value> ResultsDuringChain(Sabotage sabotage, const Key& key) {
 }
 
 TEST(Interleavings, AMoveChainHidesNoKeyAndTearsNoValue) {
-  for (Value i = 0; i < 3; ++i)
-    EXPECT_EQ(ResultsDuringChain(Sabotage::kNothing, kChain[i]), std::set{i + 1});
-  EXPECT_EQ(ResultsDuringChain(Sabotage::kNothing, KeyOf(1, 1, 10)), std::set<Value>{10});
-  EXPECT_EQ(ResultsDuringChain(Sabotage::kNothing, KeyOf(0, 1, 9)), std::set{kAbsent});
-  EXPECT_EQ(ResultsDuringChain(Sabotage::kNothing, KeyOf(0, 0, 4)), (std::set<Value>{kAbsent, 4}));
+  for (const bool tags : {false, true}) {
+    for (Value i = 0; i < 3; ++i)
+      EXPECT_EQ(ResultsDuringChain(tags, Sabotage::kNothing, kChain[i]), std::set{i + 1});
+    EXPECT_EQ(ResultsDuringChain(tags, Sabotage::kNothing, KeyOf(1, 1, 10)), std::set<Value>{10});
+    EXPECT_EQ(ResultsDuringChain(tags, Sabotage::kNothing, KeyOf(0, 1, 9)), std::set{kAbsent});
+    EXPECT_EQ(ResultsDuringChain(tags, Sabotage::kNothing, KeyOf(0, 0, 4)),
+              (std::set<Value>{kAbsent, 4}));
+    // It has the tag of kChain[1].
+    EXPECT_EQ(ResultsDuringChain(tags, Sabotage::kNothing, KeyOf(2, 1, 102)), std::set{kAbsent});
+  }
+}
+
+TEST(Interleavings, WithoutTheCountOfDeparturesTagsMissAKey) {
+  EXPECT_TRUE(ResultsDuringChain(true, Sabotage::kNoDepartures, kChain[1]).contains(kAbsent));
+  EXPECT_TRUE(ResultsDuringChain(true, Sabotage::kNoCountInMove, kChain[1]).contains(kAbsent));
 }
 
 TEST(Interleavings, WithoutTheRecheckAKeyIsMissedAndAValueTorn) {
-  const std::set<Value> results = ResultsDuringChain(Sabotage::kNoRecheck, kChain[1]);
+  const std::set<Value> results = ResultsDuringChain(false, Sabotage::kNoRecheck, kChain[1]);
   EXPECT_TRUE(results.contains(kAbsent));
   EXPECT_TRUE(results.contains(1));
 }
 
 TEST(Interleavings, IfAnEntryLeavesBeforeItArrivesItIsMissed) {
-  EXPECT_TRUE(ResultsDuringChain(Sabotage::kVacateFirst, kChain[1]).contains(kAbsent));
+  EXPECT_TRUE(ResultsDuringChain(false, Sabotage::kVacateFirst, kChain[1]).contains(kAbsent));
 }
 
 // The key leaves its slot `rounds` times, and then another key takes it.
@@ -175,7 +212,7 @@ std::set<Value> ResultsDuringReuse(Sabotage sabotage, int rounds) {
   const Key key = KeyOf(0, 0, 1);
   const Key other = KeyOf(0, 0, 2);
   return Results<1>(
-      sabotage, key, [&](auto& table) { table.Put(key, 1); },
+      false, sabotage, key, [&](auto& table) { table.Put(key, 1); },
       [&](auto& table) {
         table.Erase(key);
         schedule.reader_sleeps = true;
@@ -193,14 +230,30 @@ TEST(Interleavings, AReusedSlotLendsNoValueUnlessTheVersionIsIgnored) {
   EXPECT_TRUE(ResultsDuringReuse(Sabotage::kNoVersion, 1).contains(2));
 }
 
+TEST(Interleavings, ASlotThatAKeyReturnsToLendsNoValueUnlessDeparturesAreIgnored) {
+  const Key key = KeyOf(0, 0, 1);
+  const auto results = [&](Sabotage sabotage) {
+    return Results<1>(
+        true, sabotage, key, [&](auto& table) { table.Put(key, 1); },
+        [&](auto& table) {
+          table.Erase(key);
+          table.Put(KeyOf(0, 0, 101), 2);
+          table.Erase(KeyOf(0, 0, 101));
+          table.Put(key, 1);
+        });
+  };
+  EXPECT_EQ(results(Sabotage::kNothing), (std::set<Value>{kAbsent, 1}));
+  EXPECT_TRUE(results(Sabotage::kNoDepartures).contains(2));
+}
+
 TEST(Interleavings, AVersionThatWrapsFoolsNoReaderUnlessTheEpochIsIgnored) {
   EXPECT_EQ(ResultsDuringReuse(Sabotage::kNothing, 128), (std::set<Value>{kAbsent, 1}));
   EXPECT_TRUE(ResultsDuringReuse(Sabotage::kNoEpoch, 128).contains(2));
 }
 
-std::set<Value> ResultsDuringDrain(Sabotage sabotage) {
+std::set<Value> ResultsDuringDrain(bool tags, Sabotage sabotage) {
   return Results<1>(
-      sabotage, KeyOf(0, 1, 3),
+      tags, sabotage, KeyOf(0, 1, 3),
       [](auto& table) {
         table.Put(KeyOf(0, 0, 1), 1);
         table.Put(KeyOf(1, 1, 2), 2);
@@ -215,27 +268,35 @@ std::set<Value> ResultsDuringDrain(Sabotage sabotage) {
 }
 
 TEST(Interleavings, AKeyLeavingTheStashIsFoundUnlessTheEpochIsIgnored) {
-  EXPECT_EQ(ResultsDuringDrain(Sabotage::kNothing), std::set<Value>{3});
-  EXPECT_TRUE(ResultsDuringDrain(Sabotage::kNoEpoch).contains(kAbsent));
+  for (const bool tags : {false, true})
+    EXPECT_EQ(ResultsDuringDrain(tags, Sabotage::kNothing), std::set<Value>{3});
+  EXPECT_TRUE(ResultsDuringDrain(false, Sabotage::kNoEpoch).contains(kAbsent));
 }
+
+struct StoppingMemory : SharedMemory {
+  template <typename Word>
+  static void Store(Word& word, Word value) {
+    word = value;
+    if (Watch()) Watch()();
+  }
+  static std::function<void()>& Watch() {
+    static std::function<void()> watch;
+    return watch;
+  }
+};
 
 // The writer stops for good after each of its stores in turn.
 TEST(Interleavings, AStoppedWriterHoldsNoReaderUp) {
-  struct StoppingMemory : SharedMemory {
-    static void Store(uint32_t& word, uint32_t value) {
-      word = value;
-      if (Watch()) Watch()();
-    }
-    static std::function<void()>& Watch() {
-      static std::function<void()> watch;
-      return watch;
-    }
-  };
-  for (const Isa isa : SupportedIsas()) {
-    Table<Key, 3, Tabulation<Key>, StoppingMemory> table(20, 1, {.isa = isa});
+  for (const Options& options : EveryWayToLookUp()) {
+    Table<Key, 3, Tabulation<Key>, StoppingMemory> table(20, 1, options);
     for (Value next = 1; next <= 62; ++next) {
       StoppingMemory::Watch() = [&] {
-        for (Value i = 1; i < next; ++i) ASSERT_EQ(table.Find(synthetic::NthFlow<Ipv4>(i)), i);
+        for (Value i = 1; i < next; ++i) {
+          Value values[4];
+          const Key key = synthetic::NthFlow<Ipv4>(i);
+          table.Lookup(std::array{key, key, key, key}, values);
+          ASSERT_EQ(values[3], i);
+        }
       };
       ASSERT_EQ(table.Put(synthetic::NthFlow<Ipv4>(next), next), PutResult::kInserted);
     }

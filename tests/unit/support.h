@@ -7,14 +7,24 @@
 #include <filesystem>
 #include <string>
 #include <string_view>
+#include <vector>
 
 #include "lib/base/status.h"
+#include "lib/cuckoo/options.h"
 #include "lib/formats/input.h"
 #include "lib/net/address.h"
 
 namespace roost {
 
 using Families = testing::Types<Ipv4, Ipv6>;
+
+inline std::vector<cuckoo::Options> EveryWayToLookUp() {
+  std::vector<cuckoo::Options> ways;
+  for (const Isa isa : SupportedIsas()) {
+    for (const bool tags : {false, true}) ways.push_back({.isa = isa, .tags = tags});
+  }
+  return ways;
+}
 
 // The folder of real tables and rule sets, which are not part of the project.
 inline std::string DataPath(std::string_view name) {

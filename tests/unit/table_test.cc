@@ -26,13 +26,15 @@ class TableTest : public testing::Test {};
 TYPED_TEST_SUITE(TableTest, Families);
 
 TYPED_TEST(TableTest, EveryKernelAndPlacementAgreesWithAMap) {
-  for (const Isa isa : SupportedIsas()) {
+  for (Options options : EveryWayToLookUp()) {
     for (const Placement placement : {Placement::kBreadthFirst, Placement::kRandomWalk}) {
-      FlowTable<TypeParam> table(100, 1, {.isa = isa, .placement = placement});
+      options.placement = placement;
+      FlowTable<TypeParam> table(100, 1, options);
       std::unordered_map<uint64_t, Value> model;
       Random random(2);
       for (Value step = 1; step < 20'000; ++step) {
-        const uint64_t number = random.Below(440);
+        // Roomy at first, since tags serve only while the stash is empty.
+        const uint64_t number = random.Below(step < 10'000 ? 380 : 440);
         if (random.Below(3) == 0) {
           ASSERT_EQ(table.Erase(NthFlow<TypeParam>(number)), model[number]);
           model[number] = kAbsent;
@@ -40,7 +42,7 @@ TYPED_TEST(TableTest, EveryKernelAndPlacementAgreesWithAMap) {
         } else if (table.Put(NthFlow<TypeParam>(number), step) != PutResult::kRefused) {
           model[number] = step;
         }
-        const size_t count = 1 + random.Below(kBurst);
+        const size_t count = step % 2 == 0 ? kBurst : 1 + random.Below(kBurst);
         FlowKey<TypeParam> keys[kBurst];
         Value values[kBurst];
         for (size_t i = 0; i < count; ++i) keys[i] = NthFlow<TypeParam>((number + i) % 440);
@@ -53,19 +55,38 @@ TYPED_TEST(TableTest, EveryKernelAndPlacementAgreesWithAMap) {
   }
 }
 
+// Different tags would hide a comparison that leaves a bit out. So for each bit, this tries seeds
+// until the key with that bit flipped has the same tag.
 TYPED_TEST(TableTest, EveryBitOfAKeyCountsInEverySlot) {
-  for (const Isa isa : SupportedIsas()) {
-    FlowTable<TypeParam> table(1, 1, {.isa = isa});
-    for (uint32_t slot = 0; slot < kFlowSlots; ++slot)
-      table.Put(NthFlow<TypeParam>(slot), slot + 1);
-    for (uint32_t slot = 0; slot < kFlowSlots; ++slot) {
-      for (size_t bit = 0; bit < 8 * FlowKey<TypeParam>::kBytes; ++bit) {
-        auto key = NthFlow<TypeParam>(slot);
-        ASSERT_EQ(table.Find(key), slot + 1);
-        reinterpret_cast<uint8_t*>(&key)[bit / 8] ^= 1 << bit % 8;
-        ASSERT_EQ(table.Find(key), kAbsent) << ToString(isa) << " bit " << bit;
+  using Key = FlowKey<TypeParam>;
+  using Tags = TagWord<kFlowSlots>;
+  const auto flipped = [](Key key, size_t bit) {
+    reinterpret_cast<uint8_t*>(&key)[bit / 8] ^= 1 << bit % 8;
+    return key;
+  };
+  std::set<std::pair<uint32_t, size_t>> left;
+  for (size_t i = 0; i < Key::kBytes * 8 * kFlowSlots; ++i)
+    left.emplace(i % kFlowSlots, i / kFlowSlots);
+  for (uint64_t seed = 0; !left.empty(); ++seed) {
+    const Tabulation<Key> hash(seed);
+    std::erase_if(left, [&](const std::pair<uint32_t, size_t>& one) {
+      const auto [slot, bit] = one;
+      const Key key = NthFlow<TypeParam>(slot);
+      if (Tags::TagOf(hash(key)) != Tags::TagOf(hash(flipped(key, bit)))) return false;
+      for (const Options& options : EveryWayToLookUp()) {
+        FlowTable<TypeParam> table(1, seed, options);
+        for (uint32_t i = 0; i < kFlowSlots; ++i) table.Put(NthFlow<TypeParam>(i), i + 1);
+        std::vector<Key> keys(kBurst, key);
+        keys[bit % kBurst] = flipped(key, bit);
+        std::vector<Value> wanted(kBurst, slot + 1);
+        wanted[bit % kBurst] = kAbsent;
+        std::vector<Value> values(kBurst);
+        table.Lookup(keys, values.data());
+        EXPECT_EQ(values, wanted) << ToString(options.isa) << " bit " << bit;
+        EXPECT_EQ(table.Find(keys[bit % kBurst]), kAbsent);
       }
-    }
+      return true;
+    });
   }
 }
 
@@ -136,7 +157,8 @@ TEST(Table, ARefusalChangesNoByte) {
 }
 
 struct TracedMemory : SharedMemory {
-  static uint32_t Load(const uint32_t& word) {
+  template <typename Word>
+  static Word Load(const Word& word) {
     touched.insert(&word);
     return word;
   }
@@ -145,8 +167,12 @@ struct TracedMemory : SharedMemory {
   static inline std::set<const void*> touched;
 };
 
-TEST(Table, ALookupTouchesTwoBucketsAndTheStashOnlyWhileItIsInUse) {
-  Table<Key4, 3, Tabulation<Key4>, TracedMemory> table(1000, 1, {.isa = Isa::kPortable});
+class TracedTable : public testing::TestWithParam<bool> {};
+INSTANTIATE_TEST_SUITE_P(Tags, TracedTable, testing::Bool());
+
+TEST_P(TracedTable, ALookupTouchesTwoBucketsAndTheStashOnlyWhileItIsInUse) {
+  Table<Key4, 3, Tabulation<Key4>, TracedMemory> table(1000, 1,
+                                                       {.isa = Isa::kPortable, .tags = GetParam()});
   const auto most_touched = [&](size_t first, size_t end) {
     size_t most = 0;
     for (size_t number = 0; number < 6000; ++number) {

@@ -83,9 +83,9 @@ class FlowBench {
       const Queries queries(flows_, hits, 1);
       const Key* const keys = queries.keys.data();
       const PageArray<PaddedKey<Family>> padded(kQueries);
-      uint64_t buckets = 0;
+      uint64_t accesses = 0;
       for (size_t i = 0; i < kQueries; ++i) padded[i] = PaddedKey<Family>::Of(keys[i]);
-      for (size_t i = 0; i < kQueries / 16; ++i) buckets += table.BucketsRead(keys[i]);
+      for (size_t i = 0; i < kQueries / 16; ++i) accesses += table.Accesses(keys[i]);
       std::array<PageArray<uint32_t>, 4> answers;
       for (auto& side : answers) side = PageArray<uint32_t>(kQueries);
 
@@ -103,16 +103,15 @@ class FlowBench {
       for (const auto& side : answers) RETURN_IF_ERROR(CheckSame(name, queries.expected, side));
       session_.report(result.Note("roost_bytes_per_flow", 1.0 * table.bytes() / flows_)
                           .Note("peer_bytes_per_flow", 1.0 * rte.bytes() / flows_)
-                          .Note("buckets_read", 16.0 * static_cast<double>(buckets) / kQueries));
+                          .Note("accesses", 16.0 * static_cast<double>(accesses) / kQueries));
     }
     return OkStatus();
   }
 
-  // Both start from an empty table whose pages are there. Roost announces its next key, as its
+  // Both start from an empty table whose pages are there. Roost announces its next keys, as its
   // control thread does; rte_hash has no call for that.
   Status Inserts() {
-    constexpr size_t kAhead = 8;
-    const PageArray<Key> keys(flows_ + kAhead);
+    const PageArray<Key> keys(flows_);
     const PageArray<PaddedKey<Family>> padded(flows_);
     for (size_t i = 0; i < flows_; ++i)
       padded[i] = PaddedKey<Family>::Of(keys[i] = synthetic::NthFlow<Family>(i));
@@ -124,7 +123,8 @@ class FlowBench {
       for (size_t i = 0; i < flows_; i += 64) table.Erase(keys[i]);
       const double seconds = Seconds([&] {
         for (size_t i = 0; i < flows_; ++i) {
-          table.Prepare(keys[i + kAhead]);
+          if (i % kBurst == 0)
+            table.Prepare(std::min(kBurst, flows_ - i), [&](size_t j) { return keys[i + j]; });
           table.Put(keys[i], i + 1);
         }
       });
