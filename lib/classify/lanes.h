@@ -32,9 +32,9 @@ struct Layout {
 template <typename Family>
 using Lanes = std::array<uint16_t, Layout<Family>::kLanes>;
 
-// A point is inside if no lane here is greater than that of the box of just that point.
+// A point is inside if no lane here is greater than its own, or than the inverse of its own.
 template <typename Family>
-struct alignas(32) Box {
+struct Box {
   Lanes<Family> low;
   Lanes<Family> inverted_high;
 };
@@ -118,19 +118,24 @@ bool IsSubset(const std::array<uint16_t, N>& mask, const std::array<uint16_t, N>
   return beyond == 0;
 }
 
-// The rules decide what lies in the index and senders only read it, so this needs no secret.
+inline constexpr uint32_t kHashMixer = 0x9e3779b1;
+inline constexpr int kHashTurn = 15;
+
+// Hashes the masked bits of a point, whose 32-bit words word(i) gives. The rules decide what lies
+// in the index and senders only read it, so this needs no secret.
+template <size_t N, typename Word>
+inline uint32_t HashWords(const std::array<uint16_t, N>& mask, const Word& word) {
+  uint32_t hash = 0;
+#pragma GCC unroll 8
+  for (size_t i = 0; i < N / 2; ++i)
+    hash = (std::rotl(hash, kHashTurn) ^ (word(i) & LoadRaw<uint32_t>(&mask[2 * i]))) * kHashMixer;
+  return hash;
+}
+
 template <size_t N>
-inline uint64_t HashMasked(const std::array<uint16_t, N>& point,
+inline uint32_t HashMasked(const std::array<uint16_t, N>& point,
                            const std::array<uint16_t, N>& mask) {
-  constexpr uint64_t kOdd[] = {0x9e3779b97f4a7c15, 0xc2b2ae3d27d4eb4f, 0xd6e8feb86659fd93,
-                               0xa0761d6478bd642f};
-  uint64_t hash = 0;
-#pragma GCC unroll 4
-  for (size_t i = 0; i < N; i += 4) {
-    hash += (LoadRaw<uint64_t>(&point[i]) & LoadRaw<uint64_t>(&mask[i])) * kOdd[i / 4];
-    if (N > 8) hash ^= hash >> 32;
-  }
-  return (hash ^ hash >> 32) * kOdd[2];
+  return HashWords(mask, [&](size_t i) { return LoadRaw<uint32_t>(&point[2 * i]); });
 }
 
 }  // namespace roost::classify

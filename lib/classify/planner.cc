@@ -90,7 +90,7 @@ class Planner {
   // The rule's place in its list, from 1, in this round; zero if it has none.
   uint32_t Place(const Sampled& rule, const Lanes<Family>& mask) {
     if (!IsSubset(mask, rule.fixed)) return 0;
-    uint32_t& count = counts_[Reduce(HashMasked(rule.low, mask) >> 32, counts_.size())];
+    uint32_t& count = counts_[Reduce(HashMasked(rule.low, mask), counts_.size())];
     count = std::max(count, round_ << 12);
     return (count & 0xfff) < limit_ ? ++count & 0xfff : 0;
   }

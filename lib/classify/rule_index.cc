@@ -46,8 +46,8 @@ size_t ChooseGroup(std::vector<Lanes<Family>>& masks, const Lanes<Family>& fixed
 template <typename Family>
 RuleIndex<Family>::Group::Group(const Lanes<Family>& selected, size_t keys)
     : mask(selected),
-      shift(64 - std::bit_width(std::max<size_t>(keys * 3 / 2, 255))),
-      heads(size_t{1} << (64 - shift)) {}
+      shift(32 - std::bit_width(std::max<size_t>(keys * 3 / 2, 255))),
+      heads(size_t{1} << (32 - shift)) {}
 
 template <typename Family>
 RuleIndex<Family>::RuleIndex(Reclaimer& reclaimer, Isa isa, const StoredRule* rules,
@@ -76,17 +76,18 @@ std::vector<typename RuleIndex<Family>::Entry> RuleIndex<Family>::EntriesAt(Head
   const List<Family> list = ListAt(head);
   std::vector<Entry> entries;
   entries.reserve(list.size() + 1);
-  for (uint32_t i = 0; i < list.size(); ++i) entries.push_back({list.ranks()[i], list.boxes()[i]});
+  for (uint32_t i = 0; i < list.size(); ++i) entries.push_back(list[i]);
   return entries;
 }
 
 template <typename Family>
 Head RuleIndex<Family>::Write(const Group& group, std::span<const Entry> entries, Head earlier) {
   if (entries.empty()) return 0;
-  Head head = (entries[0].rank >> 32 << 32) | arena_.Allocate(List<Family>::Units(entries.size()))
-                                                  << 8;
+  Head head = HeadFor(entries[0].rank, entries.size(),
+                      arena_.Allocate(List<Family>::Units(entries.size())));
   ListAt(head).Write(entries, ListAt(earlier));
-  for (const Entry& entry : entries) head |= FilterBit(HashMasked(entry.box.low, group.mask));
+  for (const Entry& entry : entries)
+    head |= group.table().FilterBit(HashMasked(entry.box.low, group.mask));
   return head;
 }
 
@@ -94,7 +95,7 @@ template <typename Family>
 void RuleIndex<Family>::Replace(Group& group, Head& head, std::span<const Entry> entries) {
   const Head old = head;
   __atomic_store_n(&head, Write(group, entries, old),
-                   __ATOMIC_RELEASE);  // Pairs with Search::Probe.
+                   __ATOMIC_RELEASE);  // Pairs with Select.
   if (old != 0) arena_.Retire(OffsetOf(old), List<Family>::Units(ListAt(old).size()));
   group.lists += (head != 0) - (old != 0);
 }
@@ -155,10 +156,9 @@ void RuleIndex<Family>::Remove(RuleSlot slot) {
   const Entry entry = EntryOf(slot);
   for (const auto& group : owned_) {
     Head& head = group->HeadOf(HashMasked(entry.box.low, group->mask));
-    const List<Family> list = ListAt(head);
-    if (!std::binary_search(list.ranks(), list.ranks() + list.size(), entry.rank)) continue;
     std::vector<Entry> entries = EntriesAt(head);
-    std::erase_if(entries, [&](const Entry& other) { return other.rank == entry.rank; });
+    if (std::erase_if(entries, [&](const Entry& other) { return other.rank == entry.rank; }) == 0)
+      continue;
     Replace(*group, head, entries);
     return;
   }
@@ -169,7 +169,7 @@ Task<> RuleIndex<Family>::Build(uint32_t count, Pacer& pacer) {
   std::vector<Lanes<Family>> masks =
       co_await PlanMasks<Family>(std::span(rules_ + 1, count), pacer);
 
-  std::vector<absl::flat_hash_map<uint64_t, uint32_t>> lengths(kMostGroups);
+  std::vector<absl::flat_hash_map<uint32_t, uint32_t>> lengths(kMostGroups);
   std::vector<std::vector<RuleSlot>> members(kMostGroups);
   for (RuleSlot slot = 1; slot <= count; ++slot) {
     if (!rules_[slot].match.AppliesTo(Family::kIsV6)) continue;

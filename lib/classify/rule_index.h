@@ -21,7 +21,7 @@
 #include "lib/classify/flow_table.h"
 #include "lib/classify/lanes.h"
 #include "lib/classify/planner.h"
-#include "lib/classify/rule_list.h"
+#include "lib/classify/rule_head.h"
 
 namespace roost {
 
@@ -31,11 +31,6 @@ struct RuleMatch {
 };
 
 namespace classify {
-
-// A list's best priority, its offset, and a filter bit for each key. Zero is an empty list.
-using Head = uint64_t;
-constexpr uint32_t OffsetOf(Head head) { return static_cast<uint32_t>(head) >> 8; }
-constexpr Head FilterBit(uint64_t hash) { return Head{1} << (hash >> 32 & 7); }
 
 template <typename Family>
 class RuleIndex {
@@ -62,7 +57,8 @@ class RuleIndex {
  private:
   struct Group {
     Group(const Lanes<Family>& selected, size_t keys);
-    Head& HeadOf(uint64_t hash) const { return heads[hash >> shift]; }
+    HeadTable table() const { return {heads.data(), shift}; }
+    Head& HeadOf(uint32_t hash) const { return table().HeadOf(hash); }
 
     Lanes<Family> mask;
     int shift;

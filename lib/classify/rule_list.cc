@@ -50,10 +50,11 @@ NibbleChoice ChooseNibbles(std::span<const RankedBox<Family>> entries) {
     }
   }
 
-  NibbleChoice choice;
+  NibbleChoice choice{};
   std::array<uint64_t, 64> left;
   left.fill(~uint64_t{0});
-  for (uint8_t& chosen : choice) {
+  for (uint8_t& place : std::span(choice).first(kSieveNibbles)) {
+    size_t chosen = 0;
     uint64_t least = UINT64_MAX;
     for (size_t nibble = 0; nibble < kNibbles; ++nibble) {
       uint64_t passed = 0;
@@ -61,6 +62,7 @@ NibbleChoice ChooseNibbles(std::span<const RankedBox<Family>> entries) {
       if (const uint64_t score = passed << 32 | alone[nibble]; score < least)
         std::tie(least, chosen) = std::tie(score, nibble);
     }
+    place = 4 * chosen;
     alone[chosen] = UINT32_MAX;
     for (size_t i = 0; i < points; ++i) left[i] &= passing[chosen][i];
   }
@@ -70,20 +72,32 @@ NibbleChoice ChooseNibbles(std::span<const RankedBox<Family>> entries) {
 }  // namespace
 
 template <typename Family>
-void List<Family>::Write(std::span<const RankedBox<Family>> entries, List earlier) const {
-  header() = {static_cast<uint32_t>(entries.size())};
+Box<Family> ShortList<Family>::box(size_t i) const {
+  std::array<uint64_t, kColumns> words;
+  for (size_t word = 0; word < kColumns; ++word) words[word] = column(word)[i];
+  return std::bit_cast<Box<Family>>(words);
+}
+
+template <typename Family>
+void ShortList<Family>::Write(std::span<const RankedBox<Family>> entries) const {
+  words_[0] = entries.size();
   for (size_t i = 0; i < entries.size(); ++i) {
     ranks()[i] = entries[i].rank;
-    boxes()[i] = entries[i].box;
+    const auto words = std::bit_cast<std::array<uint64_t, kColumns>>(entries[i].box);
+    for (size_t word = 0; word < kColumns; ++word) column(word)[i] = words[word];
   }
-  const size_t width = RowBytes(size());
-  if (width == 0) return;
-  const bool alike =
-      RowBytes(earlier.size()) != 0 && std::bit_width(earlier.size()) == std::bit_width(size());
-  header().nibbles = alike ? earlier.nibbles() : ChooseNibbles(entries);
+}
+
+template <typename Family>
+void LongList<Family>::Write(std::span<const RankedBox<Family>> entries,
+                             const NibbleChoice* given) const {
+  const uint32_t width = RowBytes(entries.size());
+  header() = {entries.size(), width, EntriesAt(entries.size()),
+              given != nullptr ? *given : ChooseNibbles(entries)};
+  std::ranges::copy(entries, this->entries());
   for (size_t k = 0; k < kSieveNibbles; ++k) {
     for (size_t at = 0; at < width; at += 8) {
-      const std::array<uint64_t, 16> bits = Allowing(entries.subspan(8 * at), 1, nibbles()[k]);
+      const std::array<uint64_t, 16> bits = Allowing(entries.subspan(8 * at), 1, nibbles()[k] / 4);
       for (size_t value = 0; value < 16; ++value) {
         std::memcpy(rows() + (16 * k + value) * width + at, &bits[value],
                     std::min<size_t>(8, width - at));
@@ -92,6 +106,16 @@ void List<Family>::Write(std::span<const RankedBox<Family>> entries, List earlie
   }
 }
 
+template <typename Family>
+void List<Family>::Write(std::span<const RankedBox<Family>> entries, List earlier) const {
+  if (entries.size() <= kLongestScanned) return short_.Write(entries);
+  const bool alike =
+      earlier.is_long() && std::bit_width(earlier.size()) == std::bit_width(entries.size());
+  long_.Write(entries, alike ? &earlier.long_.nibbles() : nullptr);
+}
+
+template class ShortList<Ipv4>;
+template class ShortList<Ipv6>;
 template class List<Ipv4>;
 template class List<Ipv6>;
 

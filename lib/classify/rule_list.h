@@ -1,8 +1,9 @@
 // The rules under one head, in priority order.
 //
-// A short list is scanned. A long one also has a sieve: for each of ten telling nibbles of the
-// point, and each value of it, a row with a bit for each rule that allows that value. The AND of a
-// point's ten rows leaves few rules, of hundreds, whose boxes need a look.
+// A short list lies column by column, and is scanned at once. A long one has a sieve: for each of
+// ten telling nibbles of the point, and each value of it, a row with a bit for each rule that
+// allows that value. The AND of a point's ten rows leaves few rules, of hundreds, whose boxes need
+// a look.
 #pragma once
 
 #include <array>
@@ -27,8 +28,8 @@ struct alignas(32) Unit {
 inline constexpr uint32_t kLongestScanned = 8;
 inline constexpr size_t kSieveNibbles = 10;
 
-// Nibble n of a point is bits 4n to 4n + 3 of its lanes.
-using NibbleChoice = std::array<uint8_t, kSieveNibbles>;
+// The place of each chosen nibble's lowest bit in a point, and padding for a vector.
+using NibbleChoice = std::array<uint8_t, 16>;
 
 template <typename Family>
 struct RankedBox {
@@ -36,44 +37,89 @@ struct RankedBox {
   Box<Family> box;
 };
 
-// In memory: the header, the ranks, from the next whole unit on the boxes, and then the rows.
+// In words of eight bytes: the size, the ranks, and then a column for each word of a box.
 template <typename Family>
-class List {
+class ShortList {
  public:
-  explicit List(Unit* units) : units_(units) {}
+  static constexpr uint32_t kColumns = sizeof(Box<Family>) / sizeof(uint64_t);
 
-  static constexpr uint32_t RowBytes(uint32_t size) {
-    return size > kLongestScanned ? (size + 7) / 8 : 0;
-  }
-  static constexpr uint32_t Units(uint32_t size) {
-    return BoxesAt(size) +
-           (size * sizeof(Box<Family>) + kSieveNibbles * 16 * RowBytes(size)) / sizeof(Unit);
-  }
+  explicit ShortList(Unit* units) : words_(reinterpret_cast<uint64_t*>(units)) {}
 
-  uint32_t size() const { return header().size; }
-  const NibbleChoice& nibbles() const { return header().nibbles; }
-  Rank* ranks() const { return reinterpret_cast<Rank*>(&header() + 1); }
-  Box<Family>* boxes() const { return reinterpret_cast<Box<Family>*>(units_ + BoxesAt(size())); }
+  static constexpr uint32_t Units(uint32_t size) { return (1 + size * (1 + kColumns) + 3) / 4; }
 
-  // Sixteen for each chosen nibble.
-  uint8_t* rows() const { return reinterpret_cast<uint8_t*>(boxes() + size()); }
+  size_t size() const { return words_[0]; }
+  Rank* ranks() const { return words_ + 1; }
+  uint64_t* column(size_t number) const { return ranks() + size() * (1 + number); }
 
-  // Fills Units(entries.size()) units. Choosing nibbles is most of the work, so a list that differs
-  // little from an `earlier` one mostly keeps that one's.
-  void Write(std::span<const RankedBox<Family>> entries, List earlier) const;
+  Box<Family> box(size_t i) const;
+  void Write(std::span<const RankedBox<Family>> entries) const;
 
  private:
-  struct alignas(Rank) Header {
-    uint32_t size;
+  uint64_t* words_;
+};
+
+// A header, sixteen rows for each chosen nibble, and the entries.
+template <typename Family>
+class LongList {
+ public:
+  explicit LongList(Unit* units) : units_(units) {}
+
+  static constexpr uint32_t Units(uint32_t size) {
+    return EntriesAt(size) + (size * sizeof(RankedBox<Family>) + sizeof(Unit) - 1) / sizeof(Unit);
+  }
+
+  size_t size() const { return header().size; }
+  const NibbleChoice& nibbles() const { return header().nibbles; }
+  const uint32_t& row_bytes() const { return header().row_bytes; }
+  uint8_t* rows() const { return reinterpret_cast<uint8_t*>(units_ + 1); }
+  RankedBox<Family>* entries() const {
+    return reinterpret_cast<RankedBox<Family>*>(units_ + header().entries_at);
+  }
+
+  // Choosing the nibbles is most of the work, so they may be given.
+  void Write(std::span<const RankedBox<Family>> entries, const NibbleChoice* given) const;
+
+ private:
+  struct Header {
+    uint64_t size;
+    uint32_t row_bytes;
+    uint32_t entries_at;
     NibbleChoice nibbles;
   };
 
-  static constexpr uint32_t BoxesAt(uint32_t size) {
-    return (sizeof(Header) + size * sizeof(Rank) + sizeof(Unit) - 1) / sizeof(Unit);
+  static constexpr uint32_t RowBytes(uint32_t size) { return (size + 7) / 8; }
+  static constexpr uint32_t EntriesAt(uint32_t size) {
+    return 1 + kSieveNibbles * 16 * RowBytes(size) / sizeof(Unit);
   }
   Header& header() const { return *reinterpret_cast<Header*>(units_); }
 
   Unit* units_;
+};
+
+// Either kind, for the writer. Both start with their size.
+template <typename Family>
+class List {
+ public:
+  explicit List(Unit* units) : short_(units), long_(units) {}
+
+  static constexpr uint32_t Units(uint32_t size) {
+    return size > kLongestScanned ? LongList<Family>::Units(size) : ShortList<Family>::Units(size);
+  }
+
+  size_t size() const { return short_.size(); }
+  RankedBox<Family> operator[](size_t i) const {
+    return is_long() ? long_.entries()[i] : RankedBox<Family>{short_.ranks()[i], short_.box(i)};
+  }
+
+  // Fills Units(entries.size()) units. A list that differs little from an `earlier` one keeps that
+  // one's nibbles.
+  void Write(std::span<const RankedBox<Family>> entries, List earlier) const;
+
+ private:
+  bool is_long() const { return size() > kLongestScanned; }
+
+  ShortList<Family> short_;
+  LongList<Family> long_;
 };
 
 }  // namespace roost::classify

@@ -4,8 +4,8 @@
 // misses overlap and few branches depend on a packet.
 #include <bit>
 
-#include "lib/classify/box_match.h"
 #include "lib/classify/rule_index.h"
+#include "lib/classify/rule_kernels_avx512.h"
 
 namespace roost::classify {
 namespace {
@@ -16,137 +16,143 @@ class Search {
   Search(const StoredRule* rules, Unit* arena, std::span<const FlowKey<Family>> keys,
          const PacketTraits* traits)
       : rules_(rules), arena_(arena), keys_(keys), traits_(traits) {
-    for (size_t i = 0; i < keys.size(); ++i) {
-      SetPoint(keys[i], traits[i], points_[i].low);
-      best_[i] = best_varying_[i] = kNone;
-    }
+    Kernel::SetPoints(keys, traits, points_);
+    best_.fill(kNone);
   }
 
-  // Notes the lists of one group that may hold a better rule, and searches them.
-  void Probe(const Lanes<Family> mask, const Head* heads, int shift) {
-    uint32_t visits[kBurst];
-    size_t count = 0;
-    for (size_t i = 0; i < keys_.size(); ++i) {
-      const uint64_t hash = HashMasked(points_[i].low, mask);
-      const Head head =
-          __atomic_load_n(&heads[hash >> shift], __ATOMIC_ACQUIRE);  // Pairs with Replace.
-      __builtin_prefetch(&arena_[OffsetOf(head)]);
-      visits[count] = OffsetOf(head) << 8 | i;
-      count +=
-          static_cast<size_t>((head & FilterBit(hash)) != 0) & static_cast<size_t>(head < best_[i]);
-    }
-    if (!std::exchange(completed_, true)) CompletePoints();
-
-    uint32_t short_visits[kBurst];
-    size_t short_count = 0;
-    size_t long_count = 0;
-    for (size_t j = 0; j < count; ++j) {
-      const uint32_t visit = visits[j];
-      const bool is_long = ListOf(visit).size() > kLongestScanned;
-      short_visits[short_count] = visits[long_count] = visit;
-      short_count += !is_long;
-      long_count += is_long;
-    }
-    for (const uint32_t visit : std::span(short_visits, short_count))
-      Scan(ListOf(visit), PacketOf(visit));
-    if (long_count != 0) Sieve({visits, long_count});
+  // Searches those lists of one group that may hold a better rule.
+  void Probe(const Lanes<Family>& mask, HeadTable table) {
+    Kernel::Select(points_, keys_.size(), mask, table, best_.data(), visits_);
+    if (visits_.counts == decltype(visits_.counts){}) return;
+    for (const uint32_t visit : Take(kScanned)) Scan(visit);
+    size_t count = Sift<kNarrow>(0);
+    count = Sift<kMedium>(count);
+    count = Sift<kWide>(count);
+    while (count != 0) count = TryCandidates(count);
   }
 
   void Report(RuleMatch* matches) const {
-    for (size_t i = 0; i < keys_.size(); ++i) {
-      matches[i] = {best_[i] == kNone ? kNoRule : SlotOf(best_[i]),
-                    (best_varying_[i] == kNone) || (best_varying_[i] > best_[i])};
+    for (size_t i = 0; i < keys_.size(); ++i)
+      matches[i] = {best_[i] == kNone ? kNoRule : SlotOf(best_[i]), true};
+    for (uint32_t rest = varying_; rest != 0; rest &= rest - 1) {
+      const int i = std::countr_zero(rest);
+      matches[i].learnable = best_varying_[i] > best_[i];
     }
   }
 
  private:
-  static constexpr size_t kNibbles = 4 * Layout<Family>::kLanes;
+  // A visit to a long list that has candidates left.
+  struct Open {
+    uint32_t visit;
+    uint32_t words;  // A bit for each word of the candidates that is not zero.
+  };
 
-  // A visit is a list's offset, and below it a packet.
-  List<Family> ListOf(uint32_t visit) const { return List<Family>(&arena_[visit >> 8]); }
+  std::span<const uint32_t> Take(ListKind kind) {
+    return {visits_.all[kind], std::exchange(visits_.counts[kind], 0)};
+  }
+  Unit* ListOf(uint32_t visit) const { return &arena_[visit >> 8]; }
   static size_t PacketOf(uint32_t visit) { return visit & 0xff; }
 
-  // Done late, since a wide load of what narrow stores have just written would stall.
-  void CompletePoints() {
-    for (size_t i = 0; i < keys_.size(); ++i) Kernel::Complete(points_[i], nibbles_[i]);
-  }
-
-  void Scan(List<Family> list, size_t packet) {
-    const uint32_t holding = Kernel::Holding(list.boxes(), list.size(), points_[packet]);
+  void Scan(uint32_t visit) {
+    const ShortList<Family> list(ListOf(visit));
+    const size_t packet = PacketOf(visit);
+    uint32_t holding = Kernel::Holding(list, points_.rows[packet]);
     const uint64_t hit = -static_cast<uint64_t>(holding != 0);
     const Rank rank = list.ranks()[std::countr_zero(holding) & hit];
-    if ((rank & hit & kPicky) != 0) [[unlikely]] {
-      Settle(list, 0, holding, packet);
-    } else {
+    if ((rank & hit & kPicky) == 0) [[likely]] {
       best_[packet] = std::min(best_[packet], rank | ~hit);
+      return;
     }
+    while (holding != 0 && !Settles(list.ranks()[std::countr_zero(holding)], packet))
+      holding &= holding - 1;
   }
 
-  void Sieve(std::span<const uint32_t> visits) {
-    Candidates candidates[kBurst];
-    uint8_t words[kBurst];
-    for (size_t j = 0; j < visits.size(); ++j) {
-      words[j] = Kernel::Sieve(ListOf(visits[j]), 0, nibbles_[PacketOf(visits[j])], candidates[j]);
+  // Adds to the `count` open visits, and returns their new number.
+  template <ListKind Kind>
+  size_t Sift(size_t count) {
+    const std::span<const uint32_t> visits = Take(Kind);
+    for (const uint32_t visit : visits) {
+      Kernel::FindRows(LongList<Family>(ListOf(visit)), points_.rows[PacketOf(visit)],
+                       sieves_[PacketOf(visit)]);
     }
-    // Mostly there is no candidate, or the first is the answer.
-    uint32_t firsts[kBurst];
-    uint32_t some = 0;
-    uint32_t open = 0;
-    for (size_t j = 0; j < visits.size(); ++j) {
-      const List<Family> list = ListOf(visits[j]);
-      const int word = std::countr_zero(words[j] | 0x80U);
-      firsts[j] = (64 * word + std::countr_zero(candidates[j][word])) &
-                  -static_cast<uint32_t>(words[j] != 0);
-      __builtin_prefetch(&list.boxes()[firsts[j]]);
-      __builtin_prefetch(&list.ranks()[firsts[j]]);
-      some |= static_cast<uint32_t>(words[j] != 0) << j;
-      open |= static_cast<uint32_t>(list.size() > kCandidates) << j;
-    }
-    for (; some != 0; some &= some - 1) {
-      const int j = std::countr_zero(some);
-      const List<Family> list = ListOf(visits[j]);
-      const size_t packet = PacketOf(visits[j]);
-      const Rank rank = list.ranks()[firsts[j]];
-      const bool hit =
-          Kernel::Holds(list.boxes()[firsts[j]], points_[packet]) & ((rank & kPicky) == 0);
-      best_[packet] = std::min(best_[packet], rank | (static_cast<Rank>(hit) - 1));
-      open = (open & ~(1U << j)) | static_cast<uint32_t>(rank < best_[packet]) << j;
-    }
-    for (; open != 0; open &= open - 1) {
-      const int j = std::countr_zero(open);
-      SettleLong(ListOf(visits[j]), PacketOf(visits[j]), words[j], candidates[j]);
-    }
-  }
-
-  void SettleLong(List<Family> list, size_t packet, uint32_t words, Candidates& candidates) {
-    for (uint32_t first = 0;; words = Kernel::Sieve(list, first, nibbles_[packet], candidates)) {
-      for (; words != 0; words &= words - 1) {
-        const int word = std::countr_zero(words);
-        if (Settle(list, first + 64 * word, candidates[word], packet)) return;
+    for (const uint32_t visit : visits) {
+      const LongList<Family> list(ListOf(visit));
+      Sieve& sieve = sieves_[PacketOf(visit)];
+      if (Kind == kWide && list.size() > kSieved) [[unlikely]] {
+        SearchInParts(list, PacketOf(visit), sieve);
+        continue;
       }
-      first += kCandidates;
-      if (first >= list.size() || list.ranks()[first] > best_[packet]) return;
+      const uint32_t words = Kernel::template Sift<Kind>(list.rows(), list.row_bytes(), sieve);
+      open_[count] = {visit, words};
+      count += words != 0;
+    }
+    return count;
+  }
+
+  // Tries the first candidate of each open visit, which is mostly the answer. Returns how many stay
+  // open.
+  size_t TryCandidates(size_t count) {
+    const RankedBox<Family>* firsts[kBurst];
+    for (size_t j = 0; j < count; ++j) {
+      Open& open = open_[j];
+      const size_t word = std::countr_zero(open.words);
+      uint64_t& candidates = sieves_[PacketOf(open.visit)].candidates[word];
+      firsts[j] =
+          &LongList<Family>(ListOf(open.visit)).entries()[64 * word + std::countr_zero(candidates)];
+      __builtin_prefetch(firsts[j]);
+      __builtin_prefetch(reinterpret_cast<const char*>(firsts[j] + 1) - 1);
+      candidates &= candidates - 1;
+      open.words &= open.words - static_cast<uint32_t>(candidates == 0);
+    }
+    size_t still_open = 0;
+    for (size_t j = 0; j < count; ++j) {
+      const Open open = open_[j];
+      const size_t packet = PacketOf(open.visit);
+      const Rank rank = firsts[j]->rank;
+      const bool holds = Kernel::Holds(firsts[j]->box, points_.rows[packet]);
+      if ((rank & kPicky) == 0) [[likely]] {
+        best_[packet] = std::min(best_[packet], rank | (static_cast<Rank>(holds) - 1));
+      } else if (holds) {
+        Settles(rank, packet);
+      }
+      open_[still_open] = open;
+      still_open +=
+          static_cast<size_t>(rank < best_[packet]) & static_cast<size_t>(open.words != 0);
+    }
+    return still_open;
+  }
+
+  void SearchInParts(LongList<Family> list, size_t packet, Sieve& sieve) {
+    for (size_t first = 0; first < list.size() && list.entries()[first].rank < best_[packet];
+         first += kSieved) {
+      const size_t bytes = std::min<size_t>(kSieved / 8, list.row_bytes() - first / 8);
+      uint32_t words = Kernel::template Sift<kWide>(list.rows() + first / 8, bytes, sieve);
+      for (; words != 0; words &= words - 1) {
+        const size_t word = std::countr_zero(words);
+        for (uint64_t rest = sieve.candidates[word]; rest != 0; rest &= rest - 1) {
+          const auto& [rank, box] = list.entries()[first + 64 * word + std::countr_zero(rest)];
+          if (Kernel::Holds(box, points_.rows[packet]) && Settles(rank, packet)) return;
+        }
+      }
     }
   }
 
-  // Tries candidates in full, from rule `first` on. Returns whether the list needs no more.
-  bool Settle(List<Family> list, uint32_t first, uint64_t candidates, size_t packet) {
-    for (; candidates != 0; candidates &= candidates - 1) {
-      const uint32_t i = first + std::countr_zero(candidates);
-      const Rank rank = list.ranks()[i];
-      if (rank > best_[packet]) return true;
-      if (!Kernel::Holds(list.boxes()[i], points_[packet])) continue;
-      if ((rank & kPicky) != 0 && !Satisfies(rank, packet)) continue;
-      best_[packet] = rank;
-      return true;
-    }
-    return false;
+  // Takes a rule whose box holds the packet. Returns whether later ones need no look.
+  bool Settles(Rank rank, size_t packet) {
+    if (rank > best_[packet]) return true;
+    if ((rank & kPicky) != 0 && !Satisfies(rank, packet)) return false;
+    best_[packet] = rank;
+    return true;
   }
 
   [[gnu::noinline]] bool Satisfies(Rank rank, size_t packet) {
     const StoredRule& rule = rules_[SlotOf(rank)];
     if (!rule.MatchesFlow(keys_[packet], traits_[packet])) return false;
-    if (rule.VariesWithinFlow()) best_varying_[packet] = std::min(best_varying_[packet], rank);
+    if (rule.VariesWithinFlow()) {
+      const bool has_one = (varying_ >> packet & 1) != 0;
+      best_varying_[packet] = has_one ? std::min(best_varying_[packet], rank) : rank;
+      varying_ |= 1U << packet;
+    }
     return rule.MatchesPacket(traits_[packet]);
   }
 
@@ -154,11 +160,16 @@ class Search {
   Unit* arena_;
   std::span<const FlowKey<Family>> keys_;
   const PacketTraits* traits_;
-  bool completed_ = false;
-  Box<Family> points_[kBurst];
-  uint8_t nibbles_[kBurst][kNibbles];
-  Rank best_[kBurst];
-  Rank best_varying_[kBurst];  // The best rule that matches the flow and looks at more than that.
+  Points<Family> points_;
+  std::array<Rank, kBurst> best_;
+
+  // The best rule that matches the flow and looks at more than that, for the packets that have one.
+  uint32_t varying_ = 0;
+  Rank best_varying_[kBurst];
+
+  Visits visits_;
+  Open open_[kBurst];
+  Sieve sieves_[kBurst];
 };
 
 }  // namespace
@@ -171,7 +182,7 @@ void RuleIndex<Family>::ClassifyWith(std::span<const FlowKey<Family>> keys,
   // Pairs with Publish.
   for (auto next = groups_.begin(); const Group* group = next->load(std::memory_order_acquire);
        ++next) {
-    search.Probe(group->mask, group->heads.data(), group->shift);
+    search.Probe(group->mask, group->table());
   }
   search.Report(matches);
 }
@@ -179,13 +190,13 @@ void RuleIndex<Family>::ClassifyWith(std::span<const FlowKey<Family>> keys,
 template <typename Family>
 [[ROOST_AVX2, gnu::flatten]] void RuleIndex<Family>::ClassifyAvx2(
     std::span<const FlowKey<Family>> keys, const PacketTraits* traits, RuleMatch* matches) const {
-  ClassifyWith<Avx2Boxes>(keys, traits, matches);
+  ClassifyWith<Avx2Kernels>(keys, traits, matches);
 }
 
 template <typename Family>
 [[ROOST_AVX512, gnu::flatten]] void RuleIndex<Family>::ClassifyAvx512(
     std::span<const FlowKey<Family>> keys, const PacketTraits* traits, RuleMatch* matches) const {
-  ClassifyWith<Avx512Boxes>(keys, traits, matches);
+  ClassifyWith<Avx512Kernels>(keys, traits, matches);
 }
 
 template <typename Family>
@@ -196,7 +207,7 @@ void RuleIndex<Family>::Classify(std::span<const FlowKey<Family>> keys, const Pa
   } else if (isa_ == Isa::kAvx2) {
     ClassifyAvx2(keys, traits, matches);
   } else {
-    ClassifyWith<PortableBoxes>(keys, traits, matches);
+    ClassifyWith<PortableKernels>(keys, traits, matches);
   }
 }
 

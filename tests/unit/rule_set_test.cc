@@ -73,7 +73,10 @@ class RuleHarness {
         traits[i] = odd_packets ? AnyTraits(keys[i]) : PacketTraits{PacketTraits::kHasPorts};
       }
       RuleMatch matches[kBurst];
-      set_->Classify<Family>(keys, traits, matches);
+      // Every other burst comes in two parts, the later one first.
+      const size_t split = bursts % 2 * random_.Below(kBurst);
+      set_->Classify<Family>(std::span(keys).subspan(split), traits + split, matches + split);
+      set_->Classify<Family>({keys, split}, traits, matches);
       for (size_t i = 0; i < kBurst; ++i) {
         const uint32_t priority = set_->rule(matches[i].slot).priority;
         ASSERT_EQ(priority, Scan(keys[i], traits[i])) << ToString(FlowTuple::Of(keys[i]));
