@@ -32,36 +32,50 @@ template <typename Family>
                 {packet, ingress, hop.interface, 0, IcmpError::kNone, hop.address});
 }
 
-// Rewrites and queues the ordinary packet, which is untagged and has a resolved neighbour.
-class PlainWay {
- public:
-  explicit PlainWay(Lane& lane)
-      : interfaces_(lane.dataplane.interfaces), enqueue_(lane.output.Enqueuer()) {}
-
-  template <typename Family>
-  bool Take(const Burst<Family>& burst, size_t i, Adjacency adjacency) const {
-    IpHeader<Family>& ip = *burst.headers[i];
-    const Link& link = interfaces_.link(adjacency.interface());
-    if (!adjacency.resolved() || ip.hop_limit <= 1 || ip.packet_size() > link.mtu || link.vlan != 0)
-        [[unlikely]] {
-      return false;
-    }
-    const PortId port = link.port;
-    const auto source = LoadRaw<uint64_t>(&link);
-    DecrementHopLimit(ip);
-    // Each word spills two bytes, which the next store overwrites.
-    uint8_t* const frame = reinterpret_cast<uint8_t*>(&ip) - sizeof(EthernetHeader);
-    StoreRaw(frame, adjacency);
-    StoreRaw(frame + sizeof(MacAddress), source);
-    HeaderAt<EthernetHeader>(frame).type = kEtherTypeOf<Family>;
-    enqueue_(burst.packets[i], port);
-    return true;
+// Rewrites the ordinary packet, which is untagged and has a resolved neighbour.
+template <typename Family>
+bool RewritePlain(IpHeader<Family>& ip, uint64_t adjacency, const Link& link) {
+  if (!std::bit_cast<Adjacency>(adjacency).resolved() || ip.hop_limit <= 1 ||
+      ip.packet_size() > link.mtu || link.vlan != 0) [[unlikely]] {
+    return false;
   }
+  const auto source = LoadRaw<uint64_t>(&link);
+  DecrementHopLimit(ip);
+  // Each word spills two bytes, which the next store overwrites.
+  uint8_t* const frame = reinterpret_cast<uint8_t*>(&ip) - sizeof(EthernetHeader);
+  StoreRaw(frame, adjacency);
+  StoreRaw(frame + sizeof(MacAddress), source);
+  HeaderAt<EthernetHeader>(frame).type = kEtherTypeOf<Family>;
+  return true;
+}
 
- private:
-  const Interfaces& interfaces_;
-  decltype(std::declval<Output>().Enqueuer()) enqueue_;
-};
+// Queues those of the `open` packets that go plainly to one gateway, up to the first that must
+// follow them another way. Returns the packets from that one on, and adds to `others`.
+template <typename Family>
+[[gnu::noinline]] uint32_t ForwardPlain(Lane& lane, const Burst<Family>& burst,
+                                        const GroupId* groups, uint32_t open, uint32_t& others) {
+  const NextHopTable::View next_hops = lane.dataplane.tables.next_hops.view();
+  const Interfaces& interfaces = lane.dataplane.interfaces;
+  rte_mbuf* packets[kBurst];
+  PortId ports[kBurst];
+  size_t count = 0;
+  for (; open != 0; open &= open - 1) {
+    const size_t i = static_cast<uint32_t>(std::countr_zero(open));
+    const Forwarding forwarding = next_hops.group(groups[i]);
+    if (forwarding.kind != Forwarding::kGateway) [[unlikely]] {
+      others |= open & -open;
+      continue;
+    }
+    const auto adjacency = std::bit_cast<uint64_t>(next_hops.adjacency(forwarding.index));
+    const Link& link = interfaces.link(std::bit_cast<Adjacency>(adjacency).interface());
+    ports[count] = link.port;
+    if (!RewritePlain<Family>(*burst.headers[i], adjacency, link)) [[unlikely]]
+      break;
+    packets[count++] = burst.packets[i];
+  }
+  lane.output.Enqueue({packets, count}, ports);
+  return open;
+}
 
 // Packets for several paths, for the link itself, and for nowhere.
 template <typename Family>
@@ -89,8 +103,13 @@ template <typename Family>
       id = neighbours[on_link++];
       next_hops.MarkUsed(id);
     }
-    if (!PlainWay(lane).Take(burst, i, next_hops.adjacency(id)))
+    const Adjacency adjacency = next_hops.adjacency(id);
+    const Link& link = lane.dataplane.interfaces.link(adjacency.interface());
+    if (RewritePlain<Family>(*burst.headers[i], std::bit_cast<uint64_t>(adjacency), link)) {
+      lane.output.SendFrame(burst.packets[i], link);
+    } else {
       ForwardAnyhow(lane, burst, i, forwardings[i], id);
+    }
   }
 }
 
@@ -98,9 +117,8 @@ template <typename Family>
 
 template <typename Family>
 void Forward(Lane& lane, Burst<Family>& burst) {
-  const Tables& tables = lane.dataplane.tables;
   GroupId groups[kBurst];
-  tables.fibs[Family{}].Lookup({burst.destinations, burst.size}, groups);
+  lane.dataplane.tables.fibs[Family{}].Lookup({burst.destinations, burst.size}, groups);
   for (uint32_t rest = burst.steered; rest != 0; rest &= rest - 1) {
     groups[std::countr_zero(rest)] = burst.steered_groups[std::countr_zero(rest)];
   }
@@ -110,17 +128,10 @@ void Forward(Lane& lane, Burst<Family>& burst) {
   }
 
   const uint32_t all = (uint64_t{1} << burst.size) - 1;
-  const NextHopTable::View next_hops = tables.next_hops.view();
-  const PlainWay plain(lane);
   uint32_t others = 0;
-  for (uint32_t rest = all & ~(burst.local | burst.gone); rest != 0; rest &= rest - 1) {
-    const int i = std::countr_zero(rest);
-    const Forwarding forwarding = next_hops.group(groups[i]);
-    if (forwarding.kind != Forwarding::kGateway) [[unlikely]] {
-      others |= 1U << i;
-    } else if (!plain.Take(burst, i, next_hops.adjacency(forwarding.index))) [[unlikely]] {
-      ForwardAnyhow(lane, burst, i, forwarding, forwarding.index);
-    }
+  for (uint32_t open = all & ~(burst.local | burst.gone); open != 0; open &= open - 1) {
+    open = ForwardPlain(lane, burst, groups, open, others);
+    if (open != 0) ForwardOthers(lane, burst, open & -open, groups);
   }
   if (others != 0) ForwardOthers(lane, burst, others, groups);
 }

@@ -2,6 +2,9 @@
 
 #include <rte_ethdev.h>
 
+#include <algorithm>
+#include <cstring>
+
 #include "lib/net/fragment.h"
 
 namespace roost {
@@ -15,6 +18,21 @@ Output::Output(Dataplane& dataplane, size_t thread)
       if (port->OwnerOf(queue) == thread) queues_[port->id()].own = queue;
     }
     if (port->OwnerOf(0) == thread) drained_.push_back(port->id());
+  }
+}
+
+void Output::Enqueue(std::span<rte_mbuf* const> packets, const PortId* ports) {
+  if (packets.empty()) return;
+  // Each port equals the next.
+  if (std::memcmp(ports, ports + 1, (packets.size() - 1) * sizeof(PortId)) == 0) {
+    Queue& queue = queues_[ports[0]];
+    std::ranges::copy(packets, &queue.packets[queue.size]);
+    queue.size += packets.size();
+    return;
+  }
+  for (size_t i = 0; i < packets.size(); ++i) {
+    Queue& queue = queues_[ports[i]];
+    queue.packets[queue.size++] = packets[i];
   }
 }
 

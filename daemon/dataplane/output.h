@@ -17,7 +17,7 @@ class Output {
   // `thread` is a worker's number, or dataplane.workers() for the control thread.
   Output(Dataplane& dataplane, size_t thread);
 
-  // Each of these three takes the packet.
+  // Each of these four takes its packets.
 
   // The frame must fit the link.
   void Send(rte_mbuf* packet, const Link& link, const MacAddress& to) {
@@ -38,11 +38,7 @@ class Output {
   }
 
   // Sends untagged frames whose addresses are written: at most one burst of them between flushes.
-  auto Enqueuer() {
-    return [queues = queues_.data()](rte_mbuf* packet, PortId port) {
-      queues[port].packets[queues[port].size++] = packet;
-    };
-  }
+  void Enqueue(std::span<rte_mbuf* const> packets, const PortId* ports);
 
   // Fragments an IPv4 packet that does not fit.
   void SendOrFragment(rte_mbuf* packet, const Link& link, const MacAddress& to);

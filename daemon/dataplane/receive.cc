@@ -112,50 +112,71 @@ void LookForUnfinishedChecksums(Port& port, const Burst<Family>& burst) {
   }
 }
 
+// Admits ordinary packets of the family, up to the first that is not one. Returns how many.
+template <typename Family>
+[[gnu::noinline]] size_t AdmitPlain(const Interfaces& interfaces, InterfaceId ingress,
+                                    std::span<rte_mbuf* const> packets, Burst<Family>& burst) {
+  constexpr uint64_t kMacBits = (uint64_t{1} << 48) - 1;
+  const uint64_t own_mac = LoadRaw<uint64_t>(&interfaces.link(ingress)) & kMacBits;
+  const size_t before = burst.size;
+  size_t size = before;  // Apart from the burst, so that it stays in a register.
+  for (rte_mbuf* const packet : packets) {
+    uint8_t* const frame = FrameOf(packet);
+    const size_t length = packet->pkt_len;
+    const auto& ip = HeaderAt<IpHeader<Family>>(frame + kEthernet);
+    // A buffer is longer than any header, so these may read beyond a short frame.
+    if (HeaderAt<EthernetHeader>(frame).type != kEtherTypeOf<Family> ||
+        (LoadRaw<uint64_t>(frame) & kMacBits) != own_mac || length != packet->data_len ||
+        length < kEthernet || !IsPlain(ip, length - kEthernet) ||
+        (interfaces.Suspicion(ip.source) | interfaces.Suspicion(ip.destination)) != 0)
+        [[unlikely]] {
+      break;
+    }
+    if (ip.packet_size() != length - kEthernet) [[unlikely]]
+      SetPayloadSize(packet, ip.packet_size());
+    Admit(burst, size, packet, frame + kEthernet, ingress);
+  }
+  burst.size = size;
+  return size - before;
+}
+
+void Sort(Lane& lane, const Port& port, std::span<rte_mbuf* const> packets,
+          PerFamily<Burst>& bursts) {
+  while (!packets.empty()) {
+    size_t taken = WithFamily(EthernetOf(packets[0]).type == ether_type::kIpv6, [&](auto family) {
+      return AdmitPlain(lane.dataplane.interfaces, port.id(), packets, bursts[family]);
+    });
+    if (taken == 0) ReceiveAnything(lane, port, packets[taken++], bursts);
+    packets = packets.subspan(taken);
+  }
+}
+
 }  // namespace
 
 void Receive(Lane& lane, Port& port, std::span<rte_mbuf* const> packets, PerFamily<Burst>& bursts) {
-  const Interfaces& interfaces = lane.dataplane.interfaces;
   const InterfaceId ingress = port.id();
-  constexpr uint64_t kMacBits = (uint64_t{1} << 48) - 1;
-  const uint64_t own_mac = LoadRaw<uint64_t>(&interfaces.link(ingress)) & kMacBits;
-  for (const rte_mbuf* const packet : packets) __builtin_prefetch(FrameOf(packet), 1);
-
-  // Kept apart from the bursts, so that they stay in registers.
-  size_t v4 = 0;
-  size_t v6 = 0;
+  const uint8_t* frames[kBurst];
   uint64_t bytes = 0;
-  for (rte_mbuf* const packet : packets) {
-    uint8_t* const frame = FrameOf(packet);
-    uint8_t* const ip = frame + kEthernet;
-    const size_t length = packet->pkt_len;
-    bytes += length;
-    // A buffer is longer than any header, so these may read beyond a short frame.
-    if ((LoadRaw<uint64_t>(frame) & kMacBits) == own_mac && length == packet->data_len &&
-        length >= kEthernet) [[likely]] {
-      const auto admit = [&]<typename Family>(Burst<Family>& burst, size_t& size) {
-        const auto& header = HeaderAt<IpHeader<Family>>(ip);
-        if (HeaderAt<EthernetHeader>(frame).type != kEtherTypeOf<Family> ||
-            !IsPlain(header, length - kEthernet) ||
-            (interfaces.Suspicion(header.source) | interfaces.Suspicion(header.destination)) != 0) {
-          return false;
-        }
-        if (header.packet_size() != length - kEthernet) [[unlikely]]
-          SetPayloadSize(packet, header.packet_size());
-        Admit(burst, size, packet, ip, ingress);
-        return true;
-      };
-      if (admit(bursts.v4, v4) || admit(bursts.v6, v6)) [[likely]]
-        continue;
-    }
-    bursts.v4.size = v4;
-    bursts.v6.size = v6;
-    ReceiveAnything(lane, port, packet, bursts);
-    v4 = bursts.v4.size;
-    v6 = bursts.v6.size;
+  for (size_t i = 0; i < packets.size(); ++i) {
+    __builtin_prefetch(frames[i] = FrameOf(packets[i]), 1);
+    bytes += packets[i]->pkt_len;
   }
-  bursts.v4.size = v4;
-  bursts.v6.size = v6;
+
+  // A burst that starts with IPv4 is taken for IPv4 throughout, and each half of its checks hides
+  // one read of its route lookups.
+  if (EthernetOf(packets[0]).type == ether_type::kIpv4) {
+    const fib::Lookahead<Ipv4> ahead = lane.dataplane.tables.fibs.v4.lookahead();
+    uint32_t destinations[kBurst];
+    for (size_t i = 0; i < packets.size(); ++i) {
+      ahead.FetchIndex(destinations[i] =
+                           HeaderAt<Ipv4Header>(frames[i] + kEthernet).destination.number());
+    }
+    Sort(lane, port, packets.first(packets.size() / 2), bursts);
+    ahead.FetchLeaves({destinations, packets.size()});
+    Sort(lane, port, packets.subspan(packets.size() / 2), bursts);
+  } else {
+    Sort(lane, port, packets, bursts);
+  }
   lane.counters.ports[ingress].rx_packets.Add(packets.size());
   lane.counters.ports[ingress].rx_bytes.Add(bytes);
 

@@ -21,8 +21,6 @@ struct ArpMessage {
   Address<Ipv4> target;
 };
 
-constexpr uint8_t kSolicitation = 135;
-constexpr uint8_t kAdvertisement = 136;
 constexpr uint8_t kSourceMacOption = 1;
 constexpr uint8_t kTargetMacOption = 2;
 constexpr uint8_t kNeverForwarded = 255;

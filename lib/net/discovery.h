@@ -20,8 +20,12 @@ struct Discovery {
 // `body` follows the Ethernet header. A gratuitous request comes out as an announcement.
 std::optional<Discovery> ParseArp(Bytes body);
 
-// Whether ICMPv6 of this type is a neighbour solicitation or advertisement.
-constexpr bool IsNeighbourDiscovery(uint8_t type) { return type == 135 || type == 136; }
+// ICMPv6 types.
+inline constexpr uint8_t kSolicitation = 135;
+inline constexpr uint8_t kAdvertisement = 136;
+constexpr bool IsNeighbourDiscovery(uint8_t type) {
+  return type == kSolicitation || type == kAdvertisement;
+}
 
 // Gives nothing but for a valid solicitation or advertisement.
 std::optional<Discovery> ParseNdp(Bytes packet);
