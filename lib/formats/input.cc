@@ -18,6 +18,11 @@ namespace {
 
 using namespace std::string_view_literals;
 
+// A bomb is refused long before it reaches Input::kMostBytes. Real route lists pack about ten
+// times.
+constexpr uint64_t kMostExpansion = 1000;
+constexpr uint64_t kSurelyFew = uint64_t{32} << 20;
+
 constexpr size_t kChunk = size_t{1} << 16;
 
 Status Damaged(std::string_view format, const char* cause) {
@@ -181,6 +186,11 @@ StatusOr<std::string_view> Input::Peek(size_t least) {
     ended_ = *got == 0;
     read_ += *got;
     if (read_ > kMostBytes) return Exhausted("the file holds more than {} GiB", kMostBytes >> 30);
+    if (read_ > kSurelyFew && read_ / kMostExpansion > stored_read()) {
+      return Exhausted(
+          "the file unpacks to more than {} times its size; if that is right, unpack it first",
+          kMostExpansion);
+    }
   }
   return std::string_view(buffer_).substr(begin_);
 }

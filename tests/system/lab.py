@@ -14,6 +14,7 @@ import itertools
 import json
 import os
 import select
+import resource
 import signal
 import socket
 import subprocess
@@ -245,6 +246,17 @@ class Roost:
             connection.request(method, path, json.dumps(body) if isinstance(body, dict) else body)
             answer = connection.getresponse()
             return answer.status, answer.read()
+
+    def connect(self, request=b""):
+        client = socket.socket(socket.AF_UNIX)
+        client.settimeout(30)
+        client.connect(str(self.socket))
+        client.sendall(request)
+        return client
+
+    def cap_memory(self, more):
+        mapped = int(Path(f"/proc/{self.process.pid}/statm").read_text().split()[0]) * 4096
+        resource.prlimit(self.process.pid, resource.RLIMIT_AS, (mapped + more, -1))
 
     def stats(self):
         return json.loads(self.request("GET", "/v1/stats")[1])

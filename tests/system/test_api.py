@@ -1,15 +1,12 @@
 """The HTTP API, against its description and against clients that misbehave."""
 import json
-import resource
-import socket
 import subprocess
-from pathlib import Path
 
 import jsonschema
 import pytest
 import yaml
 
-from lab import TOP, numbered_routes, run, wait_for
+from lab import TOP, numbered_routes, run
 
 DESCRIPTION = yaml.safe_load((TOP / "docs/openapi.yaml").read_text())
 OPERATIONS = [(method.upper(), path, operation) for path, methods in DESCRIPTION["paths"].items()
@@ -18,14 +15,6 @@ OPERATIONS = [(method.upper(), path, operation) for path, methods in DESCRIPTION
 
 def validate(value, schema):
     jsonschema.validate(value, {"allOf": [schema], "components": DESCRIPTION["components"]})
-
-
-def connect(roost, request=b""):
-    client = socket.socket(socket.AF_UNIX)
-    client.settimeout(30)
-    client.connect(str(roost.socket))
-    client.sendall(request)
-    return client
 
 
 def test_the_description_has_exactly_the_daemons_routes(roost):
@@ -88,8 +77,7 @@ def test_each_example_is_answered_as_described(lab, method, path, operation):
     ("POST", "/v1/restore", "SQLite", 400, "not a Roost state file")], ids=range(17))
 def test_a_wrong_request_is_explained_and_changes_nothing(roost, method, path, body, status, cause):
     if "resize" in path:
-        mapped = int(Path(f"/proc/{roost.process.pid}/statm").read_text().split()[0]) * 4096
-        resource.prlimit(roost.process.pid, resource.RLIMIT_AS, (mapped + (1 << 30),) * 2)
+        roost.cap_memory(1 << 30)
     answer = roost.request(method, path, body)
     assert answer[0] == status and cause in json.loads(answer[1])["error"]
     assert roost.stats()["routes"]["ipv4"]["count"] == 2
@@ -110,30 +98,14 @@ def test_clients_that_stall_or_vanish_hold_nobody_up(roost):
     roost.ctl("route load - --blackhole", input=numbered_routes(100_000))
     half = (b"POST /v1/routes/load?replace HTTP/1.1\r\nContent-Length: 999\r\n\r\n"
             b'{"prefix":"10.0.0.0/8","type":"blackhole"}\n')
-    stalled = [connect(roost, request) for request in (
+    stalled = [roost.connect(request) for request in (
         b"GET /v1/routes HTTP/1.1\r\n\r\n", b"GET /v1/backup HTTP/1.1\r\n\r\n", half, b"GET /v1/s")]
     assert stalled[0].recv(100) and stalled[1].recv(100)
     roost.ctl("route add blackhole 10.1.0.0/16")
     for client in stalled:
         client.close()
-    assert b"400" in connect(roost, b"\x00\xff nonsense\r\n\r\n").recv(100)
+    assert b"400" in roost.connect(b"\x00\xff nonsense\r\n\r\n").recv(100)
     assert len(roost.json("route show --tag static")) == 100_001
-
-
-def test_clients_are_limited_and_their_places_return(roost):
-    crowd = [connect(roost) for _ in range(256)]
-    assert "256 clients" in roost.refuses("stats")
-    for client in crowd:
-        client.close()
-    wait_for(lambda: run(*roost.command("stats"), check=False).returncode == 0)
-
-
-def test_a_load_beyond_the_memory_is_refused(roost):
-    mapped = int(Path(f"/proc/{roost.process.pid}/statm").read_text().split()[0]) * 4096
-    resource.prlimit(roost.process.pid, resource.RLIMIT_AS, (mapped + (150 << 20), -1))
-    assert "no memory" in roost.refuses("route load - --blackhole", input=numbered_routes(900_000))
-    assert roost.json("route load - --blackhole", input=numbered_routes(1000))["added"] == 1000
-    resource.prlimit(roost.process.pid, resource.RLIMIT_AS, (-1, -1))
 
 
 def test_arp_and_stats_are_answered_in_the_midst_of_a_load(lab):

@@ -1,0 +1,61 @@
+"""Past a stated limit the refusal is clear, needs little memory, and changes nothing."""
+import json
+import resource
+import subprocess
+
+import pytest
+
+from lab import numbered_routes, run, wait_for
+
+
+def with_little_memory():
+    resource.setrlimit(resource.RLIMIT_AS, (300 << 20,) * 2)
+
+
+def test_clients_are_limited_and_their_places_return(roost):
+    crowd = [roost.connect() for _ in range(256)]
+    assert "256 clients" in roost.refuses("stats")
+    for client in crowd:
+        client.close()
+    wait_for(lambda: run(*roost.command("stats"), check=False).returncode == 0)
+
+
+def test_a_load_beyond_the_memory_is_refused(roost):
+    roost.cap_memory(150 << 20)
+    assert "no memory" in roost.refuses("route load - --blackhole", input=numbered_routes(900_000))
+    assert roost.json("route load - --blackhole", input=numbered_routes(1000))["added"] == 1000
+
+
+@pytest.mark.parametrize("command, first", [("route load --blackhole", b"10.0.0.0/8\n"),
+                                            ("rule load", b"1 drop\n")])
+@pytest.mark.parametrize("filler, cause", [(b"\n", "more than 1000 times its size"),
+                                           (b"1", ":2: the line is longer")])
+def test_a_decompression_bomb_is_refused(roost, tmp_path, command, first, filler, cause):
+    def packed(data):
+        return subprocess.run(["zstd"], input=data, capture_output=True, check=True).stdout
+
+    bomb = tmp_path / "bomb.zst"
+    bomb.write_bytes(packed(first) + packed(filler * (1 << 24)) * 2000)  # 31 GiB
+    assert cause in roost.refuses(command, bomb, preexec_fn=with_little_memory)
+    stats = roost.stats()
+    assert (stats["routes"]["ipv4"]["count"], stats["rules"]["count"]) == (2, 0)
+
+
+def test_a_rule_too_many_is_refused(roost):
+    roost.cap_memory(1 << 30)
+    rules = "".join(f"{n} drop\n" for n in range(1, 1_000_002))
+    error = roost.refuses("rule load -", input=rules, preexec_fn=with_little_memory)
+    assert "at most 1,000,000 rules" in error
+    assert roost.stats()["rules"]["count"] == 0
+
+
+def test_tags_are_limited_and_their_places_return(roost):
+    def load(tags):
+        return roost.request("POST", "/v1/routes/load", "".join(
+            json.dumps({"prefix": "10.0.0.0/8", "type": "blackhole", "tag": f"t{n}"}) + "\n"
+            for n in tags))
+
+    status, answer = load(range(1025))
+    assert status == 413 and b"at most 1024 tags" in answer
+    assert roost.stats()["routes"]["ipv4"]["count"] == 2
+    assert load(range(2000, 3000))[0] == 200
