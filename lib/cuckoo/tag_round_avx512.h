@@ -69,6 +69,8 @@ class TagRoundAvx512 {
 
   // All but the slots are in bytes from the first bucket. A key with no tag gets that bucket.
   struct alignas(kCacheLine) Places {
+    static_assert(kMostTaggedBytes <= UINT32_MAX);
+
     uint32_t buckets[kBurst];
     uint32_t slots[kBurst];
     uint32_t keys[kBurst];

@@ -91,6 +91,30 @@ def test_vlans_are_separate_interfaces(lab):
             ] == [1, 1, 1]
 
 
+def test_a_mix_of_ways_out_keeps_each_ones_order(lab):
+    """Plain packets, fragmented ones, a VLAN, the other port and IPv6 share bursts."""
+    generator = random.Random(1)
+    ways = {"wan": "203.0.113.1", "vlan": "203.0.113.2", "lan": "203.0.113.3", "v6": "2001:db8:f::1"}
+    sent = [(generator.choice([*ways, "wan", "wan"]), generator.choice([8, 8, 8, 1800]), number)
+            for number in range(600)]
+    lan, wan, stats = through(lab, [
+        TO_ROUTER / (IPv6(src="2001:db8:1::2", dst=ways[way]) / UDP(sport=number) if way == "v6" else
+                     IP(src="192.0.2.2", dst=ways[way]) / UDP(sport=number) / bytes(size))
+        for way, size, number in sent
+    ], [f"neigh add 10.0.9.2 lladdr {host_mac('wan')} dev wan.9",
+        f"neigh add 192.0.2.9 lladdr {host_mac('wan')} dev lan",
+        "route add 203.0.113.2 via 10.0.9.2", "route add 203.0.113.3 via 192.0.2.9"],
+        '[[vlan]]\nname = "wan.9"\nport = "wan"\nid = 9\naddresses = ["10.0.9.1/24"]\n')
+    left = {way: [] for way in ways}
+    for port, frames in (("lan", lan), ("wan", wan)):
+        for frame in map(Ether, frames):
+            if frame.dst == host_mac("wan") and UDP in frame:
+                way = "vlan" if Dot1Q in frame else "v6" if IPv6 in frame else port
+                left[way].append(frame[UDP].sport)
+    assert left == {way: [number for own, _, number in sent if own == way] for way in ways}
+    assert stats["local"]["fragmented"] == sum(size > 8 and way != "v6" for way, size, _ in sent)
+
+
 def test_what_a_router_must_not_forward_is_a_named_drop(lab):
     cases = [("192.0.2.2", "198.51.100.255", "broadcast"), ("192.0.2.2", "224.0.0.5", "multicast"),
              ("192.0.2.2", "255.255.255.255", "broadcast"), ("192.0.2.2", "0.1.2.3", "martian"),

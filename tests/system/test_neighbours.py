@@ -120,6 +120,8 @@ def test_a_sweep_evicts_no_gateway_and_starves_nobody(lab):
             sender.sendto(b"x", (f"2001:db8:2:0:1::{host:x}", 7))
             if host % 500 == 0:
                 sender.sendto(b"x", ("2001:db8:f::7", 9))
+                # A worker that is not scheduled must not let the kernel's ring overflow.
+                wait_for(lambda: roost.stats()["ports"]["lan"]["rx_packets"] > host)
                 assert roost.stats()["neighbours"]["count"] <= 65
     assert len(sink.collect()) == 40
     assert neighbour(roost, "2001:db8:2::2")["lladdr"] == host_mac("wan")

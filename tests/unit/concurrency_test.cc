@@ -150,6 +150,37 @@ TYPED_TEST(ConcurrencyTest, RouteReadersAlwaysSeeTheRoutesThatStay) {
   }
 }
 
+// Every other /24 has a longer route beside the address, so that for IPv6 a child displaces it.
+TYPED_TEST(ConcurrencyTest, ARouteThatChangesInPlaceShowsOneOfItsGroups) {
+  for (const Isa isa : IsasToWatch()) {
+    Readers readers;
+    Reclaimer reclaimer(&readers);
+    Fib<TypeParam> fib(reclaimer, isa);
+    std::vector<Address<TypeParam>> addresses(kBurst);
+    for (size_t i = 0; i < kBurst; ++i) {
+      addresses[i].bytes = {32, 1, static_cast<uint8_t>(i), static_cast<uint8_t>(8 * i)};
+      fib.Set(Prefix<TypeParam>::Of(addresses[i], 24), 2 * i + 2);
+      Address<TypeParam> beside = addresses[i];
+      ++beside.bytes[3];
+      if (i % 2 == 0) fib.Set(Prefix<TypeParam>::Of(beside, 32), 1);
+    }
+    readers.Run([&](Random& /*random*/) {
+      GroupId groups[kBurst];
+      fib.Lookup(addresses, groups);
+      int wrong = 0;
+      for (size_t i = 0; i < kBurst; ++i) wrong += groups[i] / 2U != i + 1;
+      return wrong;
+    });
+    Random random(1);
+    for (int step = 0; step < 20'000 || readers.rounds() < 1000; ++step, reclaimer.Poll()) {
+      const size_t i = random.Below(kBurst);
+      fib.Set(Prefix<TypeParam>::Of(addresses[i], 24), 2 * i + 2 + random.Below(2));
+    }
+    readers.Stop();
+    EXPECT_EQ(readers.wrong(), 0) << ToString(isa);
+  }
+}
+
 TYPED_TEST(ConcurrencyTest, RuleReadersAlwaysSeeTheRulesThatStay) {
   Readers readers;
   Reclaimer reclaimer(&readers);
@@ -157,7 +188,7 @@ TYPED_TEST(ConcurrencyTest, RuleReadersAlwaysSeeTheRulesThatStay) {
   const std::vector<StoredRule> rules = synthetic::FirewallLikeRules<TypeParam>(2000, random);
   Pacer pacer;
   const std::deque<StoredRule> all(rules.begin(), rules.end());
-  const auto set = RuleSet::Build(reclaimer, Isa::kPortable, 1, all, pacer).RunNow();
+  const auto set = RuleSet::Build(reclaimer, IsasToWatch().back(), 1, all, pacer).RunNow();
   std::vector<FlowKey<TypeParam>> keys;
   keys.reserve(kBurst);
   for (size_t i = 0; i < kBurst; ++i)
@@ -196,6 +227,22 @@ class StalledReader : public GracePeriods {
 
   bool stalled = true;
 };
+
+TEST(Reclaimer, ACommittedRouteTableKeepsWhatAStalledReaderMayHold) {
+  StalledReader reader;
+  Reclaimer reclaimer(&reader);
+  Fib<Ipv4> fib(reclaimer, BestIsa());
+  const auto prefix = Prefix<Ipv4>::Of({}, 22);
+  fib.Begin();
+  fib.Set(prefix, 1);
+  fib.Commit();
+  const fib::Lookahead<Ipv4> image = fib.lookahead();
+  const uint16_t& leaf = image.arena[fib::LeafOffset(image.index[0], 0)];
+  for (GroupId group = 2; group < 10; ++group, reclaimer.Poll()) {
+    fib.Set(prefix, group);
+    ASSERT_EQ(leaf, 1);
+  }
+}
 
 TEST(Reclaimer, AStalledReaderDelaysReuseAndNothingElse) {
   StalledReader reader;

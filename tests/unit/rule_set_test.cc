@@ -165,6 +165,38 @@ TYPED_TEST(RuleSetTest, EveryKindOfMatchAgreesWithALinearScanInEveryKernel) {
   }
 }
 
+// The port ranges straddle the middle, so they fix no bit and share one list. Each rule's far
+// corner lies in no other rule.
+TYPED_TEST(RuleSetTest, EveryPlaceInListsOfEveryKindIsFound) {
+  for (const uint32_t size : {1, 8, 9, 64, 65, 128, 129, 256, 257, 512, 513, 1100}) {
+    std::deque<StoredRule> rules;
+    for (uint32_t i = 0; i < size; ++i) {
+      rules.push_back({i + 1,
+                       {},
+                       {{},
+                        {},
+                        PortRange{static_cast<uint16_t>(32767 - 7 * i), 32768},
+                        PortRange{32767, static_cast<uint16_t>(32768 + 5 * (size - i))},
+                        protocol::kUdp}});
+    }
+    for (const Isa isa : SupportedIsas()) {
+      Reclaimer reclaimer;
+      Pacer pacer;
+      const auto set = RuleSet::Build(reclaimer, isa, 1, rules, pacer).RunNow();
+      const std::vector<PacketTraits> traits(2, {PacketTraits::kHasPorts});
+      for (uint32_t i = 0; i < size; ++i) {
+        const FlowKey<TypeParam> keys[] = {
+            {{}, {}, 32767 - 7 * i, 32768 + 5 * (size - i), protocol::kUdp},
+            {{}, {}, 32766 - 7 * i, 32768 + 5 * (size - i), protocol::kUdp}};
+        RuleMatch matches[2];
+        set->template Classify<TypeParam>(keys, traits.data(), matches);
+        ASSERT_EQ(set->rule(matches[0].slot).priority, i + 1) << size << " " << ToString(isa);
+        ASSERT_EQ(RuleSlot{matches[1].slot}, kNoRule) << size << " " << ToString(isa);
+      }
+    }
+  }
+}
+
 TYPED_TEST(RuleSetTest, AGroupThatGrowsKeepsItsRules) {
   Random random(4);
   std::vector<StoredRule> rules = synthetic::FirewallLikeRules<TypeParam>(8000, random);
