@@ -34,7 +34,8 @@ template <typename Family>
 
 // Rewrites the ordinary packet, which is untagged and has a resolved neighbour.
 template <typename Family>
-bool RewritePlain(IpHeader<Family>& ip, uint64_t adjacency, const Link& link) {
+[[gnu::always_inline]] inline bool RewritePlain(IpHeader<Family>& ip, uint64_t adjacency,
+                                                const Link& link) {
   if (!std::bit_cast<Adjacency>(adjacency).resolved() || ip.hop_limit <= 1 ||
       ip.packet_size() > link.mtu || link.vlan != 0) [[unlikely]] {
     return false;

@@ -97,7 +97,8 @@ void LongList<Family>::Write(std::span<const RankedBox<Family>> entries,
   std::ranges::copy(entries, this->entries());
   for (size_t k = 0; k < kSieveNibbles; ++k) {
     for (size_t at = 0; at < width; at += 8) {
-      const std::array<uint64_t, 16> bits = Allowing(entries.subspan(8 * at), 1, nibbles()[k] / 4);
+      const std::array<uint64_t, 16> bits =
+          Allowing(entries.subspan(std::min(8 * at, entries.size())), 1, nibbles()[k] / 4);
       for (size_t value = 0; value < 16; ++value) {
         std::memcpy(rows() + (16 * k + value) * width + at, &bits[value],
                     std::min<size_t>(8, width - at));

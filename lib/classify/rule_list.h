@@ -7,6 +7,7 @@
 #pragma once
 
 #include <array>
+#include <bit>
 #include <cstdint>
 #include <span>
 
@@ -58,7 +59,7 @@ class ShortList {
   uint64_t* words_;
 };
 
-// A header, sixteen rows for each chosen nibble, and the entries.
+// A header, from the next whole line on sixteen rows for each chosen nibble, and the entries.
 template <typename Family>
 class LongList {
  public:
@@ -71,7 +72,10 @@ class LongList {
   size_t size() const { return header().size; }
   const NibbleChoice& nibbles() const { return header().nibbles; }
   const uint32_t& row_bytes() const { return header().row_bytes; }
-  uint8_t* rows() const { return reinterpret_cast<uint8_t*>(units_ + 1); }
+  uint8_t* rows() const {
+    const size_t odd = reinterpret_cast<uintptr_t>(units_) / sizeof(Unit) % 2;
+    return reinterpret_cast<uint8_t*>(units_ + 2 - odd);
+  }
   RankedBox<Family>* entries() const {
     return reinterpret_cast<RankedBox<Family>*>(units_ + header().entries_at);
   }
@@ -87,9 +91,12 @@ class LongList {
     NibbleChoice nibbles;
   };
 
-  static constexpr uint32_t RowBytes(uint32_t size) { return (size + 7) / 8; }
+  // So that no row, or part of 512 rules, straddles two cache lines.
+  static constexpr uint32_t RowBytes(uint32_t size) {
+    return size <= 512 ? std::bit_ceil((size + 7) / 8) : (size + 511) / 512 * kCacheLine;
+  }
   static constexpr uint32_t EntriesAt(uint32_t size) {
-    return 1 + kSieveNibbles * 16 * RowBytes(size) / sizeof(Unit);
+    return 2 + kSieveNibbles * 16 * RowBytes(size) / sizeof(Unit);
   }
   Header& header() const { return *reinterpret_cast<Header*>(units_); }
 

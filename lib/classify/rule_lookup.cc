@@ -24,10 +24,15 @@ class Search {
   void Probe(const Lanes<Family>& mask, HeadTable table) {
     Kernel::Select(points_, keys_.size(), mask, table, best_.data(), visits_);
     if (visits_.counts == decltype(visits_.counts){}) return;
-    for (const uint32_t visit : Take(kScanned)) Scan(visit);
+    const std::span<const uint32_t> scans = Take(kScanned);
+    for (const uint32_t visit : scans) {
+      __builtin_prefetch(ListOf(visit));
+      __builtin_prefetch(ListOf(visit) + 2);
+    }
     size_t count = Sift<kNarrow>(0);
     count = Sift<kMedium>(count);
     count = Sift<kWide>(count);
+    for (const uint32_t visit : scans) Scan(visit);
     while (count != 0) count = TryCandidates(count);
   }
 
