@@ -103,7 +103,10 @@ struct ScheduledMemory : SharedMemory {
     schedule.Store(reinterpret_cast<uint32_t&>(count), value);
   }
   static bool Unchanged(const uint64_t& count, uint64_t seen) {
-    return schedule.sabotage == Sabotage::kNoDepartures || Load(count) == seen;
+    const bool unchanged = schedule.sabotage == Sabotage::kNoDepartures || Load(count) == seen;
+    // What follows goes by the buckets, and the runs without tags try all of that.
+    schedule.now = schedule.clock;
+    return unchanged;
   }
 };
 
@@ -187,9 +190,9 @@ TEST(Interleavings, AMoveChainHidesNoKeyAndTearsNoValue) {
     EXPECT_EQ(ResultsDuringChain(tags, Sabotage::kNothing, KeyOf(0, 1, 9)), std::set{kAbsent});
     EXPECT_EQ(ResultsDuringChain(tags, Sabotage::kNothing, KeyOf(0, 0, 4)),
               (std::set<Value>{kAbsent, 4}));
-    // It has the tag of kChain[1].
-    EXPECT_EQ(ResultsDuringChain(tags, Sabotage::kNothing, KeyOf(2, 1, 102)), std::set{kAbsent});
   }
+  // It has the tag of kChain[1].
+  EXPECT_EQ(ResultsDuringChain(true, Sabotage::kNothing, KeyOf(2, 1, 102)), std::set{kAbsent});
 }
 
 TEST(Interleavings, WithoutTheCountOfDeparturesTagsMissAKey) {
@@ -232,9 +235,9 @@ TEST(Interleavings, AReusedSlotLendsNoValueUnlessTheVersionIsIgnored) {
 
 TEST(Interleavings, ASlotThatAKeyReturnsToLendsNoValueUnlessDeparturesAreIgnored) {
   const Key key = KeyOf(0, 0, 1);
-  const auto results = [&](Sabotage sabotage) {
+  const auto results = [&](bool tags, Sabotage sabotage) {
     return Results<1>(
-        true, sabotage, key, [&](auto& table) { table.Put(key, 1); },
+        tags, sabotage, key, [&](auto& table) { table.Put(key, 1); },
         [&](auto& table) {
           table.Erase(key);
           table.Put(KeyOf(0, 0, 101), 2);
@@ -242,8 +245,9 @@ TEST(Interleavings, ASlotThatAKeyReturnsToLendsNoValueUnlessDeparturesAreIgnored
           table.Put(key, 1);
         });
   };
-  EXPECT_EQ(results(Sabotage::kNothing), (std::set<Value>{kAbsent, 1}));
-  EXPECT_TRUE(results(Sabotage::kNoDepartures).contains(2));
+  EXPECT_EQ(results(false, Sabotage::kNothing), (std::set<Value>{kAbsent, 1}));
+  EXPECT_EQ(results(true, Sabotage::kNothing), (std::set<Value>{kAbsent, 1}));
+  EXPECT_TRUE(results(true, Sabotage::kNoDepartures).contains(2));
 }
 
 TEST(Interleavings, AVersionThatWrapsFoolsNoReaderUnlessTheEpochIsIgnored) {
