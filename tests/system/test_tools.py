@@ -17,6 +17,10 @@ def plan(line, *words):
 @pytest.fixture(scope="module")
 def installed(tmp_path_factory):
     root = tmp_path_factory.mktemp("root")
+    # Stands for another user's log, which cannot be written.
+    log = BUILD / "meson-logs/install-log.txt"
+    log.unlink(missing_ok=True)
+    log.symlink_to(root / "missing/log")
     run("dpkg-deb", "--extract", run(TOP / "tools/package").stdout.strip(), root)
     return root
 
