@@ -1,7 +1,6 @@
 """Traffic under every kind of change, for $ROOST_SOAK_SECONDS. tools/soak runs this."""
 import itertools
 import os
-import socket
 import time
 
 from lab import FAR4, FAR6, Sink, Stream, numbered_routes, send_udp, wait_for
@@ -23,12 +22,9 @@ def churn(lab, turn):
     roost.ctl("route del 10.0.0.0/8")
 
     # One client leaves in mid-request, and one never reads its answer.
-    with socket.socket(socket.AF_UNIX) as vanishing, socket.socket(socket.AF_UNIX) as slow:
-        vanishing.connect(str(roost.socket))
-        vanishing.send(b"POST /v1/routes/load?tag=table&replace=true HTTP/1.1\r\n"
-                       b'Content-Length: 999\r\n\r\n{"prefix":"10.0.0.0/8","type":"blackhole"}\n')
-        slow.connect(str(roost.socket))
-        slow.send(b"GET /v1/routes HTTP/1.1\r\n\r\n")
+    half = (b"POST /v1/routes/load?tag=table&replace=true HTTP/1.1\r\n"
+            b'Content-Length: 999\r\n\r\n{"prefix":"10.0.0.0/8","type":"blackhole"}\n')
+    with roost.connect(half), roost.connect(b"GET /v1/routes HTTP/1.1\r\n\r\n"):
         roost.ctl("flow flush")
 
 
