@@ -10,7 +10,7 @@
 #include <string>
 #include <string_view>
 
-#include "daemon/control/loop.h"
+#include "daemon/base/loop.h"
 #include "lib/base/file_descriptor.h"
 #include "lib/base/status.h"
 

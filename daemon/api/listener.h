@@ -4,7 +4,7 @@
 #include <memory>
 #include <string>
 
-#include "daemon/config.h"
+#include "daemon/base/config.h"
 #include "lib/base/file_descriptor.h"
 
 namespace roost {

@@ -1,6 +1,6 @@
 // Flows and rules.
 #include "daemon/api/support.h"
-#include "daemon/control/flow_change.h"
+#include "daemon/tables/flow_change.h"
 #include "lib/formats/rule_syntax.h"
 
 namespace roost::api {

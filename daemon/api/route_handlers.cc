@@ -1,7 +1,7 @@
 #include <absl/container/flat_hash_map.h>
 
 #include "daemon/api/support.h"
-#include "daemon/control/route_change.h"
+#include "daemon/tables/route_change.h"
 
 namespace roost::api {
 namespace {

@@ -1,8 +1,8 @@
 #include "daemon/control/appliance.h"
 
-#include "daemon/control/flow_change.h"
-#include "daemon/control/route_change.h"
 #include "daemon/control/snapshot.h"
+#include "daemon/tables/flow_change.h"
+#include "daemon/tables/route_change.h"
 #include "lib/base/text.h"
 
 namespace roost {

@@ -4,13 +4,13 @@
 #include <optional>
 #include <vector>
 
-#include "daemon/control/flows.h"
-#include "daemon/control/host_taps.h"
-#include "daemon/control/kernel_mirror.h"
-#include "daemon/control/local_stack.h"
-#include "daemon/control/routes.h"
-#include "daemon/control/rules.h"
-#include "daemon/control/static_neighbours.h"
+#include "daemon/host/host_taps.h"
+#include "daemon/host/kernel_mirror.h"
+#include "daemon/host/local_stack.h"
+#include "daemon/host/static_neighbours.h"
+#include "daemon/tables/flows.h"
+#include "daemon/tables/routes.h"
+#include "daemon/tables/rules.h"
 
 namespace roost {
 

@@ -1,7 +1,7 @@
 #include "daemon/control/snapshot.h"
 
-#include "daemon/control/flow_change.h"
-#include "daemon/control/route_change.h"
+#include "daemon/tables/flow_change.h"
+#include "daemon/tables/route_change.h"
 #include "lib/formats/route_syntax.h"
 #include "lib/formats/rule_syntax.h"
 

@@ -9,7 +9,7 @@
 #include <span>
 #include <string>
 
-#include "daemon/dataplane/port.h"
+#include "daemon/ports/port.h"
 #include "lib/base/reclaimer.h"
 
 struct bpf_program;

@@ -3,7 +3,7 @@
 
 #include <array>
 
-#include "daemon/config.h"
+#include "daemon/base/config.h"
 #include "daemon/dataplane/drop.h"
 #include "lib/base/counter.h"
 #include "lib/base/pages.h"

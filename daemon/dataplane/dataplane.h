@@ -7,15 +7,15 @@
 #include <memory>
 #include <vector>
 
-#include "daemon/config.h"
+#include "daemon/base/config.h"
 #include "daemon/dataplane/capture.h"
 #include "daemon/dataplane/counters.h"
-#include "daemon/dataplane/eal.h"
 #include "daemon/dataplane/inbox.h"
 #include "daemon/dataplane/interfaces.h"
-#include "daemon/dataplane/port.h"
 #include "daemon/dataplane/rcu.h"
 #include "daemon/dataplane/tables.h"
+#include "daemon/ports/eal.h"
+#include "daemon/ports/port.h"
 
 namespace roost {
 

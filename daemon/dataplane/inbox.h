@@ -8,8 +8,8 @@
 #include <atomic>
 #include <cstdint>
 
-#include "daemon/dataplane/packet.h"
-#include "daemon/dataplane/ring.h"
+#include "daemon/ports/packet.h"
+#include "daemon/ports/ring.h"
 #include "lib/base/file_descriptor.h"
 #include "lib/classify/flow_table.h"
 #include "lib/net/icmp.h"

@@ -12,9 +12,9 @@
 #include <string_view>
 #include <vector>
 
-#include "daemon/config.h"
+#include "daemon/base/config.h"
 #include "daemon/dataplane/drop.h"
-#include "daemon/dataplane/port.h"
+#include "daemon/ports/port.h"
 #include "lib/net/flow_key.h"
 
 namespace roost {

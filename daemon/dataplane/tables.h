@@ -4,7 +4,7 @@
 #include <atomic>
 #include <memory>
 
-#include "daemon/config.h"
+#include "daemon/base/config.h"
 #include "lib/classify/flow_table.h"
 #include "lib/classify/rule_set.h"
 #include "lib/route/fib.h"

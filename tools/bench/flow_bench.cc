@@ -1,7 +1,7 @@
 #include <barrier>
 #include <thread>
 
-#include "daemon/dataplane/eal.h"
+#include "daemon/ports/eal.h"
 #include "lib/classify/flow_table.h"
 #include "lib/synthetic/generate.h"
 #include "tools/bench/flow_peers.h"

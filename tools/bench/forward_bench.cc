@@ -1,5 +1,5 @@
-#include "daemon/control/flow_change.h"
-#include "daemon/control/route_change.h"
+#include "daemon/tables/flow_change.h"
+#include "daemon/tables/route_change.h"
 #include "lib/synthetic/generate.h"
 #include "tools/bench/bare_loop.h"
 

@@ -2,7 +2,7 @@
 
 #include <cmath>
 
-#include "daemon/control/flow_change.h"
+#include "daemon/tables/flow_change.h"
 #include "lib/synthetic/generate.h"
 #include "tools/bench/rig.h"
 

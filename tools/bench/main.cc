@@ -1,8 +1,8 @@
 // roost-bench: Roost's lookups beside DPDK's own, in one process.
 #include <algorithm>
 
-#include "daemon/dataplane/eal.h"
-#include "daemon/log.h"
+#include "daemon/base/log.h"
+#include "daemon/ports/eal.h"
 #include "lib/base/text.h"
 #include "lib/formats/json.h"
 #include "tools/bench/harness.h"

@@ -1,6 +1,6 @@
 #include "tools/bench/rig.h"
 
-#include "daemon/control/route_change.h"
+#include "daemon/tables/route_change.h"
 
 namespace roost::bench {
 namespace {

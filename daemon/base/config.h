@@ -1,0 +1,100 @@
+// The daemon's settings. config/roostd.toml explains each.
+#pragma once
+
+#include <chrono>
+#include <cstdint>
+#include <optional>
+#include <string>
+#include <vector>
+
+#include "daemon/base/log.h"
+#include "lib/base/status.h"
+#include "lib/cuckoo/options.h"
+#include "lib/net/address.h"
+
+namespace roost {
+
+inline constexpr size_t kMostPorts = 32;
+inline constexpr size_t kMostWorkers = 120;
+
+// What ports and VLANs have in common.
+struct InterfaceConfig {
+  bool operator==(const InterfaceConfig&) const = default;
+
+  std::string name;
+  std::vector<IpPrefix> addresses;
+  std::optional<uint16_t> mtu;
+  std::string host;
+};
+
+struct PortConfig : InterfaceConfig {
+  enum class Driver : uint8_t { kDevice, kAfPacket, kAfXdp };
+
+  bool operator==(const PortConfig&) const = default;
+
+  Driver driver = Driver::kDevice;
+  std::string interface;
+  std::string device;
+  std::optional<MacAddress> mac;
+  bool up = true;
+};
+
+struct VlanConfig : InterfaceConfig {
+  bool operator==(const VlanConfig&) const = default;
+
+  size_t port = 0;  // In Config::ports.
+  uint16_t id = 0;
+};
+
+struct FlowConfig {
+  bool operator==(const FlowConfig&) const = default;
+
+  uint64_t capacity = 1'000'000;
+  cuckoo::Placement placement = cuckoo::Placement::kBreadthFirst;
+  int max_moves = cuckoo::kMostMoves;
+  bool learn = true;
+  std::chrono::seconds idle{60};
+};
+
+struct NeighbourConfig {
+  bool operator==(const NeighbourConfig&) const = default;
+
+  size_t capacity = 65'536;
+  std::chrono::milliseconds reachable{30'000};
+  std::chrono::milliseconds gateway_reachable{5'000};
+  std::chrono::milliseconds retry{1'000};
+};
+
+struct ListenAddress {
+  bool operator==(const ListenAddress&) const = default;
+
+  IpAddress address;
+  uint16_t port = 0;
+};
+
+struct Config {
+  cuckoo::Options FlowOptions() const {
+    return {.isa = isa, .placement = flows.placement, .max_moves = flows.max_moves, .marks = true};
+  }
+
+  std::string socket = "/run/roost/roost.sock";
+  std::string state;
+  std::optional<ListenAddress> metrics;
+  std::optional<int> control;
+  std::vector<int> workers;
+  std::vector<std::string> eal;
+  std::chrono::microseconds idle_sleep{1'000};
+  Isa isa = BestIsa();
+  LogLevel log_level = LogLevel::kInfo;
+  FlowConfig flows;
+  NeighbourConfig neighbours;
+  uint32_t icmp_errors_per_second = 1'000;
+  std::optional<uint32_t> kernel_table;
+  std::vector<PortConfig> ports;
+  std::vector<VlanConfig> vlans;
+};
+
+// An error names the file and the line.
+StatusOr<Config> LoadConfig(const std::string& path);
+
+}  // namespace roost

@@ -1,0 +1,176 @@
+#include "daemon/host/local_stack.h"
+
+#include <sys/eventfd.h>
+
+#include <numeric>
+
+#include "lib/net/checksum.h"
+#include "lib/net/fragment.h"
+
+namespace roost {
+namespace {
+
+struct Transport {
+  uint8_t protocol;
+  PacketTraits traits;
+};
+
+Transport TransportOf(Bytes packet) {
+  return WithFamily(IsV6(packet), [&]<typename Family>(Family) {
+    FlowKey<Family> key;
+    const PacketTraits traits = ParseTransport(packet, key);
+    return Transport{static_cast<uint8_t>(key.protocol), traits};
+  });
+}
+
+}  // namespace
+
+StatusOr<Hop> LocalStack::Route(const IpAddress& destination,
+                                std::optional<InterfaceId> scope) const {
+  if (scope && destination.IsLinkLocal()) return Hop{*scope, destination};
+  if (destination.is_v6() && destination.IsLinkLocal())
+    return Invalid("a link-local address needs 'dev PORT'");
+  const NextHopTable& next_hops = dataplane_.tables.next_hops;
+  const Forwarding forwarding =
+      WithFamily(destination.is_v6(), [&]<typename Family>(Family family) {
+        const GroupId group = dataplane_.tables.fibs[family].Lookup(destination.As(family));
+        if (next_hops.group(group).kind != Forwarding::kMultipath) return next_hops.group(group);
+        return next_hops.Choose(
+            group, next_hops.HashFlow(FlowKey<Family>{{}, destination.As(family)}, true));
+      });
+  if (const std::optional<Drop> reason = DropFor(forwarding)) {
+    return NotFound("cannot send to {}: {}", destination,
+                    *reason == Drop::kNoRoute ? "there is no route" : ToString(*reason));
+  }
+  return HopOf(next_hops, forwarding, destination);
+}
+
+Status LocalStack::Send(IcmpMessage message, const Hop& hop) {
+  const Interfaces& interfaces = dataplane_.interfaces;
+  if (!interfaces.OwnerOf(message.source, hop.interface)) {
+    const std::optional<IpAddress> source =
+        interfaces.SourceFor(message.destination, hop.interface);
+    if (!source) return Invalid("no port has an address to send to {} from", message.destination);
+    message.source = *source;
+  }
+  const Datagram datagram = BuildIcmp(message, random_());
+  const size_t mtu = interfaces.link(hop.interface).mtu;
+  std::vector<OwnedPacket> frames;
+  const auto room = [&](size_t size) {
+    rte_mbuf* const frame =
+        output_.NewFrame(message.is_v6() ? ether_type::kIpv6 : ether_type::kIpv4, size);
+    return frame == nullptr ? nullptr
+                            : FrameOf(frames.emplace_back(frame).get()) + sizeof(EthernetHeader);
+  };
+  if (datagram.size() > mtu) {
+    Fragment(datagram, mtu, random_(), room);
+  } else if (uint8_t* const bytes = room(datagram.size())) {
+    std::ranges::copy(datagram, bytes);
+  }
+  for (OwnedPacket& frame : frames)
+    neighbours_.Send({hop.interface, hop.address}, {std::move(frame)});
+  return OkStatus();
+}
+
+void LocalStack::Complain(const rte_mbuf* packet, InterfaceId ingress, IcmpError error,
+                          uint32_t parameter) {
+  if (!EthernetOf(packet).destination.IsGroup())
+    Complain(PayloadOf(packet), ingress, error, parameter);
+}
+
+void LocalStack::Complain(Bytes offender, InterfaceId ingress, IcmpError error,
+                          uint32_t parameter) {
+  // Linux's figure. Path MTU discovery has its own allowance, since connections hang without it.
+  constexpr double kBurstOfErrors = 50;
+  TokenBucket& allowance = error == IcmpError::kTooBig ? too_big_errors_ : errors_;
+  if (!DeservesError(offender) || dataplane_.interfaces.IsBroadcast(DestinationOf(offender)))
+    return;
+  const StatusOr<Hop> hop = Route(SourceOf(offender), ingress);
+  if (!hop.ok() || !allowance.Take(dataplane_.icmp_errors_per_second, kBurstOfErrors, Clock::now()))
+    return;
+  IcmpMessage message = ErrorAbout(offender, error, parameter);
+  message.source = DestinationOf(offender);
+  Send(message, *hop).IgnoreError();
+}
+
+bool LocalStack::Consume(Bytes datagram, InterfaceId ingress) {
+  const std::optional<IcmpMessage> icmp = ParseIcmp(datagram);
+  if (!icmp) return false;
+  if (icmp->IsEchoRequest()) {
+    const bool to_many =
+        !icmp->is_v6() && !dataplane_.interfaces.OwnerOf(icmp->destination, ingress);
+    const StatusOr<Hop> hop = Route(icmp->source, ingress);
+    if (hop.ok() && !to_many && icmp->source.IsUnicast())
+      Send(EchoReply(*icmp), *hop).IgnoreError();
+    return true;
+  }
+  const std::optional<uint32_t> token = icmp->IsEchoReply() ? icmp->rest
+                                        : icmp->IsError()   ? QuotedEcho(*icmp)
+                                                            : std::nullopt;
+  if (!token || !pings_.contains(*token)) return false;
+  Pending& pending = *pings_[*token];
+  pending.echo = {icmp->source, icmp->hop_limit, Clock::now() - pending.sent,
+                  icmp->IsError() ? DescribeError(*icmp) : ""};
+  eventfd_write(pending.answered.get(), 1);
+  return true;
+}
+
+void LocalStack::Receive(const rte_mbuf* packet, InterfaceId ingress) {
+  Bytes datagram = PayloadOf(packet);
+  const InterfaceId tap =
+      taps_.Has(ingress)
+          ? ingress
+          : dataplane_.interfaces.OwnerOf(DestinationOf(datagram), ingress).value_or(ingress);
+  std::optional<Datagram> whole;
+  if (TransportOf(datagram).traits.Has(PacketTraits::kFragment)) {
+    // Linux reassembles for itself, and then also answers the echoes.
+    if (!taps_.Has(tap) || !pings_.empty()) whole = reassembler_.Add(datagram, Clock::now());
+    taps_.Deliver(tap, packet);
+    if (!whole) return;
+    datagram = *whole;
+    if (Consume(datagram, ingress) || taps_.Has(tap)) return;
+  } else if (Consume(datagram, ingress)) {
+    return;
+  }
+
+  if (taps_.Has(tap)) {
+    taps_.Deliver(tap, packet);
+    return;
+  }
+  if (EthernetOf(packet).destination.IsGroup()) return;
+  const auto [number, traits] = TransportOf(datagram);
+  if (number == protocol::kUdp || number == protocol::kTcp) {
+    Complain(datagram, ingress, IcmpError::kPortUnreachable, 0);
+  } else if (number != (IsV6(datagram) ? protocol::kIcmpv6 : protocol::kIcmp) &&
+             number != protocol::kNoNextHeader &&
+             (!IsV6(datagram) || traits.transport_offset == sizeof(Ipv6Header))) {
+    Complain(datagram, ingress, IcmpError::kUnknownProtocol, offsetof(Ipv6Header, protocol));
+  }
+}
+
+Task<StatusOr<std::optional<LocalStack::Echo>>> LocalStack::SendEcho(Ping ping) {
+  if (!ping.address.IsUnicast()) co_return Invalid("{} is not a unicast address", ping.address);
+  if (dataplane_.interfaces.OwnerOf(ping.address, ping.interface.value_or(0))) {
+    co_return Echo{ping.address, ping.hop_limit};
+  }
+  CO_ASSIGN_OR_RETURN(Hop hop, Route(ping.address, ping.interface));
+  if (ping.interface && hop.interface != ping.interface) hop = {*ping.interface, ping.address};
+
+  Datagram body(ping.size);
+  std::iota(body.begin(), body.end(), 0);
+  const auto token = static_cast<uint32_t>(random_());
+  IcmpMessage request =
+      EchoRequest(IpPrefix(ping.address, 0).Network().address, ping.address, token, body);
+  request.hop_limit = ping.hop_limit;
+  CO_RETURN_IF_ERROR(Send(request, hop));
+  output_.Flush();
+
+  Pending pending = {FileDescriptor(eventfd(0, EFD_CLOEXEC)), Clock::now()};
+  if (!pending.answered) co_return Failed("the daemon has no file descriptor to spare");
+  pings_[token] = &pending;
+  co_await loop_.Readable(pending.answered.get(), ping.patience);
+  pings_.erase(token);
+  co_return pending.echo;
+}
+
+}  // namespace roost

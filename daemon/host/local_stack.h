@@ -1,0 +1,75 @@
+// The appliance as a host: it answers echoes, sends ICMP errors and pings, and passes the rest of
+// what is addressed to it on to Linux.
+#pragma once
+
+#include <map>
+#include <optional>
+#include <string>
+
+#include "daemon/dataplane/outcome.h"
+#include "daemon/host/host_taps.h"
+#include "daemon/host/neighbours.h"
+#include "lib/net/icmp.h"
+#include "lib/net/reassembly.h"
+
+namespace roost {
+
+class LocalStack {
+ public:
+  struct Ping {
+    IpAddress address;
+    std::optional<InterfaceId> interface;
+    size_t size;
+    uint8_t hop_limit;
+    Clock::duration patience;
+  };
+
+  struct Echo {
+    IpAddress from;
+    uint8_t hop_limit;
+    Clock::duration time;
+    std::string error;  // Empty for a reply.
+  };
+
+  LocalStack(Dataplane& dataplane, Output& output, Neighbours& neighbours, HostTaps& taps,
+             Loop& loop)
+      : dataplane_(dataplane), output_(output), neighbours_(neighbours), taps_(taps), loop_(loop) {}
+
+  void Receive(const rte_mbuf* packet, InterfaceId ingress);
+
+  // Tells the sender of a packet that was dropped, unless that is forbidden or over the rate.
+  void Complain(const rte_mbuf* packet, InterfaceId ingress, IcmpError error, uint32_t parameter);
+
+  // Gives nothing if no answer came in time.
+  Task<StatusOr<std::optional<Echo>>> SendEcho(Ping ping);
+
+ private:
+  struct Pending {
+    FileDescriptor answered;
+    Clock::time_point sent;
+    std::optional<Echo> echo;
+  };
+
+  // Gives whether the datagram was for Roost itself.
+  bool Consume(Bytes datagram, InterfaceId ingress);
+  void Complain(Bytes offender, InterfaceId ingress, IcmpError error, uint32_t parameter);
+
+  // `scope` is the link that a link-local destination is on.
+  StatusOr<Hop> Route(const IpAddress& destination, std::optional<InterfaceId> scope) const;
+
+  // Chooses a source if the message has no unicast one.
+  Status Send(IcmpMessage message, const Hop& hop);
+
+  Dataplane& dataplane_;
+  Output& output_;
+  Neighbours& neighbours_;
+  HostTaps& taps_;
+  Loop& loop_;
+  Reassembler reassembler_;
+  TokenBucket errors_;
+  TokenBucket too_big_errors_;
+  Random random_{SecretSeed()};
+  std::map<uint32_t, Pending*> pings_;
+};
+
+}  // namespace roost

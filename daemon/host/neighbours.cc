@@ -1,0 +1,304 @@
+#include "daemon/host/neighbours.h"
+
+#include <array>
+
+#include "daemon/base/log.h"
+#include "lib/base/text.h"
+
+namespace roost {
+namespace {
+
+using State = Neighbours::State;
+
+constexpr int kProbes = 3;  // The last asks everyone, which finds a MAC address that has changed.
+constexpr size_t kMostUnanswered = 1024;
+constexpr size_t kHeldEach = 64;  // All the fragments of the largest datagram.
+constexpr double kNewNeighboursPerSecond = 2000;
+
+// A stale entry is checked for use six times in each reachable time, and lasts two of those.
+constexpr int kChecksPerReachable = 6;
+constexpr int kStaleChecks = 2 * kChecksPerReachable;
+
+}  // namespace
+
+std::string_view ToString(State state) {
+  constexpr std::array kNames = {"incomplete", "reachable", "stale",
+                                 "probe",      "failed",    "permanent"};
+  return kNames[static_cast<size_t>(state)];
+}
+
+Neighbours::Neighbours(Dataplane& dataplane, Output& output, const NeighbourConfig& config)
+    : dataplane_(dataplane),
+      table_(dataplane.tables.next_hops),
+      output_(output),
+      config_(config),
+      ids_(dataplane.tables.reclaimer, kNoAdjacency + 1, table_.adjacency_ids()) {}
+
+Neighbours::Iterator Neighbours::Add(const Key& key) {
+  const std::optional<uint32_t> id = ids_.Take();
+  if (!id) return entries_.end();
+  ++by_state_[static_cast<size_t>(State::kIncomplete)];
+  table_.AddNeighbour(*id, key.first, key.second);
+  return entries_.emplace(key, Entry{.id = *id}).first;
+}
+
+Neighbours::Iterator Neighbours::AddUnpinned(const Key& key, State state) {
+  const bool full = entries_.size() - pinned_ >= config_.capacity;
+  if (full || (state == State::kIncomplete && unanswered_.size() >= kMostUnanswered)) {
+    const std::list<Key>& victims = unanswered_.empty() ? stale_ : unanswered_;
+    if (victims.empty()) return entries_.end();
+    Remove(entries_.find(victims.front()));
+  }
+  return Add(key);
+}
+
+std::vector<Neighbours::Held> Neighbours::TakeHeld(Entry& entry) {
+  held_ -= entry.held.size();
+  return std::exchange(entry.held, {});
+}
+
+void Neighbours::Remove(Iterator entry) {
+  Entry& removed = entry->second;
+  dataplane_.control_counters().CountDrop(Drop::kNeighbourLimit, TakeHeld(removed).size());
+  Schedule(entry, std::nullopt);
+  if (removed.queue != nullptr) removed.queue->erase(removed.place);
+  --by_state_[static_cast<size_t>(removed.state)];
+  table_.RemoveNeighbour(removed.id);
+  ids_.Release(removed.id);
+  entries_.erase(entry);
+}
+
+void Neighbours::Schedule(Iterator entry, std::optional<Clock::duration> delay) {
+  deadlines_.erase({entry->second.deadline, entry->first});
+  if (!delay) return;
+  entry->second.deadline = Clock::now() + *delay;
+  deadlines_.emplace(entry->second.deadline, entry->first);
+}
+
+void Neighbours::Requeue(Iterator entry) {
+  Entry& queued = entry->second;
+  if (queued.queue != nullptr) std::exchange(queued.queue, nullptr)->erase(queued.place);
+  if (queued.pins != 0 || (queued.resolved() && queued.state != State::kStale)) return;
+  queued.queue = queued.resolved() ? &stale_ : &unanswered_;
+  queued.place = queued.queue->insert(queued.queue->end(), entry->first);
+}
+
+void Neighbours::Enter(Iterator entry, State state) {
+  Entry& changed = entry->second;
+  if (state == State::kStale && changed.pins != 0) state = State::kProbe;
+  --by_state_[static_cast<size_t>(std::exchange(changed.state, state))];
+  ++by_state_[static_cast<size_t>(state)];
+  changed.ticks = 0;
+  Requeue(entry);
+  const uint16_t flags = changed.resolved()        ? Adjacency::kResolved
+                         : state == State::kFailed ? Adjacency::kFailed
+                                                   : 0;
+  table_.SetAdjacency(changed.id, {changed.mac, static_cast<uint16_t>(entry->first.first | flags)});
+
+  if (state == State::kPermanent) {
+    Schedule(entry, std::nullopt);
+  } else if (state == State::kReachable) {
+    Schedule(entry, changed.pins != 0 ? config_.gateway_reachable : config_.reachable);
+  } else {
+    Schedule(entry,
+             state == State::kStale ? config_.reachable / kChecksPerReachable : Clock::duration());
+  }
+  if (!changed.resolved()) return;
+  for (Held& held : TakeHeld(changed)) {
+    output_.SendOrFragment(held.packet.release(), dataplane_.interfaces.link(entry->first.first),
+                           changed.mac);
+  }
+}
+
+void Neighbours::Send(const Key& key, Held held) {
+  auto entry = entries_.find(key);
+  if (entry == entries_.end() &&
+      solicitations_.Take(kNewNeighboursPerSecond, kMostUnanswered, Clock::now())) {
+    entry = AddUnpinned(key, State::kIncomplete);
+    if (entry != entries_.end()) {
+      Enter(entry, State::kIncomplete);
+      Solicit(entry);
+    }
+  }
+  if (entry != entries_.end() && entry->second.resolved()) {
+    table_.MarkUsed(entry->second.id);
+    output_.SendOrFragment(held.packet.release(), dataplane_.interfaces.link(key.first),
+                           entry->second.mac);
+    return;
+  }
+  // Every neighbour may hold one packet. Beyond that, hosts leave a share to gateways.
+  const auto has_room = [&](const Entry& holder) {
+    const size_t share =
+        holder.pins != 0 ? kMostHeldPackets - kMostUnanswered : kMostHeldPackets / 4;
+    return held_ < kMostHeldPackets &&
+           (holder.held.empty() || (holder.held.size() < kHeldEach && held_ < share));
+  };
+  if (entry == entries_.end() || !has_room(entry->second)) {
+    dataplane_.control_counters().CountDrop(entry == entries_.end() ? Drop::kNeighbourLimit
+                                                                    : Drop::kNoNeighbour);
+    return;
+  }
+  entry->second.held.push_back(std::move(held));
+  ++held_;
+}
+
+void Neighbours::Transmit(InterfaceId interface, const Discovery& message,
+                          const std::optional<MacAddress>& to) {
+  if (!table_.link_up(interface)) return;
+  const Link& link = dataplane_.interfaces.link(interface);
+  const DiscoveryFrame frame = BuildDiscovery(message, link.mac, to);
+  if (rte_mbuf* const packet = output_.NewFrame(frame.ether_type, frame.body.size())) {
+    std::ranges::copy(frame.body, FrameOf(packet) + sizeof(EthernetHeader));
+    output_.Send(packet, link, frame.destination);
+  }
+}
+
+void Neighbours::Solicit(Iterator entry) {
+  const auto& [interface, address] = entry->first;
+  Entry& asked = entry->second;
+  const IpAddress source =
+      address.is_v6() ? dataplane_.interfaces[interface].AddressFor(address).value_or(
+                            LinkLocalOf(dataplane_.interfaces.link(interface).mac))
+                      : dataplane_.interfaces.SourceFor(address, interface).value_or(IpAddress());
+  asked.ticks = std::min(asked.ticks + 1, kProbes);
+  const bool unicast = asked.state == State::kProbe && asked.ticks < kProbes;
+  Transmit(interface, {true, address, source}, unicast ? std::optional(asked.mac) : std::nullopt);
+  Schedule(entry, config_.retry);
+}
+
+void Neighbours::Learn(Iterator entry, const MacAddress& mac, bool confirmed) {
+  Entry& known = entry->second;
+  if (known.state == State::kPermanent || (!confirmed && known.resolved() && known.mac == mac))
+    return;
+  if (known.state == State::kFailed) LogInfo("the gateway {} answers again", entry->first.second);
+  known.mac = mac;
+  Enter(entry, confirmed ? State::kReachable : State::kStale);
+}
+
+void Neighbours::Receive(InterfaceId interface, const Discovery& message,
+                         const MacAddress& frame_source) {
+  const Interface& own = dataplane_.interfaces[interface];
+  const IpAddress& speaker = message.is_question ? message.peer : message.target;
+  if (own.Holds(speaker)) {
+    if (conflict_warnings_.Take(0.1, 1, Clock::now())) {
+      LogWarning("port {}: {} also claims the address {}", own.name, frame_source, speaker);
+    }
+    return;
+  }
+  auto entry = entries_.find({interface, speaker});
+  if (!message.is_question) {
+    if (entry == entries_.end() || (!message.sender_mac && !entry->second.resolved())) return;
+    const MacAddress mac = message.sender_mac.value_or(entry->second.mac);
+    if (!message.overrides && entry->second.resolved() && mac != entry->second.mac) {
+      if (entry->second.state == State::kReachable) Enter(entry, State::kStale);
+      return;
+    }
+    Learn(entry, mac, message.solicited && own.Holds(message.peer));
+    return;
+  }
+
+  if (!own.Holds(message.target) || (!speaker.IsUnicast() && !speaker.IsUnspecified())) return;
+  Transmit(interface, {false, message.target, speaker}, message.sender_mac.value_or(frame_source));
+  if (!message.sender_mac) return;
+  if (entry == entries_.end() && speaker.IsUnicast() && own.IsOnLink(speaker)) {
+    entry = AddUnpinned({interface, speaker}, State::kStale);
+  }
+  if (entry != entries_.end()) Learn(entry, *message.sender_mac, false);
+}
+
+void Neighbours::OnDeadline(Iterator entry) {
+  Entry& due = entry->second;
+  if (due.resolved() && due.state != State::kProbe) {
+    if (table_.TakeUsed(due.id) || due.pins != 0) {
+      Enter(entry, State::kProbe);
+    } else if (due.state == State::kReachable) {
+      Enter(entry, State::kStale);
+    } else if (++due.ticks < kStaleChecks) {
+      Schedule(entry, config_.reachable / kChecksPerReachable);
+    } else {
+      Remove(entry);
+    }
+    return;
+  }
+  if (due.ticks < kProbes && due.state != State::kFailed) {
+    Solicit(entry);
+    return;
+  }
+
+  std::vector<Held> lost = TakeHeld(due);
+  if (due.pins == 0) {
+    Remove(entry);
+  } else {
+    if (due.state != State::kFailed) {
+      LogDebug("the gateway {} does not answer", entry->first.second);
+      Enter(entry, State::kFailed);
+    }
+    Solicit(entry);
+  }
+  // Last, since telling the senders may change the table.
+  dataplane_.control_counters().CountDrop(Drop::kNoNeighbour, lost.size());
+  for (Held& held : lost) on_unreachable(std::move(held));
+}
+
+bool Neighbours::Expire() {
+  const Clock::time_point now = Clock::now();
+  for (size_t i = 0; i < kBurst; ++i) {
+    if (deadlines_.empty() || deadlines_.begin()->first > now) return false;
+    OnDeadline(entries_.find(deadlines_.begin()->second));
+  }
+  return true;
+}
+
+void Neighbours::LinkCameUp(InterfaceId interface) {
+  for (const IpPrefix& own : dataplane_.interfaces[interface].addresses) {
+    Transmit(interface, {false, own.address}, std::nullopt);
+  }
+  for (auto entry = entries_.lower_bound({interface, {}});
+       entry != entries_.end() && entry->first.first == interface; ++entry) {
+    const State state = entry->second.state;
+    if (state != State::kPermanent)
+      Enter(entry, state == State::kReachable ? State::kStale : state);
+  }
+}
+
+StatusOr<AdjacencyId> Neighbours::Pin(const Key& key) {
+  auto entry = entries_.find(key);
+  if (entry != entries_.end() && entry->second.pins != 0) {
+    ++entry->second.pins;
+    return entry->second.id;
+  }
+  if (entry == entries_.end() && pinned_ < kMostPinnedNeighbours) entry = Add(key);
+  if (entry == entries_.end() || pinned_ == kMostPinnedNeighbours) {
+    return Exhausted("at most {} gateways and static neighbours can be in use",
+                     WithCommas(kMostPinnedNeighbours));
+  }
+  ++pinned_;
+  entry->second.pins = 1;
+  Enter(entry, entry->second.state);
+  return entry->second.id;
+}
+
+void Neighbours::Unpin(const Key& key) {
+  const auto entry = entries_.find(key);
+  if (--entry->second.pins != 0) return;
+  --pinned_;
+  if (!entry->second.resolved() || entries_.size() - pinned_ > config_.capacity) Remove(entry);
+}
+
+void Neighbours::SetPermanent(const Key& key, const MacAddress& mac) {
+  const auto entry = entries_.find(key);
+  entry->second.mac = mac;
+  Enter(entry, State::kPermanent);
+}
+
+void Neighbours::Forget(const Key& key) {
+  const auto entry = entries_.find(key);
+  if (entry == entries_.end()) return;
+  if (entry->second.pins == 0) {
+    Remove(entry);
+  } else {
+    Enter(entry, State::kIncomplete);
+  }
+}
+
+}  // namespace roost

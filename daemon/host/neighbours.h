@@ -1,0 +1,121 @@
+// Finds and keeps neighbours' MAC addresses, by ARP and NDP alike.
+//
+//   incomplete ─ answer ─► reachable ─ time ─► probe ─ silence ─► failed (a gateway), or gone
+//                              ▲  └─ unused ─► stale ─ used ─┘
+//                              └───────────── answer
+//
+// Gateways and static entries are pinned: they have their own allowance and are never evicted, and
+// gateways are probed whether or not they are in use. Other entries give way, unanswered ones
+// first, so a sweep across a subnet evicts only its own.
+#pragma once
+
+#include <cstdint>
+#include <functional>
+#include <list>
+#include <map>
+#include <optional>
+#include <set>
+#include <vector>
+
+#include "daemon/base/loop.h"
+#include "daemon/dataplane/output.h"
+#include "lib/base/token_bucket.h"
+#include "lib/net/discovery.h"
+
+namespace roost {
+
+class Neighbours {
+ public:
+  enum class State : uint8_t { kIncomplete, kReachable, kStale, kProbe, kFailed, kPermanent };
+
+  static constexpr size_t kStates = 6;
+
+  using Key = std::pair<InterfaceId, IpAddress>;
+
+  struct Held {
+    OwnedPacket packet;
+    std::optional<InterfaceId> ingress;  // None for the appliance's own.
+  };
+
+  struct Entry {
+    bool resolved() const { return state != State::kIncomplete && state != State::kFailed; }
+
+    AdjacencyId id = kNoAdjacency;
+    State state = State::kIncomplete;
+    MacAddress mac{};
+    uint32_t pins = 0;
+    int ticks = 0;  // Probes sent, or checks for use, in this state.
+    Clock::time_point deadline;
+    std::vector<Held> held;
+    std::list<Key>* queue = nullptr;  // In which it waits to be evicted.
+    std::list<Key>::iterator place;
+  };
+
+  Neighbours(Dataplane& dataplane, Output& output, const NeighbourConfig& config);
+
+  // Called for each held packet whose next hop never answered.
+  std::function<void(Held)> on_unreachable;
+
+  const NeighbourConfig& config() const { return config_; }
+  void Configure(const NeighbourConfig& config) { config_ = config; }
+  const std::array<size_t, kStates>& by_state() const { return by_state_; }
+  const std::map<Key, Entry>& entries() const { return entries_; }
+  size_t held() const { return held_; }
+  size_t pinned() const { return pinned_; }
+
+  // Sends the packet, now or when the neighbour has answered.
+  void Send(const Key& key, Held held);
+
+  // Learns from a message, and answers it if it asks for one of the interface's addresses.
+  void Receive(InterfaceId interface, const Discovery& message, const MacAddress& frame_source);
+
+  // Announces the interface's addresses, and doubts what was known on it.
+  void LinkCameUp(InterfaceId interface);
+
+  // Acts on the deadlines that have passed, a few at a time. Returns whether more have.
+  bool Expire();
+
+  StatusOr<AdjacencyId> Pin(const Key& key);
+  void Unpin(const Key& key);
+
+  // The entry is pinned.
+  void SetPermanent(const Key& key, const MacAddress& mac);
+
+  // Drops what is known. A gateway is asked for anew.
+  void Forget(const Key& key);
+
+ private:
+  using Iterator = std::map<Key, Entry>::iterator;
+
+  Iterator Add(const Key& key);
+  Iterator AddUnpinned(const Key& key, State state);
+  void Remove(Iterator entry);
+  void Enter(Iterator entry, State state);
+  void Schedule(Iterator entry, std::optional<Clock::duration> delay);
+  void Requeue(Iterator entry);
+  void Learn(Iterator entry, const MacAddress& mac, bool confirmed);
+  void OnDeadline(Iterator entry);
+  void Solicit(Iterator entry);
+  void Transmit(InterfaceId interface, const Discovery& message,
+                const std::optional<MacAddress>& to);
+  std::vector<Held> TakeHeld(Entry& entry);
+
+  Dataplane& dataplane_;
+  NextHopTable& table_;
+  Output& output_;
+  NeighbourConfig config_;
+  IdPool ids_;
+  std::map<Key, Entry> entries_;
+  std::set<std::pair<Clock::time_point, Key>> deadlines_;
+  std::list<Key> unanswered_;
+  std::list<Key> stale_;
+  std::array<size_t, kStates> by_state_{};
+  size_t pinned_ = 0;
+  size_t held_ = 0;
+  TokenBucket solicitations_;
+  TokenBucket conflict_warnings_;
+};
+
+std::string_view ToString(Neighbours::State state);
+
+}  // namespace roost

@@ -1,0 +1,104 @@
+#include "daemon/host/netlink_socket.h"
+
+#include <libmnl/libmnl.h>
+#include <linux/nexthop.h>
+#include <linux/rtnetlink.h>
+
+#include <cerrno>
+#include <cstring>
+
+namespace roost {
+namespace {
+
+Status Fault(std::string_view action) {
+  return Failed("netlink: cannot {}: {}", action, std::strerror(errno));
+}
+
+template <typename Header>
+nlmsghdr* Start(std::vector<uint8_t>& buffer, uint16_t type, uint16_t flags, const Header& header) {
+  nlmsghdr* const message = mnl_nlmsg_put_header(buffer.data());
+  message->nlmsg_type = type;
+  message->nlmsg_flags = NLM_F_REQUEST | flags;
+  StoreRaw(mnl_nlmsg_put_extra_header(message, sizeof(header)), header);
+  return message;
+}
+
+}  // namespace
+
+void NetlinkSocket::Close::operator()(mnl_socket* socket) const { mnl_socket_close(socket); }
+
+int NetlinkSocket::descriptor() const { return mnl_socket_get_fd(socket_.get()); }
+
+StatusOr<NetlinkSocket> NetlinkSocket::Open() {
+  NetlinkSocket opened;
+  opened.buffer_.resize(size_t{1} << 16);
+  opened.socket_.reset(mnl_socket_open2(NETLINK_ROUTE, SOCK_NONBLOCK | SOCK_CLOEXEC));
+  if (!opened.socket_ || mnl_socket_bind(opened.socket_.get(), 0, MNL_SOCKET_AUTOPID) != 0)
+    return Fault("open a socket");
+  // Has the kernel filter a dump by table, where it can.
+  int strict = 1;
+  mnl_socket_setsockopt(opened.socket_.get(), NETLINK_GET_STRICT_CHK, &strict, sizeof(strict));
+  return opened;
+}
+
+Status NetlinkSocket::Subscribe() {
+  for (int group : {RTNLGRP_LINK, RTNLGRP_IPV4_IFADDR, RTNLGRP_IPV6_IFADDR, RTNLGRP_IPV4_ROUTE,
+                    RTNLGRP_IPV6_ROUTE, RTNLGRP_NEXTHOP}) {
+    const int result =
+        mnl_socket_setsockopt(socket_.get(), NETLINK_ADD_MEMBERSHIP, &group, sizeof(group));
+    if (result != 0 && group != RTNLGRP_NEXTHOP) return Fault("subscribe");
+  }
+  // Room for some tens of thousands of changes. More cost a new dump.
+  const int room = 16 << 20;
+  if (setsockopt(descriptor(), SOL_SOCKET, SO_RCVBUFFORCE, &room, sizeof(room)) != 0) {
+    setsockopt(descriptor(), SOL_SOCKET, SO_RCVBUF, &room, sizeof(room));
+  }
+  return OkStatus();
+}
+
+Status NetlinkSocket::Send() {
+  const auto* const message = reinterpret_cast<const nlmsghdr*>(buffer_.data());
+  return mnl_socket_sendto(socket_.get(), message, message->nlmsg_len) < 0 ? Fault("send")
+                                                                           : OkStatus();
+}
+
+Status NetlinkSocket::RequestRoutes(uint8_t family, uint32_t table) {
+  mnl_attr_put_u32(Start(buffer_, RTM_GETROUTE, NLM_F_DUMP, rtmsg{.rtm_family = family}), RTA_TABLE,
+                   table);
+  return Send();
+}
+
+Status NetlinkSocket::RequestNextHops() {
+  Start(buffer_, RTM_GETNEXTHOP, NLM_F_DUMP, nhmsg{});
+  return Send();
+}
+
+Status NetlinkSocket::AddAddress(int interface, const IpPrefix& address) {
+  const ifaddrmsg header = {
+      .ifa_family = static_cast<uint8_t>(address.is_v6() ? AF_INET6 : AF_INET),
+      .ifa_prefixlen = address.length,
+      .ifa_flags = IFA_F_NODAD,
+      .ifa_index = static_cast<uint32_t>(interface)};
+  nlmsghdr* const message =
+      Start(buffer_, RTM_NEWADDR, NLM_F_CREATE | NLM_F_REPLACE | NLM_F_ACK, header);
+  mnl_attr_put(message, IFA_LOCAL, address.address.bytes().size(), address.address.bytes().data());
+  RETURN_IF_ERROR(Send());
+  // The kernel has answered by the time that it has taken the request.
+  ASSIGN_OR_RETURN(const Bytes answer, Receive());
+  return mnl_cb_run(answer.data(), answer.size(), 0, 0, nullptr, nullptr) < 0 ? Fault("add it")
+                                                                              : OkStatus();
+}
+
+StatusOr<Bytes> NetlinkSocket::Receive() {
+  sockaddr_nl sender{};
+  socklen_t sender_size = sizeof(sender);
+  const ssize_t size = recvfrom(descriptor(), buffer_.data(), buffer_.size(), 0,
+                                reinterpret_cast<sockaddr*>(&sender), &sender_size);
+  // Only the kernel is believed.
+  if (size >= 0) return Bytes(buffer_.data(), sender.nl_pid == 0 ? size : 0);
+  if (errno == EAGAIN) return Bytes();
+  return errno == ENOBUFS ? Error(StatusCode::kDataLoss, "the kernel dropped messages")
+                          : Fault("receive");
+}
+
+}  // namespace roost

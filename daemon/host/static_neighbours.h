@@ -1,0 +1,46 @@
+// Neighbours that an operator has stated. They are stored, and outlast their port's removal.
+#pragma once
+
+#include <map>
+#include <optional>
+#include <string>
+#include <vector>
+
+#include "daemon/host/neighbours.h"
+#include "daemon/tables/transactions.h"
+
+namespace roost {
+
+struct StaticNeighbours {
+  using Key = std::pair<std::string, IpAddress>;
+
+  void Export(Delta& state) const;
+
+  const Interfaces& interfaces;
+  Neighbours& neighbours;
+  std::map<Key, MacAddress> entries;
+};
+
+class NeighbourChange : public Change {
+ public:
+  // With `replace`, the entries become exactly those staged.
+  NeighbourChange(StaticNeighbours& statics, bool replace) : statics_(statics), replace_(replace) {}
+  ~NeighbourChange() override;
+
+  // Without a MAC address it removes the entry, static or learned.
+  void Stage(const Delta::NeighbourRow& row) { staged_[{row.dev, row.address}] = row.mac; }
+
+  Task<Status> Prepare() override;
+  Task<> Record(Delta& delta) override;
+  void Publish() override;
+
+ private:
+  std::optional<Neighbours::Key> OnPort(const StaticNeighbours::Key& key) const;
+
+  StaticNeighbours& statics_;
+  bool replace_;
+  std::map<StaticNeighbours::Key, std::optional<MacAddress>> staged_;
+  std::vector<Neighbours::Key> reserved_;
+};
+
+}  // namespace roost

@@ -1,0 +1,121 @@
+#include "daemon/ports/kernel_interface.h"
+
+#include <ifaddrs.h>
+#include <linux/ethtool.h>
+#include <linux/if_packet.h>
+#include <linux/sockios.h>
+#include <net/if_arp.h>
+#include <netinet/in.h>
+#include <sys/ioctl.h>
+
+#include <algorithm>
+#include <cerrno>
+#include <cstring>
+#include <fstream>
+
+namespace roost {
+
+StatusOr<KernelInterface> KernelInterface::Open(const std::string& name) {
+  KernelInterface interface;
+  interface.name_ = name;
+  interface.index_ = static_cast<int>(if_nametoindex(name.c_str()));
+  interface.socket_ = FileDescriptor(socket(AF_INET, SOCK_DGRAM | SOCK_CLOEXEC, 0));
+  if (interface.index_ == 0)
+    return NotFound("there is no interface '{}'; `ip link` lists them", name);
+  return interface;
+}
+
+bool KernelInterface::Ask(uint64_t request, ifreq& answer) const {
+  name_.copy(answer.ifr_name, IFNAMSIZ - 1);
+  return ioctl(socket_.get(), request, &answer) == 0;
+}
+
+StatusOr<MacAddress> KernelInterface::Mac() const {
+  ifreq answer{};
+  if (!Ask(SIOCGIFHWADDR, answer) || answer.ifr_hwaddr.sa_family != ARPHRD_ETHER) {
+    return Invalid("'{}' is not an Ethernet interface", name_);
+  }
+  return LoadRaw<MacAddress>(answer.ifr_hwaddr.sa_data);
+}
+
+int KernelInterface::Mtu() const {
+  ifreq answer{};
+  return Ask(SIOCGIFMTU, answer) ? answer.ifr_mtu : 0;
+}
+
+bool KernelInterface::HasLink() const {
+  ifreq flags{};
+  ifreq index{};
+  if (!Ask(SIOCGIFINDEX, index) || index.ifr_ifindex != index_) return false;
+  if (!Ask(SIOCGIFFLAGS, flags) || (flags.ifr_flags & IFF_UP) == 0) return false;
+  // The flag follows the carrier up to a second late.
+  ethtool_value link = {.cmd = ETHTOOL_GLINK};
+  ifreq request{};
+  request.ifr_data = reinterpret_cast<char*>(&link);
+  return Ask(SIOCETHTOOL, request) ? link.data != 0 : (flags.ifr_flags & IFF_RUNNING) != 0;
+}
+
+uint16_t KernelInterface::ReceiveQueues() const {
+  ethtool_channels channels = {.cmd = ETHTOOL_GCHANNELS};
+  ifreq request{};
+  request.ifr_data = reinterpret_cast<char*>(&channels);
+  return Ask(SIOCETHTOOL, request) ? std::max(1U, channels.combined_count + channels.rx_count) : 1;
+}
+
+std::vector<IpAddress> KernelInterface::Addresses() const {
+  std::vector<IpAddress> addresses;
+  ifaddrs* all = nullptr;
+  if (getifaddrs(&all) != 0) return addresses;
+  for (const ifaddrs* entry = all; entry != nullptr; entry = entry->ifa_next) {
+    if (entry->ifa_addr == nullptr || entry->ifa_name != name_) continue;
+    if (entry->ifa_addr->sa_family == AF_INET) {
+      addresses.emplace_back(
+          LoadRaw<Address<Ipv4>>(&reinterpret_cast<sockaddr_in*>(entry->ifa_addr)->sin_addr));
+    } else if (entry->ifa_addr->sa_family == AF_INET6) {
+      addresses.emplace_back(
+          LoadRaw<Address<Ipv6>>(&reinterpret_cast<sockaddr_in6*>(entry->ifa_addr)->sin6_addr));
+    }
+  }
+  freeifaddrs(all);
+  return addresses;
+}
+
+Status KernelInterface::ReceiveAllMulticast() {
+  membership_ = FileDescriptor(socket(AF_PACKET, SOCK_RAW | SOCK_CLOEXEC, 0));
+  const packet_mreq request = {.mr_ifindex = index_, .mr_type = PACKET_MR_ALLMULTI};
+  if (membership_ && setsockopt(membership_.get(), SOL_PACKET, PACKET_ADD_MEMBERSHIP, &request,
+                                sizeof(request)) == 0) {
+    return OkStatus();
+  }
+  return Failed("cannot open '{}': {}; run as root, or with CAP_NET_RAW and CAP_NET_ADMIN", name_,
+                std::strerror(errno));
+}
+
+Status KernelInterface::Configure(const MacAddress& mac, int mtu) const {
+  ifreq address{};
+  address.ifr_hwaddr.sa_family = ARPHRD_ETHER;
+  StoreRaw(address.ifr_hwaddr.sa_data, mac);
+  ifreq size{};
+  size.ifr_mtu = mtu;
+  if (Ask(SIOCSIFHWADDR, address) && Ask(SIOCSIFMTU, size)) return OkStatus();
+  return Failed("cannot configure '{}': {}", name_, std::strerror(errno));
+}
+
+Status KernelInterface::BringUp() const {
+  ifreq flags{};
+  if (Ask(SIOCGIFFLAGS, flags)) {
+    flags.ifr_flags |= IFF_UP;
+    if (Ask(SIOCSIFFLAGS, flags)) return OkStatus();
+  }
+  return Failed("cannot bring '{}' up: {}", name_, std::strerror(errno));
+}
+
+std::string KernelInterface::SwapSetting(std::string_view family, std::string_view key,
+                                         std::string_view value) const {
+  const std::string path = fmt::format("/proc/sys/net/{}/conf/{}/{}", family, name_, key);
+  std::string old;
+  std::ifstream(path) >> old;
+  return std::ofstream(path) << value << std::flush ? old : "";
+}
+
+}  // namespace roost

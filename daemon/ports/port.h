@@ -1,0 +1,77 @@
+// A DPDK device with its queues.
+//
+// Each pair of queues belongs to one worker. Threads that own no queue of a port send through its
+// hand-off ring, which the owner of the first queue drains.
+#pragma once
+
+#include <rte_mempool.h>
+
+#include <atomic>
+#include <cstdint>
+#include <memory>
+#include <optional>
+#include <string>
+
+#include "daemon/base/config.h"
+#include "daemon/ports/kernel_interface.h"
+#include "daemon/ports/packet.h"
+#include "daemon/ports/ring.h"
+
+namespace roost {
+
+using PortId = uint8_t;
+
+class Port {
+ public:
+  static constexpr uint16_t kDescriptors = 2048;
+  static constexpr unsigned kHandOffSize = 1024;
+
+  // Learns what must be known before DPDK starts.
+  static StatusOr<std::unique_ptr<Port>> Plan(const PortConfig& config, PortId id, size_t workers);
+
+  Port(PortConfig config, PortId id, size_t workers);
+  ~Port();
+
+  // Attaches the device and starts its queues.
+  Status Start(rte_mempool* pool);
+
+  const PortConfig& config() const { return config_; }
+  PortId id() const { return id_; }
+  uint16_t device() const { return *device_; }
+  uint16_t queues() const { return queues_; }
+  size_t OwnerOf(uint16_t queue) const { return (queue + id_) % workers_; }
+  const MacAddress& mac() const { return mac_; }
+  uint16_t mtu() const { return mtu_; }
+  const std::string& driver() const { return driver_; }
+  const std::optional<KernelInterface>& kernel() const { return kernel_; }
+  Ring<rte_mbuf*>& hand_off() { return hand_off_; }
+
+  // Only the control thread may ask these two.
+  bool HasLink() const;
+  uint64_t Missed() const;  // Frames that the device lost before a worker saw them.
+
+  // The operator's word, which the control thread keeps.
+  bool enabled;
+
+  // Hints between threads, which order nothing.
+  std::atomic<bool> polled;
+  std::atomic<bool> saw_unfinished_checksum = false;
+
+ private:
+  std::string DeviceArguments(const rte_mempool* pool) const;
+  Status Attach(const rte_mempool* pool);
+  Status StartQueues(rte_mempool* pool);
+
+  PortConfig config_;
+  PortId id_;
+  size_t workers_;
+  uint16_t queues_;
+  uint16_t mtu_;
+  MacAddress mac_{};
+  std::string driver_;
+  std::optional<uint16_t> device_;
+  std::optional<KernelInterface> kernel_;
+  Ring<rte_mbuf*> hand_off_{kHandOffSize};
+};
+
+}  // namespace roost

@@ -1,0 +1,220 @@
+#include "daemon/tables/flow_change.h"
+
+#include <algorithm>
+
+#include "daemon/base/log.h"
+#include "lib/base/text.h"
+#include "lib/formats/rule_syntax.h"
+
+namespace roost {
+namespace {
+
+GroupId GroupOf(cuckoo::Value value) {
+  return FlowValue(value).is_configured() ? FlowValue(value).decision().group : kNoRoute;
+}
+
+}  // namespace
+
+Status FlowChange::TooMany(bool is_v6) const {
+  return Exhausted(
+      "that would be more than {} IPv{} flows, which is the capacity; raise [flows] capacity "
+      "in the config, or run 'roostctl flow resize'",
+      settings_.capacity, is_v6 ? 6 : 4);
+}
+
+Status FlowChange::Stage(const Flow& flow, Origin origin) {
+  constexpr size_t kBytesEach = 128;
+  RETURN_IF_ERROR(CheckGatewayFamily(flow.action.nexthop, flow.tuple.is_v6()));
+  ASSIGN_OR_RETURN(const Decision decision, groups_.Take(flow.action));
+  WithFamily(flow.tuple.is_v6(), [&](auto family) {
+    sides_[family].staged.push_back(
+        {flow.tuple.As(family), FlowValue::Configured(decision).bits(), origin});
+  });
+  // Repeated lines count once, so the exact check waits for the table.
+  constexpr size_t kRepeatsAllowed = 1 << 20;
+  settings_ = flows_.settings;
+  const size_t staged = flow.tuple.is_v6() ? sides_.v6.staged.size() : sides_.v4.staged.size();
+  if (options_.fit == Fit::kRequired && staged > 2 * settings_.capacity + kRepeatsAllowed) {
+    return TooMany(flow.tuple.is_v6());
+  }
+  return ReserveMemory(kBytesEach);
+}
+
+void FlowChange::StageRemoval(const FlowTuple& tuple) {
+  WithFamily(tuple.is_v6(), [&](auto family) {
+    sides_[family].staged.push_back({tuple.As(family), cuckoo::kAbsent});
+  });
+}
+
+template <typename Family>
+Status FlowChange::PrepareOne(Side<Family>& side) {
+  const auto& [key, after, origin] = side.staged[0];
+  const FlowValue before(flows_.table<Family>().Find(key));
+  if (after == cuckoo::kAbsent) {
+    if (!before.is_configured() && !flows_.IngressOf(before)) {
+      return NotFound("there is no flow {}", FlowTuple::Of(key));
+    }
+    ++side.tally.removed;
+  } else if (before.is_configured()) {
+    ++(before.bits() == after ? side.tally.unchanged : side.tally.changed);
+  } else {
+    if (flows_.counts(Family::kIsV6).configured >= settings_.capacity)
+      return TooMany(Family::kIsV6);
+    ++side.tally.added;
+  }
+  --side.references[GroupOf(before.bits())];
+  ++side.references[GroupOf(after)];
+  return OkStatus();
+}
+
+template <typename Family>
+Task<StatusOr<bool>> FlowChange::BuildAside(Side<Family>& side) {
+  cuckoo::Options options = flows_.table<Family>().options();
+  options.placement = settings_.placement;
+  options.max_moves = settings_.max_moves;
+  side.aside.reset();
+  if (const size_t bytes = FlowTableBytes<Family>(settings_.capacity, options);
+      bytes > AvailableMemory()) {
+    co_return Exhausted("a capacity of {} needs {} more memory than there is", settings_.capacity,
+                        HumanBytes(bytes - AvailableMemory()));
+  }
+  side.aside = std::make_unique<FlowTable<Family>>(FlowBuckets(settings_.capacity, options),
+                                                   SecretSeed(), options);
+  FlowTable<Family>& table = *side.aside;
+  side.tally = {};
+  side.references.clear();
+
+  for (size_t i = 0; i < side.staged.size(); ++i) {
+    if (i % kBurst == 0) {
+      table.Prepare(std::min(kBurst, side.staged.size() - i),
+                    [&](size_t j) { return side.staged[i + j].key; });
+    }
+    const auto& [key, value, origin] = side.staged[i];
+    if (const cuckoo::Value known = table.Find(key); known != cuckoo::kAbsent) {
+      if (known == value) continue;
+      co_return Invalid("{}: the flow {} was given another action before", Describe(origin),
+                        FlowTuple::Of(key));
+    }
+    if (table.size() == settings_.capacity) co_return TooMany(Family::kIsV6);
+    if (!PutDraining(table, key, value)) co_return false;
+    ++side.references[GroupOf(value)];
+    ++side.tally.added;
+    co_await flows_.loop.Step();
+  }
+
+  bool fits = true;
+  bool placed = true;
+  const auto keep_configured = [&](const FlowKey<Family>& key, cuckoo::Value value, uint8_t) {
+    if (!FlowValue(value).is_configured()) return;
+    const cuckoo::Value staged = table.Find(key);
+    if (staged != cuckoo::kAbsent || options_.clear) {
+      --side.references[GroupOf(value)];
+      side.tally.added -= staged != cuckoo::kAbsent ? 1 : 0;
+      ++(staged == cuckoo::kAbsent ? side.tally.removed
+         : staged == value         ? side.tally.unchanged
+                                   : side.tally.changed);
+      return;
+    }
+    fits = fits && table.size() < settings_.capacity;
+    placed = placed && (!fits || PutDraining(table, key, value));
+  };
+  co_await WalkFlows(flows_.table<Family>(), flows_.loop, keep_configured);
+  if (!fits) co_return TooMany(Family::kIsV6);
+  side.configured = table.size();
+
+  const auto keep_learned = [&](const FlowKey<Family>& key, cuckoo::Value value, uint8_t mark) {
+    if (flows_.IngressOf(FlowValue(value)) && table.size() < settings_.capacity &&
+        table.Find(key) == cuckoo::kAbsent) {
+      PutDraining(table, key, value, mark);
+    }
+  };
+  if (!options_.clear && flows_.counts(Family::kIsV6).learned != 0) {
+    co_await WalkFlows(flows_.table<Family>(), flows_.loop, keep_learned);
+  }
+  table.DrainStash();
+  side.learned = table.size() - side.configured;
+  co_return placed;
+}
+
+template <typename Family>
+Task<Status> FlowChange::PrepareSide(Side<Family>& side) {
+  const FlowConfig& now = flows_.settings;
+  const bool reshaped = std::tie(now.capacity, now.placement, now.max_moves) !=
+                        std::tie(settings_.capacity, settings_.placement, settings_.max_moves);
+  const bool cleared = options_.clear && flows_.table<Family>().size() != 0;
+  if (!reshaped && !cleared && side.staged.size() <= 1)
+    co_return side.staged.empty() ? OkStatus() : PrepareOne(side);
+  for (bool built = false; !built;) {
+    CO_ASSIGN_OR_RETURN(built, co_await BuildAside(side));
+  }
+  co_return OkStatus();
+}
+
+Task<Status> FlowChange::Prepare() {
+  guard_ = co_await flows_.mutex.Lock();
+  settings_ = options_.settings.value_or(flows_.settings);
+  settings_.capacity = options_.capacity.value_or(flows_.settings.capacity);
+  const size_t needed = std::max(sides_.v4.staged.size(), sides_.v6.staged.size());
+  if (options_.fit == Fit::kOptional && needed > settings_.capacity) {
+    LogWarning("there are {} stored flows, so the capacity is that and not {}", needed,
+               settings_.capacity);
+    settings_.capacity = needed;
+  }
+  CO_RETURN_IF_ERROR(co_await PrepareSide(sides_.v4));
+  CO_RETURN_IF_ERROR(co_await PrepareSide(sides_.v6));
+  for (const Tally& side : {sides_.v4.tally, sides_.v6.tally}) {
+    tally_ = {tally_.added + side.added, tally_.changed + side.changed,
+              tally_.removed + side.removed, tally_.unchanged + side.unchanged};
+  }
+  co_return OkStatus();
+}
+
+Task<> FlowChange::Record(Delta& delta) {
+  delta.clear_flows = options_.clear;
+  if (settings_.capacity != flows_.settings.capacity)
+    delta.capacity = {flows_.configured_capacity, settings_.capacity};
+  FlowRows rows(flows_.groups, delta);
+  for (const auto& staged : sides_.v4.staged) {
+    rows.Add(FlowTuple::Of(staged.key), staged.value);
+    co_await flows_.loop.Step();
+  }
+  for (const auto& staged : sides_.v6.staged) {
+    rows.Add(FlowTuple::Of(staged.key), staged.value);
+    co_await flows_.loop.Step();
+  }
+}
+
+void FlowChange::Publish() {
+  const bool learning_changed = flows_.settings.learn != settings_.learn;
+  flows_.settings = settings_;
+  ForBothFamilies([&]<typename Family>(Family family) {
+    Side<Family>& side = sides_[family];
+    if (side.aside) {
+      flows_.Replace(std::move(side.aside), side.configured, side.learned);
+    } else if (!side.staged.empty() && side.staged[0].value == cuckoo::kAbsent) {
+      flows_.Erase(side.staged[0].key);
+    } else if (!side.staged.empty()) {
+      const auto& table = flows_.table(family);
+      if (table.size() >= settings_.capacity && table.Find(side.staged[0].key) == cuckoo::kAbsent) {
+        flows_.Evict<Family>();
+      }
+      flows_.Put(side.staged[0].key, side.staged[0].value);
+    }
+    for (const auto& [group, change] : side.references) {
+      for (int64_t i = 0; group != kNoRoute && i < change; ++i) flows_.groups.Acquire(group);
+    }
+  });
+  if (learning_changed) flows_.Outdate(*flows_.tables.rules);
+}
+
+Task<> FlowChange::Finish() {
+  ForBothFamilies([&](auto family) {
+    for (const auto& [group, change] : sides_[family].references) {
+      for (int64_t i = 0; i > change; --i) flows_.groups.Release(group);
+    }
+  });
+  guard_.reset();
+  co_return;
+}
+
+}  // namespace roost

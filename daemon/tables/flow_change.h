@@ -1,0 +1,72 @@
+// A change of configured flows. One flow changes in place. Anything more builds a table aside, and
+// publishes it by one swap.
+#pragma once
+
+#include <deque>
+#include <memory>
+#include <optional>
+
+#include "daemon/tables/flows.h"
+#include "daemon/tables/transactions.h"
+
+namespace roost {
+
+class FlowChange : public Change {
+ public:
+  struct Options {
+    Fit fit = Fit::kRequired;  // kOptional also raises the capacity as far as the flows need.
+    bool clear = false;
+    std::optional<uint64_t> capacity;
+    std::optional<FlowConfig> settings;  // But for their capacity.
+  };
+
+  FlowChange(Flows& flows, const Options& options)
+      : flows_(flows), options_(options), groups_(flows.groups, options.fit) {}
+
+  Status Stage(const Flow& flow, Origin origin = {});
+
+  // Only as the one record of a change.
+  void StageRemoval(const FlowTuple& tuple);
+
+  Task<Status> Prepare() override;
+  Task<> Record(Delta& delta) override;
+  void Publish() override;
+  Task<> Finish() override;
+
+ private:
+  template <typename Family>
+  struct Side {
+    struct Staged {
+      FlowKey<Family> key;
+      cuckoo::Value value;
+      Origin origin;
+    };
+
+    std::deque<Staged> staged;
+    std::unique_ptr<FlowTable<Family>> aside;
+    size_t configured = 0;
+    size_t learned = 0;
+    Tally tally;
+    absl::flat_hash_map<GroupId, int64_t> references;  // Gained or lost.
+  };
+
+  template <typename Family>
+  Task<Status> PrepareSide(Side<Family>& side);
+  template <typename Family>
+  Status PrepareOne(Side<Family>& side);
+
+  // False if the hash functions were unlucky.
+  template <typename Family>
+  Task<StatusOr<bool>> BuildAside(Side<Family>& side);
+
+  Status TooMany(bool is_v6) const;
+
+  Flows& flows_;
+  Options options_;
+  FlowConfig settings_;
+  HeldGroups groups_;
+  PerFamily<Side> sides_;
+  Mutex::Guard guard_;
+};
+
+}  // namespace roost

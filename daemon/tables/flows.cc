@@ -1,0 +1,214 @@
+#include "daemon/tables/flows.h"
+
+#include <algorithm>
+
+#include "lib/cuckoo/elastic_table.h"
+#include "lib/formats/rule_syntax.h"
+
+namespace roost {
+namespace {
+
+using std::chrono::milliseconds;
+
+// A mark is the tick in which a flow was learned or last seen to hit, and whether it ever hit.
+constexpr uint8_t kHasHit = 0x80;
+constexpr uint8_t kTicks = 0x7f;
+constexpr int kTicksPerIdleTime = 32;
+constexpr milliseconds kShortestTick{250};
+
+// With a pause of a millisecond between turns, a flood of new flows gets a tenth or so of the
+// control thread.
+constexpr size_t kOffersPerTurn = 512;
+
+}  // namespace
+
+Flows::Flows(Dataplane& dataplane, Groups& shared_groups, Loop& shared_loop, const Config& config)
+    : tables(dataplane.tables),
+      groups(shared_groups),
+      loop(shared_loop),
+      settings(config.flows),
+      configured_capacity(config.flows.capacity),
+      mutex(shared_loop),
+      inbox_(dataplane.inbox),
+      interfaces_(dataplane.interfaces.all().size()),
+      generations_(FlowValue::kStamps / interfaces_) {
+  tables.flow_mark = kHasHit;
+}
+
+void Flows::Stamp(RuleSet& rules) {
+  const bool learning = settings.learn && has_free_stamp() && !rules.empty();
+  rules.SetGeneration({++generation_number_, learning ? first_stamp() : Generation::kNotLearning});
+  changed_ = tables.reclaimer.Issue();
+}
+
+void Flows::Outdate(RuleSet& rules) {
+  if (counts_[0].learned + counts_[1].learned != 0) ++serial_;
+  for (const bool is_v6 : {false, true}) {
+    counts_[is_v6].learned = 0;
+    Recount(is_v6, cuckoo::kAbsent, 0);
+  }
+  Stamp(rules);
+}
+
+std::optional<InterfaceId> Flows::IngressOf(FlowValue value) const {
+  const uint32_t ingress = value.stamp() - first_stamp();
+  if (!value.is_learned() || !has_free_stamp() || ingress >= interfaces_) return std::nullopt;
+  return ingress;
+}
+
+void Flows::Recount(bool is_v6, cuckoo::Value value, int change) {
+  Counts& counts = counts_[is_v6];
+  if (FlowValue(value).is_configured()) counts.configured += change;
+  if (IngressOf(FlowValue(value))) counts.learned += change;
+  const auto set = [](std::atomic<bool>& hint, bool to) {
+    if (hint.load(std::memory_order_relaxed) != to) hint = to;
+  };
+  WithFamily(is_v6, [&](auto family) {
+    set(tables.flows[family].in_use, counts.configured + counts.learned != 0);
+    set(tables.flows[family].has_configured, counts.configured != 0);
+  });
+}
+
+template <typename Family>
+void Flows::Put(const FlowKey<Family>& key, cuckoo::Value value, uint8_t mark) {
+  const cuckoo::Value before = table<Family>().Find(key);
+  while (!PutDraining(table<Family>(), key, value, mark)) {
+    auto fresh = cuckoo::Rehash(table<Family>(), table<Family>().slots() / kFlowSlots);
+    if (fresh)
+      Replace(std::move(fresh), counts(Family::kIsV6).configured, counts(Family::kIsV6).learned);
+  }
+  Recount(Family::kIsV6, value, 1);
+  Recount(Family::kIsV6, before, -1);
+}
+
+template <typename Family>
+void Flows::Erase(const FlowKey<Family>& key) {
+  Recount(Family::kIsV6, table<Family>().Erase(key), -1);
+}
+
+template <typename Family>
+void Flows::Evict() {
+  size_t& cursor = eviction_cursors_[Family::kIsV6];
+  for (const size_t before = table<Family>().size(); table<Family>().size() == before;) {
+    cursor = (cursor + 1) % table<Family>().all_buckets();
+    table<Family>().ForEach(cursor, cursor + 1, [&](const auto& key, cuckoo::Value value, uint8_t) {
+      if (FlowValue(value).is_learned() && table<Family>().size() == before) Erase(key);
+    });
+  }
+}
+
+template <typename Family>
+void Flows::Replace(std::unique_ptr<FlowTable<Family>> next, size_t configured, size_t learned) {
+  Counts& counts = counts_[Family::kIsV6];
+  counts.earlier_moves.Add(table<Family>().moves());
+  counts.configured = configured;
+  counts.learned = learned;
+  ++counts.rebuilds;
+  tables.flows[Family{}].table.Replace(std::move(next));
+  Recount(Family::kIsV6, cuckoo::kAbsent, 0);
+}
+
+template <typename Family>
+size_t Flows::TakeOffers() {
+  size_t taken = 0;
+  while (taken < kOffersPerTurn) {
+    std::array<Offer<Family>, kBurst> buffer;
+    const std::span offers(buffer.data(), inbox_.offers[Family{}].Pop(buffer));
+    if (offers.empty()) break;
+    taken += offers.size();
+    if (table<Family>().size() >= settings.capacity) continue;
+    table<Family>().Prepare(offers.size(), [&](size_t i) { return offers[i].key; });
+    for (const Offer<Family>& offer : offers) {
+      if (offer.generation != generation_number_ || table<Family>().size() >= settings.capacity)
+        continue;
+      const FlowValue known(table<Family>().Find(offer.key));
+      if (known.is_configured() || IngressOf(known)) continue;
+      Put(offer.key, offer.value, tick_);
+      ++counts_[Family::kIsV6].ever_learned;
+    }
+  }
+  if (taken != 0) table<Family>().DrainStash();
+  return taken;
+}
+
+template <typename Family>
+Task<> Flows::Sweep() {
+  Counts& counts = counts_[Family::kIsV6];
+  const auto tick =
+      std::max<milliseconds>(kShortestTick, milliseconds(settings.idle) / kTicksPerIdleTime);
+  const int64_t idle_ticks = settings.idle / tick;
+  // In a table that is nearly full, flows that never had a second packet go early.
+  const bool crowded = table<Family>().size() * 10 >= settings.capacity * 9;
+  const auto visit = [&](const FlowKey<Family>& key, cuckoo::Value value, uint8_t mark) {
+    if (!FlowValue(value).is_learned()) return;
+    const bool idle =
+        ((tick_ - mark) & kTicks) > (crowded && (mark & kHasHit) == 0 ? 1 : idle_ticks);
+    if (idle || !IngressOf(FlowValue(value))) Erase(key);
+    counts.aged_out += idle ? 1 : 0;
+  };
+  if (table<Family>().size() != counts.configured) co_await WalkFlows(table<Family>(), loop, visit);
+  table<Family>().DrainStash();
+}
+
+Task<> Flows::Learn() {
+  Clock::time_point last_tick = Clock::now();
+  Clock::time_point last_sweep = last_tick;
+  while (true) {
+    size_t taken = 0;
+    // A worker that still has the rules from before must not meet flows learned under these.
+    tables.reclaimer.Poll();
+    if (!mutex.locked() && tables.reclaimer.IsSafe(changed_))
+      taken = TakeOffers<Ipv4>() + TakeOffers<Ipv6>();
+
+    const Clock::time_point now = Clock::now();
+    const bool ticks =
+        now - last_tick >=
+        std::max<milliseconds>(kShortestTick, milliseconds(settings.idle) / kTicksPerIdleTime);
+    if (ticks) {
+      last_tick = now;
+      tick_ = (tick_ + 1) & kTicks;
+      tables.flow_mark = kHasHit | tick_;
+    }
+    if (ticks || (oldest_serial_ != serial_ && now - last_sweep >= kShortestTick)) {
+      const Mutex::Guard guard = co_await mutex.Lock();
+      const uint64_t serial = serial_;
+      co_await Sweep<Ipv4>();
+      co_await Sweep<Ipv6>();
+      const bool was_stuck = !has_free_stamp();
+      oldest_serial_ = serial;
+      if (was_stuck) Stamp(*tables.rules);
+      last_sweep = Clock::now();
+    }
+    co_await loop.Sleep(milliseconds(taken != 0 ? 1 : tables.rules->empty() ? 50 : 5));
+  }
+}
+
+Task<> Flows::Export(Delta& state) {
+  const Mutex::Guard guard = co_await mutex.Lock();
+  FlowRows rows(groups, state);
+  const auto visit = [&](const auto& key, cuckoo::Value value, uint8_t /*mark*/) {
+    if (FlowValue(value).is_configured()) rows.Add(FlowTuple::Of(key), value);
+  };
+  co_await WalkFlows(table<Ipv4>(), loop, visit);
+  co_await WalkFlows(table<Ipv6>(), loop, visit);
+  if (settings.capacity != configured_capacity)
+    state.capacity = {configured_capacity, settings.capacity};
+}
+
+void FlowRows::Add(const FlowTuple& tuple, cuckoo::Value value) {
+  const auto [known, added] = actions_.try_emplace(value);
+  if (added)
+    known->second = delta_.AddText(ToString(groups_.ActionOf(FlowValue(value).decision())));
+  delta_.flows.push_back({tuple, known->second});
+}
+
+template void Flows::Put(const FlowKey<Ipv4>&, cuckoo::Value, uint8_t);
+template void Flows::Put(const FlowKey<Ipv6>&, cuckoo::Value, uint8_t);
+template void Flows::Erase(const FlowKey<Ipv4>&);
+template void Flows::Erase(const FlowKey<Ipv6>&);
+template void Flows::Evict<Ipv4>();
+template void Flows::Evict<Ipv6>();
+template void Flows::Replace(std::unique_ptr<FlowTable<Ipv4>>, size_t, size_t);
+template void Flows::Replace(std::unique_ptr<FlowTable<Ipv6>>, size_t, size_t);
+
+}  // namespace roost

@@ -1,0 +1,128 @@
+// The flow tables' writer: it learns what workers offer, and ages it out.
+//
+// Learned flows carry the stamp of their generation of the rules, so a rule change outdates them
+// all with one store. Stamps are few and come round again. One is reused only after a sweep has
+// removed the flows that bore it, and until then nothing is learned.
+#pragma once
+
+#include <cstdint>
+#include <memory>
+#include <optional>
+
+#include "daemon/base/loop.h"
+#include "daemon/store/delta.h"
+#include "daemon/tables/groups.h"
+
+namespace roost {
+
+class Flows {
+ public:
+  struct Counts {
+    size_t configured = 0;
+    size_t learned = 0;  // Under the rules as they are.
+    uint64_t ever_learned = 0;
+    uint64_t aged_out = 0;
+    uint64_t rebuilds = 0;
+    cuckoo::MoveCounts earlier_moves;  // Of tables that have been replaced.
+  };
+
+  Flows(Dataplane& dataplane, Groups& shared_groups, Loop& shared_loop, const Config& config);
+
+  // Runs for good.
+  Task<> Learn();
+
+  // The rules have changed, and `rules` is or is about to be the workers' set.
+  void Outdate(RuleSet& rules);
+
+  // The ingress port of a learned flow, unless it is outdated.
+  std::optional<InterfaceId> IngressOf(FlowValue value) const;
+
+  // Hold the transactions' lock.
+  Task<> Export(Delta& state);
+
+  // Inserts or updates in the workers' table, which is below capacity or holds the key.
+  template <typename Family>
+  void Put(const FlowKey<Family>& key, cuckoo::Value value, uint8_t mark = 0);
+
+  template <typename Family>
+  void Erase(const FlowKey<Family>& key);
+
+  // Removes a learned flow to make room for a configured one.
+  template <typename Family>
+  void Evict();
+
+  template <typename Family>
+  void Replace(std::unique_ptr<FlowTable<Family>> table, size_t configured, size_t learned);
+
+  template <typename Family>
+  FlowTable<Family>& table(Family family = {}) const {
+    return *tables.flows[family].table;
+  }
+
+  const Counts& counts(bool is_v6) const { return counts_[is_v6]; }
+
+  Tables& tables;
+  Groups& groups;
+  Loop& loop;
+  FlowConfig settings;
+  uint64_t configured_capacity;  // The config's figure, which `flow resize` overrides.
+
+  // Held to walk a table in slices, since any insert may move entries past the walker.
+  Mutex mutex;
+
+ private:
+  uint32_t first_stamp() const { return serial_ % generations_ * interfaces_; }
+  bool has_free_stamp() const { return serial_ - oldest_serial_ < generations_; }
+  void Stamp(RuleSet& rules);
+  void Recount(bool is_v6, cuckoo::Value value, int change);
+
+  template <typename Family>
+  size_t TakeOffers();
+  template <typename Family>
+  Task<> Sweep();
+
+  Inbox& inbox_;
+  std::array<Counts, 2> counts_;
+  std::array<size_t, 2> eviction_cursors_{};
+  uint32_t interfaces_;
+  uint32_t generations_;
+  uint32_t generation_number_ = 0;
+  uint64_t serial_ = 0;         // Of the stamps in use.
+  uint64_t oldest_serial_ = 0;  // That an entry may still bear.
+  Reclaimer::Ticket changed_ = 0;
+  uint8_t tick_ = 0;
+};
+
+// Inserts, finishing earlier inserts first if the stash is filling up. False if it was refused.
+template <typename Table>
+bool PutDraining(Table& table, const typename Table::Key& key, cuckoo::Value value,
+                 uint8_t mark = 0) {
+  if (table.stashed() >= cuckoo::kStashBuckets * Table::kSlots * 2 / 3) table.DrainStash();
+  return table.Put(key, value, mark) != cuckoo::PutResult::kRefused;
+}
+
+// Calls visit(key, value, mark) for every entry, in slices. Hold Flows::mutex.
+template <typename Table, typename Visit>
+Task<> WalkFlows(const Table& table, Pacer& pacer, Visit visit) {
+  constexpr size_t kSlice = 256;
+  for (size_t begin = 0; begin < table.all_buckets() && table.size() != 0; begin += kSlice) {
+    table.ForEach(begin, begin + kSlice, visit);
+    co_await pacer.Step(Pacer::kMany);
+  }
+}
+
+// Turns flows into rows, naming each action once.
+class FlowRows {
+ public:
+  FlowRows(const Groups& groups, Delta& delta) : groups_(groups), delta_(delta) {}
+
+  // kAbsent records a removal.
+  void Add(const FlowTuple& tuple, cuckoo::Value value);
+
+ private:
+  const Groups& groups_;
+  Delta& delta_;
+  absl::flat_hash_map<cuckoo::Value, Delta::Text> actions_ = {{cuckoo::kAbsent, Delta::kRemoved}};
+};
+
+}  // namespace roost

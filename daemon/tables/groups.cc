@@ -1,0 +1,167 @@
+#include "daemon/tables/groups.h"
+
+#include <algorithm>
+#include <set>
+
+#include "lib/base/text.h"
+#include "lib/formats/route_syntax.h"
+
+namespace roost {
+
+Groups::Groups(Dataplane& dataplane, Neighbours& neighbours)
+    : interfaces_(dataplane.interfaces),
+      table_(dataplane.tables.next_hops),
+      neighbours_(neighbours),
+      ids_(dataplane.tables.reclaimer, kNoRoute + 1, kGroupIds),
+      groups_(kGroupIds) {}
+
+StatusOr<InterfaceId> Groups::Place(const NextHop& hop) const {
+  if (!hop.via) return interfaces_.Find(hop.dev);
+  const IpAddress& gateway = *hop.via;
+  std::optional<InterfaceId> interface;
+  if (!hop.dev.empty()) {
+    ASSIGN_OR_RETURN(interface, interfaces_.Find(hop.dev));
+    if (!hop.onlink && !interfaces_[*interface].IsOnLink(gateway)) {
+      return Invalid("the gateway {} is in no subnet of {}; add 'onlink' if it is on that link",
+                     gateway, hop.dev);
+    }
+  } else if (gateway.is_v6() && gateway.IsLinkLocal()) {
+    return Invalid("the link-local gateway {} needs 'dev PORT'", gateway);
+  } else {
+    interface = interfaces_.FindSubnet(gateway);
+  }
+  if (!interface)
+    return Invalid("the gateway {} is in no port's subnet, so it cannot be reached", gateway);
+  if (interfaces_.OwnerOf(gateway, *interface)) {
+    return Invalid("the gateway {} is the appliance's own address", gateway);
+  }
+  if (interfaces_.IsBroadcast(gateway))
+    return Invalid("the gateway {} is a broadcast address", gateway);
+  return *interface;
+}
+
+Status Groups::AddPath(Group& group, const NextHop& hop, InterfaceId interface) {
+  WeightedPath path = {{Forwarding::kOnLink, interface},
+                       interface,
+                       1.0F / static_cast<float>(hop.weight),
+                       Mix(interface + 1)};
+  if (hop.via) {
+    ASSIGN_OR_RETURN(const AdjacencyId id, neighbours_.Pin({interface, *hop.via}));
+    path.forwarding = {Forwarding::kGateway, id};
+    for (const uint8_t byte : hop.via->bytes()) path.seed = Mix(path.seed + byte);
+  }
+  group.paths.push_back(path);
+  return OkStatus();
+}
+
+void Groups::Unpin(const Group& group) {
+  for (const WeightedPath& path : group.paths) {
+    if (path.forwarding.kind == Forwarding::kGateway) {
+      neighbours_.Unpin({path.interface, table_.address(path.forwarding.index)});
+    }
+  }
+}
+
+StatusOr<GroupId> Groups::Acquire(Target target, Fit fit) {
+  RETURN_IF_ERROR(CheckTarget(target));
+  std::vector<StatusOr<InterfaceId>> places;
+  std::set<std::pair<std::optional<IpAddress>, std::string>> seen;
+  for (NextHop& hop : target.nexthops) {
+    const StatusOr<InterfaceId>& place = places.emplace_back(Place(hop));
+    if (!place.ok() && fit == Fit::kRequired) return place.status();
+    if (place.ok()) hop.dev = interfaces_[*place].name;
+    if (target.nexthops.size() == 1) hop.weight = 1;
+    if (!seen.emplace(hop.via, hop.dev).second) {
+      return Invalid("the path '{}' is given twice; give it a weight instead",
+                     FormatNextHop(hop, true));
+    }
+  }
+  if (const auto known = by_target_.find(target); known != by_target_.end()) {
+    Acquire(known->second);
+    return known->second;
+  }
+
+  Group group = {std::move(target), 1};
+  Status status;
+  for (size_t i = 0; i < places.size() && status.ok(); ++i) {
+    if (places[i].ok()) status = AddPath(group, group.target.nexthops[i], *places[i]);
+  }
+  const std::optional<uint32_t> id = status.ok() ? ids_.Take() : std::nullopt;
+  if (!id) {
+    Unpin(group);
+    RETURN_IF_ERROR(status);
+    return Exhausted("at most {} distinct sets of next hops can be in use",
+                     WithCommas(kGroupIds - 1));
+  }
+  by_target_.emplace(group.target, *id);
+  groups_[*id] = std::move(group);
+  down_[*id] = IsDown(*id);
+  if (groups_[*id].paths.size() > 1) table_.SetGroup(*id, groups_[*id].paths);
+  PublishSingle(*id);
+  return *id;
+}
+
+void Groups::Release(GroupId id) {
+  if (id == kNoRoute || --groups_[id].references != 0) return;
+  Unpin(groups_[id]);
+  by_target_.erase(groups_[id].target);
+  groups_[id] = {};
+  ids_.Release(id);
+}
+
+Action Groups::ActionOf(Decision decision) const {
+  if (decision.verdict != Verdict::kVia) return {decision.verdict};
+  return {Verdict::kVia, target(decision.group).nexthops[0]};
+}
+
+bool Groups::IsDown(GroupId id) const {
+  return target(id).type == RouteType::kUnicast &&
+         std::ranges::none_of(groups_[id].paths, [&](const WeightedPath& path) {
+           return table_.link_up(path.interface);
+         });
+}
+
+// Workers themselves pass over the lost paths of a group that has several.
+void Groups::PublishSingle(GroupId id) {
+  constexpr std::array kKinds = {Forwarding::kLinkDown, Forwarding::kBlackhole,
+                                 Forwarding::kUnreachable, Forwarding::kProhibit};
+  const Group& group = groups_[id];
+  if (group.paths.size() > 1) return;
+  const bool sends = !group.paths.empty() && !IsDown(id);
+  table_.SetGroup(id, sends ? group.paths[0].forwarding
+                            : Forwarding{kKinds[static_cast<size_t>(group.target.type)], 0});
+}
+
+void Groups::FollowLinks() {
+  for (const auto& [target, id] : by_target_) PublishSingle(id);
+}
+
+GroupSet Groups::UpdateDown() {
+  const GroupSet before = down_;
+  for (const auto& [target, id] : by_target_) down_[id] = IsDown(id);
+  return before ^ down_;
+}
+
+HeldGroups::~HeldGroups() {
+  for (const auto& [target, id] : held_) groups_.Release(id);
+}
+
+StatusOr<GroupId> HeldGroups::Take(const Target& target) {
+  if (const auto known = held_.find(target); known != held_.end()) return known->second;
+  ASSIGN_OR_RETURN(const GroupId id, groups_.Acquire(target, fit_));
+  held_.emplace(target, id);
+  return id;
+}
+
+StatusOr<Decision> HeldGroups::Take(const Action& action) {
+  if (action.verdict != Verdict::kVia) return Decision{action.verdict};
+  ASSIGN_OR_RETURN(const GroupId id, Take(Target{RouteType::kUnicast, {action.nexthop}}));
+  return Decision{Verdict::kVia, id};
+}
+
+Status CheckGatewayFamily(const NextHop& hop, bool for_v6) {
+  if (!for_v6 || !hop.via || hop.via->is_v6()) return OkStatus();
+  return Invalid("IPv6 cannot go through the IPv4 gateway {}", *hop.via);
+}
+
+}  // namespace roost

@@ -1,0 +1,86 @@
+// Gives each distinct target a group, which routes, flows and rules share.
+#pragma once
+
+#include <map>
+#include <optional>
+#include <vector>
+
+#include "daemon/host/neighbours.h"
+#include "lib/classify/rule.h"
+#include "lib/route/rib.h"
+
+namespace roost {
+
+// An operator's word must fit the ports. What was stored is kept even if it no longer does.
+enum class Fit : uint8_t { kRequired, kOptional };
+
+class Groups {
+ public:
+  Groups(Dataplane& dataplane, Neighbours& neighbours);
+
+  // Names the port of each path, and takes a reference.
+  StatusOr<GroupId> Acquire(Target target, Fit fit);
+  void Acquire(GroupId id) { ++groups_[id].references; }
+
+  // Call only once workers' tables no longer name the group on this reference's account.
+  void Release(GroupId id);
+
+  const Target& target(GroupId id) const { return groups_[id].target; }
+  Action ActionOf(Decision decision) const;
+
+  // Whether a path of the group fits the ports. A group that drops needs none.
+  bool active(GroupId id) const {
+    return target(id).type != RouteType::kUnicast || !groups_[id].paths.empty();
+  }
+
+  // The groups that routing passes over.
+  const GroupSet& down() const { return down_; }
+  size_t size() const { return by_target_.size(); }
+
+  // After a link has changed, brings the workers' table up to date.
+  void FollowLinks();
+
+  // The same for down(). Returns the groups that changed, for which routes must be chosen again.
+  GroupSet UpdateDown();
+
+ private:
+  struct Group {
+    Target target;
+    uint64_t references = 0;
+    std::vector<WeightedPath> paths;
+  };
+
+  StatusOr<InterfaceId> Place(const NextHop& hop) const;
+  Status AddPath(Group& group, const NextHop& hop, InterfaceId interface);
+  void Unpin(const Group& group);
+  bool IsDown(GroupId id) const;
+  void PublishSingle(GroupId id);
+
+  const Interfaces& interfaces_;
+  NextHopTable& table_;
+  Neighbours& neighbours_;
+  IdPool ids_;
+  std::vector<Group> groups_;
+  std::map<Target, GroupId> by_target_;
+  GroupSet down_;
+};
+
+// The groups that a change has taken while staging. It gives them back when it is destroyed.
+class HeldGroups {
+ public:
+  HeldGroups(Groups& groups, Fit fit) : groups_(groups), fit_(fit) {}
+  ~HeldGroups();
+
+  StatusOr<GroupId> Take(const Target& target);
+  StatusOr<Decision> Take(const Action& action);
+
+ private:
+  Groups& groups_;
+  Fit fit_;
+  std::map<Target, GroupId> held_;
+};
+
+// Refuses an IPv4 gateway for IPv6 packets.
+Status CheckGatewayFamily(const NextHop& hop, bool for_v6);
+
+}  // namespace roost

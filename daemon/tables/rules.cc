@@ -1,0 +1,189 @@
+#include "daemon/tables/rules.h"
+
+#include <algorithm>
+
+#include "lib/base/text.h"
+#include "lib/formats/rule_syntax.h"
+
+namespace roost {
+namespace {
+
+Status TooManyRules() { return Exhausted("there can be at most {} rules", WithCommas(kMostRules)); }
+
+}  // namespace
+
+Rule Rules::RuleOf(const StoredRule& stored) const {
+  Rule rule = {stored.priority, "", stored.match, groups.ActionOf(stored.decision)};
+  if (stored.iif < kMostInterfaces) {
+    rule.iif = dataplane.interfaces[stored.iif].name;
+  } else if (stored.iif != kAnyInterface) {
+    rule.iif = absent_ports[stored.iif - kMostInterfaces];
+  }
+  return rule;
+}
+
+bool Rules::IsActive(const StoredRule& stored) const {
+  return (stored.iif < kMostInterfaces || stored.iif == kAnyInterface) &&
+         (stored.decision.verdict != Verdict::kVia || groups.active(stored.decision.group));
+}
+
+Task<> Rules::Export(Delta& state) const {
+  for (const auto& [priority, slot] : set().by_priority()) {
+    state.rules.push_back({priority, ToString(RuleOf(set().rule(slot)))});
+    co_await loop.Step(4);
+  }
+}
+
+Status RuleChange::Stage(const Rule& rule, Origin origin) {
+  constexpr size_t kBytesEach = 600;
+  const bool v6_only = !rule.match.AppliesTo(false);
+  RETURN_IF_ERROR(CheckGatewayFamily(rule.action.nexthop, v6_only));
+  StoredRule stored = {rule.priority, {}, rule.match};
+  ASSIGN_OR_RETURN(stored.decision, groups_.Take(rule.action));
+  stored.decision.v4_only = !CheckGatewayFamily(rule.action.nexthop, true).ok();
+  if (!rule.iif.empty()) {
+    const StatusOr<InterfaceId> interface = rules_.dataplane.interfaces.Find(rule.iif);
+    std::vector<std::string>& absent = rules_.absent_ports;
+    if (!interface.ok() &&
+        (options_.fit == Fit::kRequired || absent.size() >= 4 * kMostInterfaces)) {
+      return interface.status();
+    }
+    if (!interface.ok() && std::ranges::count(absent, rule.iif) == 0) absent.push_back(rule.iif);
+    stored.iif = interface.value_or(kMostInterfaces +
+                                    (std::ranges::find(absent, rule.iif) - absent.begin()));
+  }
+  const Staged& known =
+      staged_.try_emplace(staged_.end(), rule.priority, Staged{stored, origin})->second;
+  if (known.rule != stored) {
+    return Invalid("priority {} already holds another rule, at {}", rule.priority,
+                   Describe(known.origin));
+  }
+  return staged_.size() <= kMostRules ? ReserveMemory(kBytesEach) : TooManyRules();
+}
+
+Task<Status> RuleChange::Compare() {
+  const RuleSet& set = rules_.set();
+  const RuleSet::SlotMap& present = set.by_priority();
+  if (removal_) {
+    if (!present.contains(*removal_))
+      co_return NotFound("there is no rule with priority {}", *removal_);
+    steps_.push_back({present.at(*removal_), nullptr});
+  }
+  for (const auto& [priority, staged] : staged_) {
+    const auto found = present.find(priority);
+    const RuleSlot before = found == present.end() ? kNoRule : found->second;
+    if (before != kNoRule && options_.expect == Expect::kAbsent) {
+      co_return Error(StatusCode::kAlreadyExists,
+                      "priority {} is taken by '{}'; delete that rule first", priority,
+                      rules_.RuleOf(set.rule(before)));
+    }
+    if (before != kNoRule && set.rule(before) == staged.rule) {
+      ++tally_.unchanged;
+    } else {
+      steps_.push_back({before, &staged.rule});
+    }
+    co_await rules_.loop.Step();
+  }
+  for (auto rule = present.begin(); options_.replace && rule != present.end(); ++rule) {
+    if (!staged_.contains(rule->first)) steps_.push_back({rule->second, nullptr});
+    co_await rules_.loop.Step();
+  }
+  co_return OkStatus();
+}
+
+Task<Status> RuleChange::Prepare() {
+  CO_RETURN_IF_ERROR(co_await Compare());
+  for (const auto& [before, after] : steps_) {
+    ++(before == kNoRule ? tally_.added : after == nullptr ? tally_.removed : tally_.changed);
+  }
+  co_return rules_.set().by_priority().size() + tally_.added - tally_.removed <= kMostRules
+      ? OkStatus()
+      : TooManyRules();
+}
+
+std::vector<RuleChange::Difference> RuleChange::Differences(size_t most) const {
+  std::vector<Difference> differences;
+  for (const auto& [before, after] : steps_) {
+    if (differences.size() == most) break;
+    differences.push_back({rules_.RuleOf(after != nullptr ? *after : rules_.set().rule(before)),
+                           before == kNoRule  ? "added"
+                           : after == nullptr ? "removed"
+                                              : "changed"});
+  }
+  return differences;
+}
+
+Task<> RuleChange::Record(Delta& delta) {
+  for (const auto& [before, after] : steps_) {
+    delta.rules.push_back(after == nullptr
+                              ? Delta::RuleRow{rules_.set().rule(before).priority}
+                              : Delta::RuleRow{after->priority, ToString(rules_.RuleOf(*after))});
+    co_await rules_.loop.Step(4);
+  }
+}
+
+Task<> RuleChange::Build() {
+  RuleSet& set = rules_.set();
+  // A set that has been edited for as long as it is large is planned anew.
+  constexpr size_t kFreeEdits = 256;
+  const bool in_place = steps_.size() == 1 && tally_.changed == 0 &&
+                        rules_.edits < set.by_priority().size() + kFreeEdits &&
+                        (tally_.added != 0 ? set.ReserveRoom() : set.CanRemove());
+  if (steps_.empty() || in_place) co_return;
+
+  std::deque<StoredRule> all;
+  auto staged = staged_.begin();
+  for (auto kept = set.by_priority().begin(); !options_.replace && kept != set.by_priority().end();
+       ++kept) {
+    for (; staged != staged_.end() && staged->first < kept->first; ++staged)
+      all.push_back(staged->second.rule);
+    const bool overridden = staged != staged_.end() && staged->first == kept->first;
+    if (!overridden && kept->first != removal_) all.push_back(set.rule(kept->second));
+    co_await rules_.loop.Step();
+  }
+  for (; staged != staged_.end(); ++staged) {
+    all.push_back(staged->second.rule);
+    co_await rules_.loop.Step();
+  }
+  Dataplane& dataplane = rules_.dataplane;
+  aside_ = co_await RuleSet::Build(dataplane.tables.reclaimer, rules_.isa, dataplane.workers(), all,
+                                   rules_.loop);
+}
+
+void RuleChange::Publish() {
+  if (steps_.empty()) return;
+  RuleSet& set = rules_.set();
+  for (const auto& [before, after] : steps_) {
+    if (after != nullptr && after->decision.group != kNoRoute)
+      rules_.groups.Acquire(after->decision.group);
+    if (set.decision(before).group != kNoRoute) released_.push_back(set.decision(before).group);
+  }
+  if (aside_) {
+    rules_.edits = 0;
+    rules_.flows.Outdate(*aside_);
+    replaced_ = rules_.dataplane.tables.rules.Replace(std::move(aside_));
+    return;
+  }
+  ++rules_.edits;
+  if (steps_[0].after != nullptr) {
+    set.Add(*steps_[0].after);
+  } else {
+    set.Remove(set.rule(steps_[0].before).priority);
+  }
+  rules_.flows.Outdate(set);
+}
+
+Task<> RuleChange::Finish() {
+  for (const GroupId group : released_) rules_.groups.Release(group);
+  if (!replaced_) co_return;
+  RuleSet& set = rules_.set();
+  for (const auto& [priority, slot] : replaced_->by_priority()) {
+    const auto same = set.by_priority().find(priority);
+    if (same != set.by_priority().end() && set.rule(same->second) == replaced_->rule(slot)) {
+      set.Carry(same->second, replaced_->counts(slot));
+    }
+    co_await rules_.loop.Step();
+  }
+}
+
+}  // namespace roost

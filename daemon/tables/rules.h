@@ -1,0 +1,92 @@
+// The rules, and changes to them. One rule changes in place. More are built aside, as another set,
+// and published by one swap. Hold the transactions' lock to walk the set.
+#pragma once
+
+#include <absl/container/btree_map.h>
+
+#include <deque>
+#include <memory>
+#include <string>
+#include <vector>
+
+#include "daemon/tables/flows.h"
+#include "daemon/tables/transactions.h"
+
+namespace roost {
+
+struct Rules {
+  RuleSet& set() const { return *dataplane.tables.rules; }
+  Rule RuleOf(const StoredRule& stored) const;
+
+  // Whether its ports and its gateway are there.
+  bool IsActive(const StoredRule& stored) const;
+
+  Task<> Export(Delta& state) const;
+
+  Dataplane& dataplane;
+  Groups& groups;
+  Flows& flows;
+  Loop& loop;
+  Isa isa;
+
+  // Ports that stored rules name and the config does not, numbered from kMostInterfaces.
+  std::vector<std::string> absent_ports;
+
+  // Changes in place since the set's groups were planned.
+  size_t edits = 0;
+};
+
+class RuleChange : public Change {
+ public:
+  struct Options {
+    Expect expect = Expect::kAnything;
+    Fit fit = Fit::kRequired;
+    bool replace = false;
+  };
+
+  struct Difference {
+    Rule rule;
+    std::string_view kind;
+  };
+
+  RuleChange(Rules& rules, const Options& options)
+      : rules_(rules), options_(options), groups_(rules.groups, options.fit) {}
+
+  Status Stage(const Rule& rule, Origin origin = {});
+  void StageRemoval(uint32_t priority) { removal_ = priority; }
+  bool empty() const { return staged_.empty(); }
+
+  // After a dry run.
+  std::vector<Difference> Differences(size_t most) const;
+
+  Task<Status> Prepare() override;
+  Task<> Record(Delta& delta) override;
+  Task<> Build() override;
+  void Publish() override;
+  Task<> Finish() override;
+
+ private:
+  struct Staged {
+    StoredRule rule;
+    Origin origin;
+  };
+
+  struct Step {
+    RuleSlot before;          // kNoRule: added.
+    const StoredRule* after;  // Null: removed.
+  };
+
+  Task<Status> Compare();
+
+  Rules& rules_;
+  Options options_;
+  HeldGroups groups_;
+  absl::btree_map<uint32_t, Staged> staged_;
+  std::optional<uint32_t> removal_;
+  std::deque<Step> steps_;
+  std::vector<GroupId> released_;
+  std::unique_ptr<RuleSet> aside_;
+  std::shared_ptr<const RuleSet> replaced_;
+};
+
+}  // namespace roost
