@@ -3,7 +3,7 @@
 
 #include "daemon/api/support.h"
 #include "daemon/dataplane/outcome.h"
-#include "lib/formats/rule_syntax.h"
+#include "lib/formats/rules/rule_syntax.h"
 
 namespace roost::api {
 namespace {

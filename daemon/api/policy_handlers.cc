@@ -1,7 +1,7 @@
 // Flows and rules.
 #include "daemon/api/support.h"
 #include "daemon/tables/flow_change.h"
-#include "lib/formats/rule_syntax.h"
+#include "lib/formats/rules/rule_syntax.h"
 
 namespace roost::api {
 namespace {

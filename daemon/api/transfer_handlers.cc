@@ -1,7 +1,7 @@
 // Captures and backups: the answers that are not JSON.
 #include "daemon/api/support.h"
 #include "daemon/control/snapshot.h"
-#include "lib/formats/pcapng.h"
+#include "lib/formats/packets/pcapng.h"
 
 namespace roost::api {
 namespace {

@@ -2,8 +2,8 @@
 
 #include "daemon/tables/flow_change.h"
 #include "daemon/tables/route_change.h"
-#include "lib/formats/route_syntax.h"
-#include "lib/formats/rule_syntax.h"
+#include "lib/formats/routes/route_syntax.h"
+#include "lib/formats/rules/rule_syntax.h"
 
 namespace roost {
 namespace {

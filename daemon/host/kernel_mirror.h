@@ -11,7 +11,7 @@
 
 #include "daemon/host/netlink_socket.h"
 #include "daemon/tables/route_change.h"
-#include "lib/formats/netlink.h"
+#include "lib/formats/routes/netlink.h"
 
 namespace roost {
 

@@ -4,7 +4,7 @@
 
 #include "daemon/base/log.h"
 #include "lib/base/text.h"
-#include "lib/formats/rule_syntax.h"
+#include "lib/formats/rules/rule_syntax.h"
 
 namespace roost {
 namespace {

@@ -3,7 +3,7 @@
 #include <algorithm>
 
 #include "lib/cuckoo/elastic_table.h"
-#include "lib/formats/rule_syntax.h"
+#include "lib/formats/rules/rule_syntax.h"
 
 namespace roost {
 namespace {

@@ -4,7 +4,7 @@
 #include <set>
 
 #include "lib/base/text.h"
-#include "lib/formats/route_syntax.h"
+#include "lib/formats/routes/route_syntax.h"
 
 namespace roost {
 

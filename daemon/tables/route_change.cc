@@ -3,7 +3,7 @@
 #include <algorithm>
 
 #include "lib/base/text.h"
-#include "lib/formats/route_syntax.h"
+#include "lib/formats/routes/route_syntax.h"
 
 namespace roost {
 namespace {

@@ -1,6 +1,6 @@
 #include "daemon/tables/routes.h"
 
-#include "lib/formats/route_syntax.h"
+#include "lib/formats/routes/route_syntax.h"
 
 namespace roost {
 namespace {

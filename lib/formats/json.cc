@@ -4,8 +4,8 @@
 #include <charconv>
 
 #include "lib/base/text.h"
-#include "lib/formats/route_syntax.h"
-#include "lib/formats/rule_syntax.h"
+#include "lib/formats/routes/route_syntax.h"
+#include "lib/formats/rules/rule_syntax.h"
 
 namespace roost {
 namespace {

@@ -1,13 +1,13 @@
 // The parsers that need no daemon. What one accepts must survive being written and read again.
-#include "lib/formats/bgp_view.h"
 #include "lib/formats/json.h"
-#include "lib/formats/mrt.h"
-#include "lib/formats/netlink.h"
-#include "lib/formats/packet_file.h"
-#include "lib/formats/route_file.h"
-#include "lib/formats/route_list.h"
-#include "lib/formats/rule_file.h"
-#include "lib/formats/rule_syntax.h"
+#include "lib/formats/packets/packet_file.h"
+#include "lib/formats/routes/bgp_view.h"
+#include "lib/formats/routes/mrt.h"
+#include "lib/formats/routes/netlink.h"
+#include "lib/formats/routes/route_file.h"
+#include "lib/formats/routes/route_list.h"
+#include "lib/formats/rules/rule_file.h"
+#include "lib/formats/rules/rule_syntax.h"
 #include "tests/fuzz/targets.h"
 
 namespace roost::fuzz {

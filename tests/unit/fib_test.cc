@@ -3,7 +3,7 @@
 #include <map>
 #include <set>
 
-#include "lib/formats/bgp_view.h"
+#include "lib/formats/routes/bgp_view.h"
 #include "lib/route/next_hop_table.h"
 #include "lib/route/rib.h"
 #include "lib/synthetic/generate.h"

@@ -1,8 +1,8 @@
-#include "lib/formats/route_file.h"
+#include "lib/formats/routes/route_file.h"
 
 #include "lib/base/text.h"
-#include "lib/formats/bgp_view.h"
-#include "lib/formats/route_syntax.h"
+#include "lib/formats/routes/bgp_view.h"
+#include "lib/formats/routes/route_syntax.h"
 #include "tests/unit/support.h"
 
 namespace roost {

@@ -1,6 +1,6 @@
-#include "lib/formats/rule_file.h"
+#include "lib/formats/rules/rule_file.h"
 
-#include "lib/formats/rule_syntax.h"
+#include "lib/formats/rules/rule_syntax.h"
 #include "tests/unit/support.h"
 
 namespace roost {

@@ -3,8 +3,8 @@
 #include <map>
 
 #include "lib/classify/policy.h"
-#include "lib/formats/rule_file.h"
-#include "lib/formats/rule_syntax.h"
+#include "lib/formats/rules/rule_file.h"
+#include "lib/formats/rules/rule_syntax.h"
 #include "lib/synthetic/generate.h"
 #include "tests/unit/support.h"
 

@@ -11,7 +11,7 @@
 
 #include "lib/base/status.h"
 #include "lib/cuckoo/options.h"
-#include "lib/formats/input.h"
+#include "lib/formats/text/input.h"
 #include "lib/net/address.h"
 
 namespace roost {

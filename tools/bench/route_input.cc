@@ -4,7 +4,7 @@
 
 #include <algorithm>
 
-#include "lib/formats/bgp_view.h"
+#include "lib/formats/routes/bgp_view.h"
 #include "lib/synthetic/generate.h"
 
 namespace roost::bench {

@@ -2,7 +2,7 @@
 
 #include "lib/base/text.h"
 #include "lib/classify/rule_set.h"
-#include "lib/formats/rule_file.h"
+#include "lib/formats/rules/rule_file.h"
 #include "lib/synthetic/generate.h"
 #include "tools/bench/learning_bench.h"
 #include "tools/bench/rule_peer.h"

@@ -2,9 +2,9 @@
 
 #include <map>
 
-#include "lib/formats/packet_file.h"
-#include "lib/formats/route_syntax.h"
-#include "lib/formats/rule_syntax.h"
+#include "lib/formats/packets/packet_file.h"
+#include "lib/formats/routes/route_syntax.h"
+#include "lib/formats/rules/rule_syntax.h"
 #include "tools/ctl/support.h"
 
 namespace roost::ctl {

@@ -1,6 +1,6 @@
 // Flows and rules.
-#include "lib/formats/rule_file.h"
-#include "lib/formats/rule_syntax.h"
+#include "lib/formats/rules/rule_file.h"
+#include "lib/formats/rules/rule_syntax.h"
 #include "tools/ctl/support.h"
 
 namespace roost::ctl {

@@ -2,9 +2,9 @@
 
 #include <deque>
 
-#include "lib/formats/bgp_view.h"
-#include "lib/formats/line_reader.h"
-#include "lib/formats/route_syntax.h"
+#include "lib/formats/routes/bgp_view.h"
+#include "lib/formats/routes/route_syntax.h"
+#include "lib/formats/text/line_reader.h"
 #include "tools/ctl/support.h"
 
 namespace roost::ctl {

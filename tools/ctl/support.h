@@ -6,7 +6,7 @@
 #include <string>
 
 #include "lib/base/text.h"
-#include "lib/formats/input.h"
+#include "lib/formats/text/input.h"
 #include "tools/ctl/client.h"
 #include "tools/ctl/commands.h"
 

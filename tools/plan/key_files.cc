@@ -2,9 +2,9 @@
 #include <absl/functional/function_ref.h>
 
 #include "lib/base/text.h"
-#include "lib/formats/line_reader.h"
-#include "lib/formats/packet_file.h"
-#include "lib/formats/rule_syntax.h"
+#include "lib/formats/packets/packet_file.h"
+#include "lib/formats/rules/rule_syntax.h"
+#include "lib/formats/text/line_reader.h"
 #include "lib/net/transport.h"
 #include "tools/plan/plan.h"
 

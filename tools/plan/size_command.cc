@@ -5,7 +5,7 @@
 #include "lib/base/footprint.h"
 #include "lib/base/text.h"
 #include "lib/classify/flow_table.h"
-#include "lib/formats/bgp_view.h"
+#include "lib/formats/routes/bgp_view.h"
 #include "lib/route/rib.h"
 #include "tools/plan/plan.h"
 

@@ -1,11 +1,11 @@
-#include "lib/formats/netlink.h"
+#include "lib/formats/routes/netlink.h"
 
 #include <libmnl/libmnl.h>
 #include <linux/nexthop.h>
 #include <linux/rtnetlink.h>
 #include <net/if.h>
 
-#include "lib/formats/byte_cursor.h"
+#include "lib/formats/text/byte_cursor.h"
 
 namespace roost {
 namespace {

@@ -1,4 +1,4 @@
-#include "lib/formats/pcapng.h"
+#include "lib/formats/packets/pcapng.h"
 
 namespace roost::pcapng {
 namespace {

@@ -5,7 +5,7 @@
 #include <string_view>
 
 #include "lib/classify/rule.h"
-#include "lib/formats/line_reader.h"
+#include "lib/formats/text/line_reader.h"
 
 namespace roost {
 

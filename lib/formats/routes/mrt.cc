@@ -1,9 +1,9 @@
-#include "lib/formats/mrt.h"
+#include "lib/formats/routes/mrt.h"
 
 #include <algorithm>
 
 #include "lib/base/text.h"
-#include "lib/formats/byte_cursor.h"
+#include "lib/formats/text/byte_cursor.h"
 
 namespace roost {
 namespace {

@@ -5,7 +5,7 @@
 #include <optional>
 #include <string_view>
 
-#include "lib/formats/input.h"
+#include "lib/formats/text/input.h"
 #include "lib/net/flow_key.h"
 #include "lib/net/headers.h"
 

@@ -1,4 +1,4 @@
-#include "lib/formats/line_reader.h"
+#include "lib/formats/text/line_reader.h"
 
 #include <algorithm>
 

@@ -1,12 +1,12 @@
-#include "lib/formats/route_list.h"
+#include "lib/formats/routes/route_list.h"
 
 #include <algorithm>
 
 #include "lib/base/text.h"
-#include "lib/formats/csv.h"
-#include "lib/formats/line_reader.h"
-#include "lib/formats/prefix_fields.h"
-#include "lib/formats/route_syntax.h"
+#include "lib/formats/routes/csv.h"
+#include "lib/formats/routes/prefix_fields.h"
+#include "lib/formats/routes/route_syntax.h"
+#include "lib/formats/text/line_reader.h"
 
 namespace roost {
 namespace {

@@ -4,8 +4,8 @@
 #include <memory>
 #include <string_view>
 
-#include "lib/formats/bgp_view.h"
-#include "lib/formats/route_file.h"
+#include "lib/formats/routes/bgp_view.h"
+#include "lib/formats/routes/route_file.h"
 
 namespace roost {
 

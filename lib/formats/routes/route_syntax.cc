@@ -1,4 +1,4 @@
-#include "lib/formats/route_syntax.h"
+#include "lib/formats/routes/route_syntax.h"
 
 #include <algorithm>
 #include <array>

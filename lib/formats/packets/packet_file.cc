@@ -1,4 +1,4 @@
-#include "lib/formats/packet_file.h"
+#include "lib/formats/packets/packet_file.h"
 
 #include <pcap/pcap.h>
 
@@ -6,7 +6,7 @@
 #include <cstdio>
 
 #include "lib/base/text.h"
-#include "lib/formats/line_reader.h"
+#include "lib/formats/text/line_reader.h"
 
 namespace roost {
 namespace {

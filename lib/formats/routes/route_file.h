@@ -6,7 +6,7 @@
 #include <optional>
 #include <vector>
 
-#include "lib/formats/input.h"
+#include "lib/formats/text/input.h"
 #include "lib/route/route.h"
 
 namespace roost {

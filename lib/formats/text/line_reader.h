@@ -11,7 +11,7 @@
 #include <string_view>
 
 #include "lib/base/status.h"
-#include "lib/formats/input.h"
+#include "lib/formats/text/input.h"
 
 namespace roost {
 

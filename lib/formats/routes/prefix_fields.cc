@@ -1,4 +1,4 @@
-#include "lib/formats/prefix_fields.h"
+#include "lib/formats/routes/prefix_fields.h"
 
 #include <algorithm>
 

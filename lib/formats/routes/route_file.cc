@@ -1,11 +1,11 @@
-#include "lib/formats/route_file.h"
+#include "lib/formats/routes/route_file.h"
 
 #include <algorithm>
 #include <iterator>
 
-#include "lib/formats/line_reader.h"
-#include "lib/formats/mrt.h"
-#include "lib/formats/route_list.h"
+#include "lib/formats/routes/mrt.h"
+#include "lib/formats/routes/route_list.h"
+#include "lib/formats/text/line_reader.h"
 
 namespace roost {
 

@@ -1,9 +1,9 @@
-#include "lib/formats/rule_file.h"
+#include "lib/formats/rules/rule_file.h"
 
 #include <algorithm>
 #include <charconv>
 
-#include "lib/formats/rule_syntax.h"
+#include "lib/formats/rules/rule_syntax.h"
 
 namespace roost {
 namespace {

@@ -1,4 +1,4 @@
-#include "lib/formats/rule_syntax.h"
+#include "lib/formats/rules/rule_syntax.h"
 
 #include <absl/strings/str_split.h>
 
@@ -7,7 +7,7 @@
 #include <charconv>
 #include <set>
 
-#include "lib/formats/route_syntax.h"
+#include "lib/formats/routes/route_syntax.h"
 
 namespace roost {
 namespace {

@@ -1,4 +1,4 @@
-#include "lib/formats/input.h"
+#include "lib/formats/text/input.h"
 
 #include <archive.h>
 #include <fcntl.h>

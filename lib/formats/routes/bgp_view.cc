@@ -1,4 +1,4 @@
-#include "lib/formats/bgp_view.h"
+#include "lib/formats/routes/bgp_view.h"
 
 #include <algorithm>
 

@@ -1,11 +1,11 @@
-#include "lib/formats/csv.h"
+#include "lib/formats/routes/csv.h"
 
 #include <algorithm>
 #include <initializer_list>
 
 #include "lib/base/text.h"
-#include "lib/formats/line_reader.h"
-#include "lib/formats/prefix_fields.h"
+#include "lib/formats/routes/prefix_fields.h"
+#include "lib/formats/text/line_reader.h"
 
 namespace roost {
 namespace {

@@ -3,7 +3,7 @@
 
 #include <memory>
 
-#include "lib/formats/route_file.h"
+#include "lib/formats/routes/route_file.h"
 
 namespace roost {
 

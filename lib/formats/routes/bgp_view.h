@@ -10,7 +10,7 @@
 #include <string_view>
 #include <vector>
 
-#include "lib/formats/route_file.h"
+#include "lib/formats/routes/route_file.h"
 
 namespace roost {
 
