@@ -1,4 +1,4 @@
-// The control thread's event loop. Everything in control/ and api/ runs on it, as coroutines.
+// The control thread's event loop. Everything but the workers runs on it, as coroutines.
 #pragma once
 
 #include <chrono>

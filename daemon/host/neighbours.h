@@ -19,18 +19,17 @@
 
 #include "daemon/base/loop.h"
 #include "daemon/dataplane/output.h"
+#include "daemon/tables/gateways.h"
 #include "lib/base/token_bucket.h"
 #include "lib/net/discovery.h"
 
 namespace roost {
 
-class Neighbours {
+class Neighbours : public Gateways {
  public:
   enum class State : uint8_t { kIncomplete, kReachable, kStale, kProbe, kFailed, kPermanent };
 
   static constexpr size_t kStates = 6;
-
-  using Key = std::pair<InterfaceId, IpAddress>;
 
   struct Held {
     OwnedPacket packet;
@@ -75,8 +74,8 @@ class Neighbours {
   // Acts on the deadlines that have passed, a few at a time. Returns whether more have.
   bool Expire();
 
-  StatusOr<AdjacencyId> Pin(const Key& key);
-  void Unpin(const Key& key);
+  StatusOr<AdjacencyId> Pin(const Key& key) override;
+  void Unpin(const Key& key) override;
 
   // The entry is pinned.
   void SetPermanent(const Key& key, const MacAddress& mac);

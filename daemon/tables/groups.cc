@@ -8,10 +8,10 @@
 
 namespace roost {
 
-Groups::Groups(Dataplane& dataplane, Neighbours& neighbours)
+Groups::Groups(Dataplane& dataplane, Gateways& gateways)
     : interfaces_(dataplane.interfaces),
       table_(dataplane.tables.next_hops),
-      neighbours_(neighbours),
+      gateways_(gateways),
       ids_(dataplane.tables.reclaimer, kNoRoute + 1, kGroupIds),
       groups_(kGroupIds) {}
 
@@ -46,7 +46,7 @@ Status Groups::AddPath(Group& group, const NextHop& hop, InterfaceId interface) 
                        1.0F / static_cast<float>(hop.weight),
                        Mix(interface + 1)};
   if (hop.via) {
-    ASSIGN_OR_RETURN(const AdjacencyId id, neighbours_.Pin({interface, *hop.via}));
+    ASSIGN_OR_RETURN(const AdjacencyId id, gateways_.Pin({interface, *hop.via}));
     path.forwarding = {Forwarding::kGateway, id};
     for (const uint8_t byte : hop.via->bytes()) path.seed = Mix(path.seed + byte);
   }
@@ -57,7 +57,7 @@ Status Groups::AddPath(Group& group, const NextHop& hop, InterfaceId interface) 
 void Groups::Unpin(const Group& group) {
   for (const WeightedPath& path : group.paths) {
     if (path.forwarding.kind == Forwarding::kGateway) {
-      neighbours_.Unpin({path.interface, table_.address(path.forwarding.index)});
+      gateways_.Unpin({path.interface, table_.address(path.forwarding.index)});
     }
   }
 }

@@ -5,7 +5,8 @@
 #include <optional>
 #include <vector>
 
-#include "daemon/host/neighbours.h"
+#include "daemon/dataplane/dataplane.h"
+#include "daemon/tables/gateways.h"
 #include "lib/classify/rule.h"
 #include "lib/route/rib.h"
 
@@ -16,7 +17,7 @@ enum class Fit : uint8_t { kRequired, kOptional };
 
 class Groups {
  public:
-  Groups(Dataplane& dataplane, Neighbours& neighbours);
+  Groups(Dataplane& dataplane, Gateways& gateways);
 
   // Names the port of each path, and takes a reference.
   StatusOr<GroupId> Acquire(Target target, Fit fit);
@@ -58,7 +59,7 @@ class Groups {
 
   const Interfaces& interfaces_;
   NextHopTable& table_;
-  Neighbours& neighbours_;
+  Gateways& gateways_;
   IdPool ids_;
   std::vector<Group> groups_;
   std::map<Target, GroupId> by_target_;
