@@ -10,6 +10,11 @@ project(
     'warning_level=2',
     'werror=true',
     'prefix=/usr',
+    'b_staticpic=false',
+    # Most of a file's time goes to the libraries' headers, so each folder is compiled as one unit,
+    # and the private names in it must differ.
+    'unity=on',
+    'unity_size=100',
   ],
 )
 
@@ -21,6 +26,8 @@ add_project_arguments(
   '-mtune=generic',
   '-fno-strict-aliasing',  # Headers are read in place in packets.
   cpp.get_supported_arguments('-Wshadow=local'),
+  # GCC takes the sources of a unit for headers, and warns of their coroutines' frames.
+  cpp.get_supported_arguments('-Wno-subobject-linkage'),
   '-Wno-missing-field-initializers',
   '-DFMT_SHARED',
   '-DROOST_VERSION="@0@"'.format(meson.project_version()),

@@ -1,34 +1,60 @@
 # DPDK's headers warn under C++20.
 dpdk = dependency('libdpdk', version: '>=22.11', include_type: 'system')
 
-dataplane_deps = [core, dpdk, pcap, threads, dependency('spdlog')]
-dataplane = declare_dependency(
-  dependencies: dataplane_deps,
-  link_with: static_library(
-    'dataplane',
+daemon_deps = [core, dpdk, pcap, threads]
+foreach library : ['boost', 'spdlog', 'sqlite3', 'tomlplusplus']
+  daemon_deps += dependency(library)
+endforeach
+
+# A folder includes only from those above it here.
+daemon_parts = {
+  'base': files(
+    'base/config.cc',
     'base/log.cc',
+    'base/loop.cc',
+  ),
+  'ports': files(
+    'ports/eal.cc',
+    'ports/kernel_interface.cc',
+    'ports/port.cc',
+  ),
+  'dataplane': files(
     'dataplane/capture.cc',
     'dataplane/dataplane.cc',
-    'ports/eal.cc',
     'dataplane/filter.cc',
     'dataplane/forward.cc',
     'dataplane/interfaces.cc',
-    'ports/kernel_interface.cc',
     'dataplane/lane.cc',
     'dataplane/output.cc',
-    'ports/port.cc',
     'dataplane/receive.cc',
     'dataplane/worker.cc',
-    dependencies: dataplane_deps,
   ),
-)
-
-daemon_deps = [dataplane, dependency('boost'), dependency('sqlite3'), dependency('tomlplusplus')]
-daemon = declare_dependency(
-  dependencies: daemon_deps,
-  link_with: static_library(
-    'daemon',
-    'base/config.cc',
+  'store': files(
+    'store/state_format.cc',
+    'store/store.cc',
+  ),
+  'tables': files(
+    'tables/flow_change.cc',
+    'tables/flows.cc',
+    'tables/groups.cc',
+    'tables/route_change.cc',
+    'tables/routes.cc',
+    'tables/rules.cc',
+    'tables/transactions.cc',
+  ),
+  'host': files(
+    'host/host_taps.cc',
+    'host/kernel_mirror.cc',
+    'host/local_stack.cc',
+    'host/neighbours.cc',
+    'host/netlink_socket.cc',
+    'host/static_neighbours.cc',
+  ),
+  'control': files(
+    'control/appliance.cc',
+    'control/snapshot.cc',
+  ),
+  'api': files(
     'api/exchange.cc',
     'api/explain_handlers.cc',
     'api/link_handlers.cc',
@@ -39,27 +65,13 @@ daemon = declare_dependency(
     'api/server.cc',
     'api/stats.cc',
     'api/transfer_handlers.cc',
-    'control/appliance.cc',
-    'tables/flow_change.cc',
-    'tables/flows.cc',
-    'tables/groups.cc',
-    'host/host_taps.cc',
-    'host/kernel_mirror.cc',
-    'host/local_stack.cc',
-    'base/loop.cc',
-    'host/neighbours.cc',
-    'host/netlink_socket.cc',
-    'tables/route_change.cc',
-    'tables/routes.cc',
-    'tables/rules.cc',
-    'control/snapshot.cc',
-    'store/state_format.cc',
-    'host/static_neighbours.cc',
-    'store/store.cc',
-    'tables/transactions.cc',
-    dependencies: daemon_deps,
   ),
-)
+}
+daemon_libraries = []
+foreach name, sources : daemon_parts
+  daemon_libraries += static_library(name, sources, include_directories: root, dependencies: daemon_deps)
+endforeach
+daemon = declare_dependency(dependencies: daemon_deps, link_with: daemon_libraries)
 
 # Linked into each program itself, where DPDK's driver finds it before the C library's.
 af_packet_fanout = files('ports/af_packet_fanout.cc')

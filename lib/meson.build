@@ -6,15 +6,14 @@ endforeach
 pcap = cpp.find_library('pcap')
 
 core_deps = [abseil, dependency('fmt'), dependency('libmnl'), dependency('nlohmann_json')]
-core = declare_dependency(
-  include_directories: root,
-  dependencies: core_deps,
-  link_with: static_library(
-    'core',
+core_parts = {
+  'base': files(
     'base/isa.cc',
     'base/pages.cc',
     'base/reclaimer.cc',
     'base/text.cc',
+  ),
+  'classify': files(
     'classify/flow_table.cc',
     'classify/planner.cc',
     'classify/policy.cc',
@@ -22,11 +21,8 @@ core = declare_dependency(
     'classify/rule_list.cc',
     'classify/rule_lookup.cc',
     'classify/rule_set.cc',
-    'formats/json.cc',
-    'formats/routes/netlink.cc',
-    'formats/packets/pcapng.cc',
-    'formats/routes/route_syntax.cc',
-    'formats/rules/rule_syntax.cc',
+  ),
+  'net': files(
     'net/address.cc',
     'net/discovery.cc',
     'net/fragment.cc',
@@ -34,6 +30,8 @@ core = declare_dependency(
     'net/ipv4_options.cc',
     'net/reassembly.cc',
     'net/transport.cc',
+  ),
+  'route': files(
     'route/fib.cc',
     'route/fib_image.cc',
     'route/fib_lookup.cc',
@@ -41,10 +39,26 @@ core = declare_dependency(
     'route/next_hop_table.cc',
     'route/rib.cc',
     'route/tags.cc',
-    'synthetic/generate.cc',
-    include_directories: root,
-    dependencies: core_deps,
   ),
+  'synthetic': files(
+    'synthetic/generate.cc',
+  ),
+  'syntax': files(
+    'formats/json.cc',
+    'formats/packets/pcapng.cc',
+    'formats/routes/netlink.cc',
+    'formats/routes/route_syntax.cc',
+    'formats/rules/rule_syntax.cc',
+  ),
+}
+core_libraries = []
+foreach name, sources : core_parts
+  core_libraries += static_library(name, sources, include_directories: root, dependencies: core_deps)
+endforeach
+core = declare_dependency(
+  include_directories: root,
+  dependencies: core_deps,
+  link_with: core_libraries,
 )
 
 # Parsers of users' files. The daemon, which is privileged, does not link them.
@@ -53,16 +67,16 @@ file_formats = declare_dependency(
   dependencies: file_deps,
   link_with: static_library(
     'file_formats',
+    'formats/packets/packet_file.cc',
     'formats/routes/bgp_view.cc',
     'formats/routes/csv.cc',
-    'formats/text/input.cc',
-    'formats/text/line_reader.cc',
     'formats/routes/mrt.cc',
-    'formats/packets/packet_file.cc',
     'formats/routes/prefix_fields.cc',
     'formats/routes/route_file.cc',
     'formats/routes/route_list.cc',
     'formats/rules/rule_file.cc',
+    'formats/text/input.cc',
+    'formats/text/line_reader.cc',
     dependencies: file_deps,
   ),
 )

@@ -1,7 +1,8 @@
 gtest = dependency('gtest_main', required: get_option('tests'))
 if gtest.found()
   source_dir = '-DROOST_SOURCE_DIR="@0@"'.format(meson.project_source_root())
-  unit_tests = executable(
+  # tools/test runs these. As a test() of Meson's, every build would compile them.
+  executable(
     'unit-tests',
     'unit/concurrency_test.cc',
     'unit/fib_test.cc',
@@ -16,7 +17,6 @@ if gtest.found()
     dependencies: [file_formats, placement, gtest, threads],
     build_by_default: false,
   )
-  test('unit', unit_tests, timeout: 600)
 
   # The part that ThreadSanitizer has a use for.
   executable(
