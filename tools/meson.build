@@ -29,10 +29,12 @@ roost_bench_sources = files(
   'bench/learning_bench.cc',
   'bench/main.cc',
   'bench/peer_heap.cc',
+  'bench/pipeline_bench.cc',
   'bench/rig.cc',
   'bench/route_bench.cc',
   'bench/route_input.cc',
   'bench/rule_bench.cc',
+  'bench/rule_input.cc',
 )
 
 roost_plan_sources = files(

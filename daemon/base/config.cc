@@ -44,7 +44,7 @@ class ConfigReader {
                {"socket", "state", "metrics", "control", "workers", "eal", "idle_sleep_us",
                 "vectors", "log_level"},
                [&](ConfigSection& section) { ReadDaemon(section); });
-    file.Table("flows", {"capacity", "placement", "max_moves", "learn", "idle_seconds"},
+    file.Table("flows", {"capacity", "placement", "max_moves", "tags", "learn", "idle_seconds"},
                [&](ConfigSection& section) { ReadFlows(section); });
     file.Table("neighbours", {"capacity", "reachable_ms", "gateway_reachable_ms", "retry_ms"},
                [&](ConfigSection& section) { ReadNeighbours(section); });
@@ -114,6 +114,7 @@ class ConfigReader {
         "placement", {{"bfs", Placement::kBreadthFirst}, {"random-walk", Placement::kRandomWalk}},
         flows.placement);
     section.Number("max_moves", 0, cuckoo::kMostMoves, flows.max_moves);
+    section.Flag("tags", flows.tags);
     section.Flag("learn", flows.learn);
     section.Number("idle_seconds", 1, 86'400, flows.idle);
   }

@@ -52,6 +52,7 @@ struct FlowConfig {
   uint64_t capacity = 1'000'000;
   cuckoo::Placement placement = cuckoo::Placement::kBreadthFirst;
   int max_moves = cuckoo::kMostMoves;
+  bool tags = true;
   bool learn = true;
   std::chrono::seconds idle{60};
 };
@@ -74,7 +75,11 @@ struct ListenAddress {
 
 struct Config {
   cuckoo::Options FlowOptions() const {
-    return {.isa = isa, .placement = flows.placement, .max_moves = flows.max_moves, .marks = true};
+    return {.isa = isa,
+            .placement = flows.placement,
+            .max_moves = flows.max_moves,
+            .tags = flows.tags,
+            .marks = true};
   }
 
   std::string socket = "/run/roost/roost.sock";

@@ -72,6 +72,7 @@ Task<StatusOr<bool>> FlowChange::BuildAside(Side<Family>& side) {
   cuckoo::Options options = flows_.table<Family>().options();
   options.placement = settings_.placement;
   options.max_moves = settings_.max_moves;
+  options.tags = settings_.tags;
   side.aside.reset();
   if (const size_t bytes = FlowTableBytes<Family>(settings_.capacity, options);
       bytes > AvailableMemory()) {
@@ -139,8 +140,9 @@ Task<StatusOr<bool>> FlowChange::BuildAside(Side<Family>& side) {
 template <typename Family>
 Task<Status> FlowChange::PrepareSide(Side<Family>& side) {
   const FlowConfig& now = flows_.settings;
-  const bool reshaped = std::tie(now.capacity, now.placement, now.max_moves) !=
-                        std::tie(settings_.capacity, settings_.placement, settings_.max_moves);
+  const bool reshaped =
+      std::tie(now.capacity, now.placement, now.max_moves, now.tags) !=
+      std::tie(settings_.capacity, settings_.placement, settings_.max_moves, settings_.tags);
   const bool cleared = options_.clear && flows_.table<Family>().size() != 0;
   if (!reshaped && !cleared && side.staged.size() <= 1)
     co_return side.staged.empty() ? OkStatus() : PrepareOne(side);

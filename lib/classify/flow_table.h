@@ -27,7 +27,7 @@ size_t FlowTableBytes(uint64_t capacity, const cuckoo::Options& options) {
   using Bucket = typename FlowTable<Family>::Bucket;
   const size_t buckets = FlowBuckets(capacity, options);
   return buckets * (sizeof(Bucket) + kFlowSlots) +
-         cuckoo::TagWordsFor<Bucket>(buckets) * sizeof(uint32_t);
+         (options.tags ? cuckoo::TagWordsFor<Bucket>(buckets) * sizeof(uint32_t) : 0);
 }
 
 // A rule's place in its RuleSet.

@@ -54,11 +54,19 @@ std::vector<Prefix<Family>> InternetLikePrefixes(size_t count, Random& random) {
 
 template <typename Family>
 std::vector<StoredRule> FirewallLikeRules(size_t count, Random& random) {
+  std::vector<Address<Family>> around(count / 8 + 2);
+  for (Address<Family>& address : around) address = GlobalAddress<Family>(random);
+  return FirewallLikeRules<Family>(count, around, random);
+}
+
+template <typename Family>
+std::vector<StoredRule> FirewallLikeRules(size_t count, std::span<const Address<Family>> around,
+                                          Random& random) {
   constexpr std::array kV4 = {0, 8, 16, 22, 24, 24, 28, 32, 32, 32};
   constexpr std::array kV6 = {0, 29, 32, 48, 48, 56, 64, 64, 96, 128};
-  std::vector<Prefix<Family>> sites(count / 8 + 2);
-  for (auto& site : sites)
-    site = Prefix<Family>::Of(GlobalAddress<Family>(random), Family::kIsV6 ? 44 : 20);
+  std::vector<Prefix<Family>> sites;
+  for (const Address<Family>& address : around)
+    sites.push_back(Prefix<Family>::Of(address, Family::kIsV6 ? 44 : 20));
   const auto prefix = [&] {
     return Prefix<Family>::Of(AddressIn(sites[random.Below(sites.size())], random),
                               Pick(Family::kIsV6 ? kV6 : kV4, random));
@@ -92,5 +100,7 @@ template std::vector<Prefix<Ipv4>> InternetLikePrefixes(size_t, Random&);
 template std::vector<Prefix<Ipv6>> InternetLikePrefixes(size_t, Random&);
 template std::vector<StoredRule> FirewallLikeRules<Ipv4>(size_t, Random&);
 template std::vector<StoredRule> FirewallLikeRules<Ipv6>(size_t, Random&);
+template std::vector<StoredRule> FirewallLikeRules(size_t, std::span<const Address<Ipv4>>, Random&);
+template std::vector<StoredRule> FirewallLikeRules(size_t, std::span<const Address<Ipv6>>, Random&);
 
 }  // namespace roost::synthetic

@@ -39,6 +39,11 @@ std::vector<Prefix<Family>> InternetLikePrefixes(size_t count, Random& random);
 template <typename Family>
 std::vector<StoredRule> FirewallLikeRules(size_t count, Random& random);
 
+// The same among the networks around these addresses.
+template <typename Family>
+std::vector<StoredRule> FirewallLikeRules(size_t count, std::span<const Address<Family>> around,
+                                          Random& random);
+
 // A flow that the rule's addresses, protocol and ports match.
 template <typename Family>
 FlowKey<Family> FlowIn(const Match& match, Random& random) {

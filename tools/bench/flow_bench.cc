@@ -20,7 +20,7 @@ class FlowBench {
         slots_(1U << slot_bits),
         flows_(slots_ / 10 * 9),
         suffix_(fmt::format("/{}M", slots_ >> 20)),
-        options_{.isa = session.isa, .marks = true} {}
+        options_{.isa = session.isa, .tags = session.tags, .marks = true} {}
 
   Status Run() {
     const bool small = slots_ == 1U << 20;
@@ -94,7 +94,7 @@ class FlowBench {
           {InBursts("Roost", kQueries,
                     [&](size_t i) { table.Lookup({Fetching(keys + i), kBurst}, &answers[0][i]); }),
            InBursts("rte_hash", kQueries,
-                    [&](size_t i) { rte.Lookup(Fetching(&padded[i]), &answers[1][i]); }),
+                    [&](size_t i) { rte.Lookup(Fetching(&padded[i]), kBurst, &answers[1][i]); }),
            InBursts("absl::flat_hash_map", kQueries,
                     [&](size_t i) { abseil.Lookup(Fetching(keys + i), &answers[2][i]); }),
            InBursts("libcuckoo", kQueries,

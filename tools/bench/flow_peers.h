@@ -32,14 +32,17 @@ struct alignas(16) PaddedKey {
 template <typename Family>
 class RteHash {
  public:
-  explicit RteHash(uint32_t slots) {
+  static constexpr uint8_t kLockFree = RTE_HASH_EXTRA_FLAGS_RW_CONCURRENCY_LF;
+  static constexpr uint8_t kOneThread = 0;
+
+  explicit RteHash(uint32_t slots, uint8_t sharing = kLockFree) {
     const size_t before = PeerBytesInUse();
     const rte_hash_parameters parameters = {.name = "flows",
                                             .entries = slots,
                                             .key_len = sizeof(PaddedKey<Family>),
                                             .hash_func = rte_hash_crc,
                                             .socket_id = PeerSocket(),
-                                            .extra_flag = RTE_HASH_EXTRA_FLAGS_RW_CONCURRENCY_LF};
+                                            .extra_flag = sharing};
     table_.reset(rte_hash_create(&parameters));
     if (!table_) throw std::bad_alloc();
     bytes_ = PeerBytesInUse() - before;
@@ -49,13 +52,20 @@ class RteHash {
     return rte_hash_add_key_data(table_.get(), &key, std::bit_cast<void*>(uintptr_t{value})) == 0;
   }
 
-  void Lookup(const PaddedKey<Family>* keys, uint32_t* values) const {
+  // Returns a bit for each miss. The CRC is inline here, where the table would call it for each
+  // key.
+  uint32_t Lookup(const PaddedKey<Family>* keys, size_t count, uint32_t* values) const {
     const void* pointers[kBurst];
+    hash_sig_t hashes[kBurst];
     void* data[kBurst] = {};
     uint64_t hits = 0;
-    for (size_t i = 0; i < kBurst; ++i) pointers[i] = &keys[i];
-    rte_hash_lookup_bulk_data(table_.get(), pointers, kBurst, &hits, data);
-    for (size_t i = 0; i < kBurst; ++i) values[i] = std::bit_cast<uintptr_t>(data[i]);
+    for (size_t i = 0; i < count; ++i) {
+      pointers[i] = &keys[i];
+      hashes[i] = rte_hash_crc(&keys[i], sizeof(keys[i]), 0);
+    }
+    rte_hash_lookup_with_hash_bulk_data(table_.get(), pointers, hashes, count, &hits, data);
+    for (size_t i = 0; i < count; ++i) values[i] = std::bit_cast<uintptr_t>(data[i]);
+    return ~hits & ((uint64_t{1} << count) - 1);
   }
 
   void Clear() { rte_hash_reset(table_.get()); }

@@ -25,14 +25,15 @@ template <typename Family>
 Status AgainstBareLoop(Session& session, Rig& rig, const std::string& name,
                        const RouteList<Family>& table) {
   ASSIGN_OR_RETURN(const RteFib<Family> fib, RteFib<Family>::Build(table));
-  const BareLoop<Family> bare(rig, fib);
+  NoFilter nothing;
+  const BareLoop bare(rig, session.isa, fib, nothing);
   const PageArray<FlowKey<Family>> flows = TrafficInside(table);
   const PageArray<GroupId> ours(kQueries);
   const PageArray<GroupId> theirs(kQueries);
-  Result result =
-      Race(name, kQueries,
-           {{"Roost", [&] { return rig.Forward(flows, ours); }},
-            {"bare loop", [&] { return rig.Forward(flows, theirs, [&] { bare.Poll(); }); }}});
+  Result result = Race(
+      name, kQueries,
+      {{"Roost", [&] { return rig.Forward(flows, ours); }},
+       {"bare loop", [&] { return rig.Forward(flows, theirs, [&] { return bare.Poll(); }); }}});
   RETURN_IF_ERROR(CheckSame(name, ours, theirs));
   const auto lost = static_cast<double>(std::count(ours.data(), ours.data() + kQueries, 0));
   session.report(result.Note("forwarded_share", 1 - lost / kQueries));
@@ -148,7 +149,7 @@ Status UnderChurn(Session& session, Rig& rig, const std::string& name,
 
 Status BenchForwarding(Session& session) {
   ASSIGN_OR_RETURN(const PerFamily<RouteList> tables, ReadTables(session.files));
-  ASSIGN_OR_RETURN(const auto rig, Rig::Start(session, 1'000'000));
+  ASSIGN_OR_RETURN(const auto rig, Rig::Start(session));
   RETURN_IF_ERROR(rig->LoadRoutes(tables.v4));
   RETURN_IF_ERROR(rig->LoadRoutes(tables.v6));
   if (!tables.v4.empty() && session.Wants("forward4"))

@@ -86,6 +86,8 @@ struct Session {
   std::vector<int> cpus;  // The first is this thread's.
   std::vector<std::string> files;
   std::string updates;
+  std::string rules;
+  bool tags;
   std::vector<std::string> cases;  // Empty: all.
   std::vector<std::string> offered;
   std::function<void(const Result&)> report;
@@ -95,5 +97,6 @@ Status BenchFlows(Session& session);
 Status BenchRoutes(Session& session);
 Status BenchRules(Session& session);
 Status BenchForwarding(Session& session);
+Status BenchPipeline(Session& session);
 
 }  // namespace roost::bench

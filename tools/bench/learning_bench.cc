@@ -2,8 +2,6 @@
 
 #include <cmath>
 
-#include "daemon/tables/flow_change.h"
-#include "lib/synthetic/generate.h"
 #include "tools/bench/rig.h"
 
 namespace roost::bench {
@@ -11,33 +9,14 @@ namespace {
 
 constexpr size_t kFlows = 1'000'000;
 
-// All accept, so that every packet takes the whole way.
-Task<Status> LoadRules(Appliance& appliance, const std::deque<StoredRule>& rules) {
-  RuleChange change(appliance.rules, {});
-  for (const StoredRule& rule : rules)
-    CO_RETURN_IF_ERROR(change.Stage({rule.priority, "", rule.match}));
-  co_return co_await appliance.transactions.Run(change);
-}
-
-// Either way the learned flows are gone.
-Task<Status> SetLearning(Appliance& appliance, bool learn) {
-  FlowConfig settings = appliance.flows.settings;
-  settings.learn = learn;
-  FlowChange change(appliance.flows, {.clear = true, .settings = settings});
-  co_return co_await appliance.transactions.Run(change);
-}
-
 class LearningBench {
  public:
-  LearningBench(Session& session, Rig& rig, const std::deque<StoredRule>& rules)
-      : session_(session), rig_(rig) {
+  LearningBench(Session& session, Rig& rig, const RuleList& rules) : session_(session), rig_(rig) {
     Random random(1);
     for (size_t i = 0, tries = 0; i < kQueries; ++tries) {
-      flood_[i] = synthetic::FlowIn<Ipv4>(rules[random.Below(rules.size())].match, random);
-      // Rule sets are full of addresses that no router forwards.
-      const auto screening =
-          rig.dataplane().interfaces.Screen(flood_[i].source, flood_[i].destination, 0);
-      i += screening.result == Screening::kForward || tries > 8 * kQueries;
+      const auto flow = rig.FlowIn<Ipv4>(rules[random.Below(rules.size())].match, random);
+      if (flow) flood_[i] = *flow;
+      i += flow || tries > 8 * kQueries;
     }
   }
 
@@ -58,18 +37,12 @@ class LearningBench {
 
   // A million flows, of which the nth has a share of about 1/n.
   Status Skewed() {
-    const PageArray<FlowKey<Ipv4>> all(size_t{1} << 20);
     const PageArray<FlowKey<Ipv4>> skewed(kQueries);
     Random random(2);
-    for (size_t i = 0; i < all.size(); ++i) all[i] = flood_[i % kFlows];
     for (size_t i = 0; i < kQueries; ++i)
       skewed[i] = flood_[static_cast<size_t>(std::pow(kFlows, random.Fraction())) - 1];
     Learn(true);
-    size_t learned = 0;
-    for (int round = 0; round < 200; ++round) {
-      rig_.Forward(all, with_);
-      if (const size_t now = Counts().learned; std::exchange(learned, now) == now) break;
-    }
+    ASSIGN_OR_RETURN(const size_t learned, rig_.Teach<Ipv4>({flood_.data(), kFlows}));
 
     // Hiding the table, and not emptying it, spares learning a million flows for each run.
     Tables& tables = rig_.dataplane().tables;
@@ -90,10 +63,7 @@ class LearningBench {
   }
 
  private:
-  void Learn(bool learn) {
-    status_.Update(
-        rig_.Control([&](Appliance& appliance) { return SetLearning(appliance, learn); }));
-  }
+  void Learn(bool learn) { status_.Update(rig_.SetLearning(learn)); }
 
   Contender Without(const PageArray<FlowKey<Ipv4>>& flows) {
     return {"learning off", [&] {
@@ -103,12 +73,9 @@ class LearningBench {
   }
 
   Flows::Counts Counts() {
-    Flows::Counts counts;
-    status_.Update(rig_.Control([&](Appliance& appliance) -> Task<Status> {
-      counts = appliance.flows.counts(false);
-      co_return OkStatus();
-    }));
-    return counts;
+    const StatusOr<Flows::Counts> counts = rig_.FlowCounts(false);
+    status_.Update(counts.status());
+    return counts.value_or(Flows::Counts());
   }
 
   Status Report(const Result& result) {
@@ -128,14 +95,14 @@ class LearningBench {
 
 }  // namespace
 
-Status BenchLearning(Session& session, const std::deque<StoredRule>& rules) {
+Status BenchLearning(Session& session, const RuleList& rules) {
   if (!session.WantsAny({"learned4", "flood4"})) return OkStatus();
   ASSIGN_OR_RETURN(PerFamily<RouteList> tables, ReadTables({}));
   tables.v4.push_back({{}, 1});
   // Room to spare, so that flows that have had only one packet are not the first to go.
   ASSIGN_OR_RETURN(const auto rig, Rig::Start(session, kFlows * 9 / 8));
   RETURN_IF_ERROR(rig->LoadRoutes(tables.v4));
-  RETURN_IF_ERROR(rig->Control([&](Appliance& appliance) { return LoadRules(appliance, rules); }));
+  RETURN_IF_ERROR(rig->LoadRules(rules));
   LearningBench bench(session, *rig, rules);
   if (session.Wants("flood4")) RETURN_IF_ERROR(bench.Flood());
   return session.Wants("learned4") ? bench.Skewed() : OkStatus();

@@ -45,7 +45,12 @@ Status Run(const Arguments& arguments, Status (*bench)(Session&)) {
   if (!isa || *isa > BestIsa())
     return Invalid("--vectors takes portable, avx2 or avx512, up to this processor's {}",
                    ToString(BestIsa()));
-  Session session = {*isa, AllowedCpus(), arguments.words, arguments.Get("--updates"),
+  Session session = {*isa,
+                     AllowedCpus(),
+                     arguments.words,
+                     arguments.Get("--updates"),
+                     arguments.Get("--rules"),
+                     !arguments.Has("--no-tags"),
                      arguments.All("--case")};
   std::ranges::reverse(session.cpus);  // The first CPU takes most interrupts.
 
@@ -96,6 +101,8 @@ int main(int argc, char** argv) {
        {{"--case", "NAME", "Only this case, such as flow4/hit/1M", true},
         {"--vectors", "ISA", "Hold both sides to avx512, avx2 or portable"},
         {"--updates", "FILE", "A and W lines for the route updates"},
+        {"--rules", "FILE", "The rules for the pipeline, in place of generated ones"},
+        {"--no-tags", "", "Flow tables without tags, as [flows] tags = false makes them"},
         {"--json", "", "Print one JSON array"}},
        {{"flow", "", "The flow table beside rte_hash, Abseil and libcuckoo",
          bench::With(bench::BenchFlows)},
@@ -104,6 +111,8 @@ int main(int argc, char** argv) {
         {"rule", "[FILE...]", "Rules beside rte_acl, and forwarding with learned flows",
          bench::With(bench::BenchRules)},
         {"forward", "[FILE...]", "The worker's loop beside a bare one, and under churn",
-         bench::With(bench::BenchForwarding)}}},
+         bench::With(bench::BenchForwarding)},
+        {"pipeline", "[FILE...]", "The worker's loop behind rules and flows, beside a bare one",
+         bench::With(bench::BenchPipeline)}}},
       argc, argv);
 }

@@ -1,6 +1,8 @@
 #include "tools/bench/rig.h"
 
+#include "daemon/tables/flow_change.h"
 #include "daemon/tables/route_change.h"
+#include "lib/synthetic/generate.h"
 
 namespace roost::bench {
 namespace {
@@ -27,6 +29,20 @@ Task<Status> Load(Appliance& appliance, const RouteList<Family>& table) {
   co_return co_await appliance.transactions.Run(change);
 }
 
+Task<Status> ReplaceRules(Appliance& appliance, const RuleList& rules) {
+  RuleChange change(appliance.rules, {.replace = true});
+  for (const StoredRule& rule : rules)
+    CO_RETURN_IF_ERROR(change.Stage({rule.priority, "", rule.match}));
+  co_return co_await appliance.transactions.Run(change);
+}
+
+Task<Status> ClearFlows(Appliance& appliance, bool learn) {
+  FlowConfig settings = appliance.flows.settings;
+  settings.learn = learn;
+  FlowChange change(appliance.flows, {.clear = true, .settings = settings});
+  co_return co_await appliance.transactions.Run(change);
+}
+
 }  // namespace
 
 Target Rig::TargetOf(GroupId hop) { return {RouteType::kUnicast, {{GatewayOf(hop), "out"}}}; }
@@ -37,6 +53,7 @@ StatusOr<std::unique_ptr<Rig>> Rig::Start(const Session& session, uint64_t flow_
   config.workers = {session.cpus[0]};
   config.isa = session.isa;
   config.flows.capacity = flow_capacity;
+  config.flows.tags = session.tags;
   config.icmp_errors_per_second = 0;
   for (const char* name : {"in", "out"}) {
     PortConfig& port = config.ports.emplace_back();
@@ -101,6 +118,55 @@ Status Rig::LoadRoutes(const RouteList<Family>& table) {
   return Control([&](Appliance& appliance) { return Load(appliance, table); });
 }
 
+Status Rig::LoadRules(const RuleList& rules) {
+  return Control([&](Appliance& appliance) { return ReplaceRules(appliance, rules); });
+}
+
+Status Rig::SetLearning(bool learn) {
+  return Control([&](Appliance& appliance) { return ClearFlows(appliance, learn); });
+}
+
+StatusOr<Flows::Counts> Rig::FlowCounts(bool is_v6) {
+  Flows::Counts counts;
+  RETURN_IF_ERROR(Control([&](Appliance& appliance) -> Task<Status> {
+    counts = appliance.flows.counts(is_v6);
+    co_return OkStatus();
+  }));
+  return counts;
+}
+
+template <typename Family>
+StatusOr<size_t> Rig::Teach(std::span<const FlowKey<Family>> flows) {
+  constexpr int kMostRounds = 400;
+  const PageArray<FlowKey<Family>> all((flows.size() / kRound + 1) * kRound);
+  const PageArray<GroupId> hops(all.size());
+  for (size_t i = 0; i < all.size(); ++i) all[i] = flows[i % flows.size()];
+  size_t learned = 0;
+  for (int round = 0; round < kMostRounds && learned != flows.size(); ++round) {
+    Forward(all, hops);
+    ASSIGN_OR_RETURN(const Flows::Counts counts, FlowCounts(Family::kIsV6));
+    if (std::exchange(learned, counts.learned) == counts.learned && learned != 0) break;
+  }
+  return learned;
+}
+
+template <typename Family>
+std::optional<FlowKey<Family>> Rig::FlowIn(const Match& match, Random& random) const {
+  FlowKey<Family> flow = synthetic::FlowIn<Family>(match, random);
+  if (!HasPorts(flow.protocol)) {
+    // No packet matches such a rule, and rte_acl would take its absent ports for zero.
+    if (match.sport || match.dport) return std::nullopt;
+    flow.source_port = flow.destination_port = 0;
+  }
+  if (dataplane_.interfaces.Screen(flow.source, flow.destination, 0).result != Screening::kForward)
+    return std::nullopt;
+  return flow;
+}
+
+template StatusOr<size_t> Rig::Teach(std::span<const FlowKey<Ipv4>>);
+template StatusOr<size_t> Rig::Teach(std::span<const FlowKey<Ipv6>>);
+template std::optional<FlowKey<Ipv4>> Rig::FlowIn(const Match&, Random&) const;
+template std::optional<FlowKey<Ipv6>> Rig::FlowIn(const Match&, Random&) const;
 template Status Rig::LoadRoutes(const RouteList<Ipv4>&);
 template Status Rig::LoadRoutes(const RouteList<Ipv6>&);
 

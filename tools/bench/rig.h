@@ -15,6 +15,7 @@
 #include "daemon/dataplane/worker.h"
 #include "lib/net/checksum.h"
 #include "tools/bench/route_input.h"
+#include "tools/bench/rule_input.h"
 
 namespace roost::bench {
 
@@ -26,7 +27,8 @@ class Rig {
   static MacAddress MacOf(GroupId hop) { return {{2, 0, 0, 0, 1, static_cast<uint8_t>(hop)}}; }
   static Target TargetOf(GroupId hop);
 
-  static StatusOr<std::unique_ptr<Rig>> Start(const Session& session, uint64_t flow_capacity);
+  static StatusOr<std::unique_ptr<Rig>> Start(const Session& session,
+                                              uint64_t flow_capacity = FlowConfig().capacity);
   Rig(const Config& config, Hardware hardware);
   ~Rig();
 
@@ -36,12 +38,28 @@ class Rig {
   template <typename Family>
   Status LoadRoutes(const RouteList<Family>& table);
 
+  // In place of all others. They accept, so that every packet takes the whole way.
+  Status LoadRules(const RuleList& rules);
+
+  // Either way the learned flows are gone.
+  Status SetLearning(bool learn);
+
+  // Sends the flows until no more are learned, and returns how many are.
+  template <typename Family>
+  StatusOr<size_t> Teach(std::span<const FlowKey<Family>> flows);
+
+  StatusOr<Flows::Counts> FlowCounts(bool is_v6);
+
+  // A flow inside the match, unless the draw is one of the many that no router forwards.
+  template <typename Family>
+  std::optional<FlowKey<Family>> FlowIn(const Match& match, Random& random) const;
+
   Dataplane& dataplane() { return dataplane_; }
   uint16_t in() const { return dataplane_.ports[0]->device(); }
   uint16_t out() const { return dataplane_.ports[1]->device(); }
 
-  // Sends a 64-byte frame for each flow, in rounds that fit the ports' rings, and times `poll`
-  // alone. Writes the next hop by which each left, or zero. Returns the seconds.
+  // Sends a frame for each flow, in rounds that fit the ports' rings, and times `poll` alone, which
+  // returns how many it took. Writes the next hop by which each left, or zero. Returns the seconds.
   template <typename Family, typename Poll>
   double Forward(const PageArray<FlowKey<Family>>& flows, const PageArray<GroupId>& hops,
                  const Poll& poll) {
@@ -58,7 +76,8 @@ class Rig {
       rte_eth_tx_burst(in(), 0, packets, kRound);
       dataplane_.rcu.Online(0);
       const uint64_t start = rte_rdtsc_precise();
-      for (size_t burst = 0; burst < kRound / kBurst; ++burst) poll();
+      for (size_t left = kRound, taken = 1; left != 0 && taken != 0; left -= std::min(left, taken))
+        taken = poll();
       cycles += rte_rdtsc_precise() - start;
       dataplane_.rcu.Offline(0);
       const size_t count = rte_eth_rx_burst(out(), 0, packets, kRound);
@@ -73,25 +92,28 @@ class Rig {
 
   template <typename Family>
   double Forward(const PageArray<FlowKey<Family>>& flows, const PageArray<GroupId>& hops) {
-    return Forward(flows, hops, [&] { worker_.Poll(); });
+    return Forward(flows, hops, [&] { return worker_.Poll(); });
   }
 
  private:
   static constexpr size_t kRound = 512;
-  static constexpr size_t kPacketSize = 64 - sizeof(EthernetHeader);
   static constexpr uint8_t kHopLimit = 64;
 
   template <typename Family>
   void Write(rte_mbuf* packet, const FlowKey<Family>& flow) const {
-    SetPayloadSize(packet, kPacketSize);
+    // A frame has 64 bytes, unless its headers need more.
+    constexpr uint16_t kTcpHeader = 20;
+    const uint16_t size = Family::kIsV6 && flow.protocol == protocol::kTcp
+                              ? sizeof(Ipv6Header) + kTcpHeader
+                              : 64 - sizeof(EthernetHeader);
+    SetPayloadSize(packet, size);
     EthernetOf(packet) = {dataplane_.interfaces.link(0).mac, MacOf(0), kEtherTypeOf<Family>};
     auto& ip = HeaderAt<IpHeader<Family>>(FrameOf(packet) + sizeof(EthernetHeader));
     const auto number = static_cast<uint8_t>(flow.protocol);
     if constexpr (Family::kIsV6) {
-      ip = {6U << 28, kPacketSize - sizeof(ip), number, kHopLimit, flow.source, flow.destination};
+      ip = {6U << 28, size - sizeof(ip), number, kHopLimit, flow.source, flow.destination};
     } else {
-      ip = {Ipv4Header::kPlain, 0,      kPacketSize, 0,           0,
-            kHopLimit,          number, 0,           flow.source, flow.destination};
+      ip = {Ipv4Header::kPlain, 0, size, 0, 0, kHopLimit, number, 0, flow.source, flow.destination};
       UpdateChecksum(ip);
     }
     StoreRaw(&ip + 1, LoadRaw<uint32_t>(&flow.source_port));

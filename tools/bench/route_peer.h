@@ -27,15 +27,19 @@ class RteFib {
     }
   }
 
+  // `table` is in order. Its default route becomes the default next hop, which takes no entries.
   static StatusOr<RteFib> Build(const RouteList<Family>& table) {
     constexpr uint32_t kMostInTwoBytes = 32'704;
+    const bool has_default = !table.empty() && table[0].prefix.length == 0;
+    const auto others = std::span(table).subspan(has_default ? 1 : 0);
     for (const uint32_t groups : {kMostInTwoBytes, 1U << 19, 1U << 21}) {
       const size_t before = PeerBytesInUse();
       RteFib fib;
-      fib.Create(2 * table.size() + 500'000, groups, groups == kMostInTwoBytes);
+      fib.Create(2 * table.size() + 500'000, groups, groups == kMostInTwoBytes,
+                 has_default ? table[0].hop : kNoRoute);
       fib.bytes_ = PeerBytesInUse() - before;
       if (fib.table_ &&
-          std::ranges::all_of(table, [&](const auto& route) { return fib.Set(route); }))
+          std::ranges::all_of(others, [&](const auto& route) { return fib.Set(route); }))
         return fib;
     }
     return Failed("{} cannot hold these routes", kName);
@@ -70,15 +74,15 @@ class RteFib {
     void operator()(rte_fib6* table) const { rte_fib6_free(table); }
   };
 
-  void Create(size_t routes, uint32_t groups, bool two_bytes) {
+  void Create(size_t routes, uint32_t groups, bool two_bytes, GroupId otherwise) {
     if constexpr (Family::kIsV6) {
       rte_fib6_conf settings = {
-          .type = RTE_FIB6_TRIE, .default_nh = kNoRoute, .max_routes = static_cast<int>(routes)};
+          .type = RTE_FIB6_TRIE, .default_nh = otherwise, .max_routes = static_cast<int>(routes)};
       settings.trie = {two_bytes ? RTE_FIB6_TRIE_2B : RTE_FIB6_TRIE_4B, groups};
       table_.reset(rte_fib6_create(kName, PeerSocket(), &settings));
     } else {
       rte_fib_conf settings = {
-          .type = RTE_FIB_DIR24_8, .default_nh = kNoRoute, .max_routes = static_cast<int>(routes)};
+          .type = RTE_FIB_DIR24_8, .default_nh = otherwise, .max_routes = static_cast<int>(routes)};
       settings.dir24_8 = {two_bytes ? RTE_FIB_DIR24_8_2B : RTE_FIB_DIR24_8_4B, groups};
       table_.reset(rte_fib_create(kName, PeerSocket(), &settings));
     }

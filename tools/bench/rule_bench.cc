@@ -2,7 +2,6 @@
 
 #include "lib/base/text.h"
 #include "lib/classify/rule_set.h"
-#include "lib/formats/rules/rule_file.h"
 #include "lib/synthetic/generate.h"
 #include "tools/bench/learning_bench.h"
 #include "tools/bench/rule_peer.h"
@@ -14,35 +13,17 @@ constexpr size_t kHeaders = size_t{1} << 19;
 
 struct NamedRules {
   std::string name;
-  std::deque<StoredRule> rules;
+  RuleList rules;
 };
 
-StatusOr<NamedRules> ReadRules(const std::string& file) {
-  ASSIGN_OR_RETURN(const auto input, Input::Open(file));
+StatusOr<NamedRules> ReadNamedRules(const std::string& file) {
   const std::string name = std::filesystem::path(file).filename();
-  NamedRules set = {"rule/" + Escape(name.substr(0, name.find('.', 1)))};
-  for (RuleReader reader(*input, Action());;) {
-    ASSIGN_OR_RETURN(const std::optional<Rule> rule, reader.Next());
-    if (!rule) break;
-    const Match& match = rule->match;
-    if (!rule->iif.empty() ||
-        match != Match{match.from, match.to, match.sport, match.dport, match.protocol}) {
-      return Invalid("{}:{}: the comparison takes only addresses, ports and protocol",
-                     input->name(), reader.line());
-    }
-    set.rules.push_back({rule->priority, {}, match});
-  }
-  std::ranges::sort(set.rules, {}, &StoredRule::priority);
-  if (set.rules.empty() || set.rules.size() > kMostRules ||
-      std::ranges::adjacent_find(set.rules, {}, &StoredRule::priority) != set.rules.end()) {
-    return Invalid("{}: it must hold 1 to {} rules, each with its own priority", input->name(),
-                   kMostRules);
-  }
-  return set;
+  ASSIGN_OR_RETURN(RuleList rules, ReadRules(file));
+  return NamedRules{"rule/" + Escape(name.substr(0, name.find('.', 1))), std::move(rules)};
 }
 
 // The median of deleting a rule and of adding it again.
-double SecondsToChange(RuleSet& set, Reclaimer& reclaimer, const std::deque<StoredRule>& rules) {
+double SecondsToChange(RuleSet& set, Reclaimer& reclaimer, const RuleList& rules) {
   Random random(2);
   std::vector<double> seconds;
   while (seconds.size() < 2000 && set.ReserveRoom()) {
@@ -55,8 +36,8 @@ double SecondsToChange(RuleSet& set, Reclaimer& reclaimer, const std::deque<Stor
 }
 
 template <typename Family>
-Status BenchSet(Session& session, const std::string& name, std::deque<StoredRule> rules) {
-  std::erase_if(rules, [](const StoredRule& rule) { return !rule.match.AppliesTo(Family::kIsV6); });
+Status BenchSet(Session& session, const std::string& name, const RuleList& all) {
+  const RuleList rules = RulesFor(Family::kIsV6, all);
   Reclaimer reclaimer;
   Pacer pacer;
   std::unique_ptr<RuleSet> set;
@@ -79,16 +60,9 @@ Status BenchSet(Session& session, const std::string& name, std::deque<StoredRule
     set->Classify<Family>({Fetching(&keys[first]), kBurst}, traits.data(), matches);
     for (size_t i = 0; i < kBurst; ++i) ours[first + i] = matches[i].slot;
   });
-  const Contender peer = InBursts("rte_acl", kHeaders,
-                                  [&](size_t i) { acl.Classify(Fetching(&keys[i]), &theirs[i]); });
-
-  std::pair fastest = {1e9, RTE_ACL_CLASSIFY_SCALAR};
-  for (const auto method : {RTE_ACL_CLASSIFY_SCALAR, RTE_ACL_CLASSIFY_SSE, RTE_ACL_CLASSIFY_AVX2,
-                            RTE_ACL_CLASSIFY_AVX512X16, RTE_ACL_CLASSIFY_AVX512X32}) {
-    for (int trial = 0; trial < 3 && acl.Use(method); ++trial)
-      fastest = std::min(fastest, {peer.run(), method});
-  }
-  acl.Use(fastest.second);
+  const Contender peer = InBursts(
+      "rte_acl", kHeaders, [&](size_t i) { acl.Classify(Fetching(&keys[i]), kBurst, &theirs[i]); });
+  acl.UseFastest({keys.data(), kHeaders});
   Result result = Race(name, kHeaders, {roost, peer});
   RETURN_IF_ERROR(CheckSame(name, ours, theirs));
 
@@ -108,7 +82,8 @@ Status BenchSet(Session& session, const std::string& name, std::deque<StoredRule
 template <typename Family>
 NamedRules Generate(std::string name) {
   Random random(1);
-  const std::vector<StoredRule> rules = synthetic::FirewallLikeRules<Family>(10'000, random);
+  const std::vector<StoredRule> rules =
+      synthetic::FirewallLikeRules<Family>(kGeneratedRules, random);
   return {std::move(name), {rules.begin(), rules.end()}};
 }
 
@@ -117,7 +92,7 @@ NamedRules Generate(std::string name) {
 Status BenchRules(Session& session) {
   std::vector<NamedRules> sets;
   for (const std::string& file : session.files) {
-    ASSIGN_OR_RETURN(sets.emplace_back(), ReadRules(file));
+    ASSIGN_OR_RETURN(sets.emplace_back(), ReadNamedRules(file));
   }
   if (sets.empty()) sets = {Generate<Ipv4>("rule/generated4"), Generate<Ipv6>("rule/generated6")};
 

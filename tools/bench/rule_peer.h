@@ -4,12 +4,11 @@
 #include <rte_acl.h>
 
 #include <algorithm>
-#include <deque>
 #include <memory>
 
-#include "lib/base/isa.h"
-#include "lib/classify/stored_rule.h"
+#include "tools/bench/harness.h"
 #include "tools/bench/peer_heap.h"
+#include "tools/bench/rule_input.h"
 
 namespace roost::bench {
 
@@ -17,7 +16,7 @@ template <typename Family>
 class RteAcl {
  public:
   // `rules` are in priority order. A lookup gives a rule's place among them, from 1.
-  Status Build(const std::deque<StoredRule>& rules) {
+  Status Build(const RuleList& rules) {
     const size_t before = PeerBytesInUse();
     const rte_acl_param parameters = {"rules", PeerSocket(), sizeof(AclRule),
                                       static_cast<uint32_t>(rules.size())};
@@ -36,15 +35,26 @@ class RteAcl {
     return OkStatus();
   }
 
-  // False if the processor or EAL's limit on vectors does not allow it.
-  bool Use(enum rte_acl_classify_alg method) {
-    return rte_acl_set_ctx_classify(context_.get(), method) == 0;
+  // Tries each method that the processor and EAL's limit on vectors allow.
+  void UseFastest(std::span<const FlowKey<Family>> keys) {
+    uint32_t results[kBurst];
+    const Contender trial = InBursts(
+        "", keys.size(), [&](size_t first) { Classify(Fetching(&keys[first]), kBurst, results); });
+    std::pair fastest = {1e9, RTE_ACL_CLASSIFY_SCALAR};
+    for (const auto method : {RTE_ACL_CLASSIFY_SCALAR, RTE_ACL_CLASSIFY_SSE, RTE_ACL_CLASSIFY_AVX2,
+                              RTE_ACL_CLASSIFY_AVX512X16, RTE_ACL_CLASSIFY_AVX512X32}) {
+      for (int run = 0; run < 3 && Use(method); ++run)
+        fastest = std::min(fastest, {trial.run(), method});
+    }
+    Use(fastest.second);
   }
 
-  void Classify(const FlowKey<Family>* keys, uint32_t* results) const {
+  // A Key starts with a FlowKey.
+  template <typename Key>
+  void Classify(const Key* keys, size_t count, uint32_t* results) const {
     const uint8_t* pointers[kBurst];
-    for (size_t i = 0; i < kBurst; ++i) pointers[i] = BytesOf(keys[i]).data();
-    rte_acl_classify(context_.get(), pointers, results, kBurst, 1);
+    for (size_t i = 0; i < count; ++i) pointers[i] = BytesOf(keys[i]).data();
+    rte_acl_classify(context_.get(), pointers, results, count, 1);
   }
 
   size_t bytes() const { return bytes_; }
@@ -57,6 +67,10 @@ class RteAcl {
     rte_acl_rule_data data;
     rte_acl_field fields[kFields];
   };
+
+  bool Use(enum rte_acl_classify_alg method) {
+    return rte_acl_set_ctx_classify(context_.get(), method) == 0;
+  }
 
   // The protocol must come first, and the two ports share an input word.
   static rte_acl_config Settings() {
