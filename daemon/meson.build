@@ -16,6 +16,7 @@ daemon_parts = {
   'ports': files(
     'ports/eal.cc',
     'ports/kernel_interface.cc',
+    'ports/packet_pool.cc',
     'ports/port.cc',
   ),
   'dataplane': files(

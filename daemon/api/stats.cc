@@ -125,8 +125,8 @@ Json GatherStats(const Appliance& appliance) {
         {"dumps", mirror.dumps}, {"changes", mirror.changes}, {"skipped", mirror.skipped}};
   }
   stats["memory"] = {{"resident_bytes", ResidentMemory()},
-                     {"buffers", dataplane.pool->size},
-                     {"free_buffers", rte_mempool_avail_count(dataplane.pool.get())}};
+                     {"buffers", dataplane.pool->get()->size},
+                     {"free_buffers", rte_mempool_avail_count(dataplane.pool->get())}};
   return stats;
 }
 

@@ -41,7 +41,7 @@ Task<Status> GetCapture(Appliance& appliance, Exchange& exchange) {
     filter =
         fmt::format("vlan {}", interface.vlan) + (filter.empty() ? "" : " and (" + filter + ")");
   CO_ASSIGN_OR_RETURN(const auto capture,
-                      Capture::Create(interface.port, filter, dataplane.pool.get()));
+                      Capture::Create(interface.port, filter, dataplane.pool->get()));
   CO_RETURN_IF_ERROR(dataplane.captures.Start(*capture));
   const auto stop = [&](Captures* captures) {
     captures->Stop(capture, dataplane.tables.reclaimer);

@@ -15,6 +15,7 @@
 #include "daemon/dataplane/rcu.h"
 #include "daemon/dataplane/tables.h"
 #include "daemon/ports/eal.h"
+#include "daemon/ports/packet_pool.h"
 #include "daemon/ports/port.h"
 
 namespace roost {
@@ -25,15 +26,13 @@ inline constexpr size_t kMostHeldPackets = 2048;
 // Fills in the CPUs that the config leaves open.
 Config WithCpus(Config config);
 
-using PacketPool = std::unique_ptr<rte_mempool, void (*)(rte_mempool*)>;
-
 // The ports with their buffers, opened and started.
 struct Hardware {
   // `config` has its CPUs. Starts DPDK first, unless the caller has.
   static StatusOr<Hardware> Open(const Config& config, bool start_eal = true);
 
   std::unique_ptr<Eal> eal;
-  PacketPool pool{nullptr, rte_mempool_free};
+  std::unique_ptr<PacketPool> pool;
   std::vector<std::unique_ptr<Port>> ports;
 };
 

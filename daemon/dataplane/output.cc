@@ -49,7 +49,7 @@ bool Output::Tag(rte_mbuf* packet, uint16_t vlan) {
 }
 
 rte_mbuf* Output::NewFrame(uint16_t type, size_t size) {
-  rte_mbuf* const packet = rte_pktmbuf_alloc(dataplane_.pool.get());
+  rte_mbuf* const packet = rte_pktmbuf_alloc(dataplane_.pool->get());
   counters_.originated.Add();
   if (packet == nullptr) {
     counters_.CountDrop(Drop::kNoBuffer);

@@ -60,7 +60,7 @@ class Daemon {
   }
 
   void Receive(Bytes frame) {
-    rte_mbuf* packet = rte_pktmbuf_alloc(dataplane_.pool.get());
+    rte_mbuf* packet = rte_pktmbuf_alloc(dataplane_.pool->get());
     Expect(packet != nullptr, "buffers do not leak");
     packet->pkt_len = packet->data_len = frame.size();
     std::ranges::copy(frame, FrameOf(packet));

@@ -66,7 +66,7 @@ class Rig {
     uint64_t cycles = 0;
     for (size_t first = 0; first < flows.size(); first += kRound) {
       rte_mbuf* packets[kRound];
-      if (rte_pktmbuf_alloc_bulk(dataplane_.pool.get(), packets, kRound) != 0)
+      if (rte_pktmbuf_alloc_bulk(dataplane_.pool->get(), packets, kRound) != 0)
         throw std::bad_alloc();
       for (size_t i = 0; i < kRound; ++i) {
         Write(packets[i], flows[first + i]);
