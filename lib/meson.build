@@ -24,6 +24,7 @@ core_parts = {
   ),
   'net': files(
     'net/address.cc',
+    'net/columns.cc',
     'net/discovery.cc',
     'net/fragment.cc',
     'net/icmp.cc',
@@ -35,7 +36,6 @@ core_parts = {
     'route/fib.cc',
     'route/fib_image.cc',
     'route/fib_lookup.cc',
-    'route/fib_lookup_avx512.cc',
     'route/next_hop_table.cc',
     'route/rib.cc',
     'route/tags.cc',

@@ -54,14 +54,14 @@ Hop HopFor(const Tables& tables, GroupId group, const FlowKey<Family>& key, bool
 
 void ExplainPolicy(const Appliance& appliance, const Rulings& rulings, Json& answer) {
   const RuleSet& rules = appliance.rules.set();
-  answer["action"] = ToString(rulings.decisions[0].verdict);
+  answer["action"] = ToString(rulings.decision(0).verdict);
   if (rulings.configured != 0 || rulings.learned != 0) {
-    answer["flow"] = ToJson(appliance.groups.ActionOf(rulings.decisions[0]));
+    answer["flow"] = ToJson(appliance.groups.ActionOf(rulings.decision(0)));
     answer["flow"]["learned"] = rulings.learned != 0;
   }
-  if (rulings.slots[0] != kNoRule) {
-    answer["rule"] = rules.rule(rulings.slots[0]).priority;
-    answer["matched"] = ToJson(appliance.rules.RuleOf(rules.rule(rulings.slots[0])));
+  if (rulings.slot(0) != kNoRule) {
+    answer["rule"] = rules.rule(rulings.slot(0)).priority;
+    answer["matched"] = ToJson(appliance.rules.RuleOf(rules.rule(rulings.slot(0))));
   }
 }
 
@@ -88,15 +88,14 @@ std::optional<Drop> Explain(const Appliance& appliance, Question question, Json&
     return std::nullopt;
   }
 
-  Rulings rulings;
-  Decide<Family>(tables.flows[Family{}].Read(), *tables.rules, {&key, 1}, &question.traits,
-                 rulings);
+  const Rulings rulings =
+      Decide<Family>(tables.flows[Family{}].Read(), *tables.rules, key, question.traits);
   ExplainPolicy(appliance, rulings, answer);
   drop = DropFor(rulings, 0);
   if (drop || is_local) return drop;
 
-  GroupId group = rulings.decisions[0].group;
-  if (rulings.decisions[0].verdict != Verdict::kVia) {
+  GroupId group = rulings.decision(0).group;
+  if (rulings.decision(0).verdict != Verdict::kVia) {
     const Rib<Family>& rib = appliance.routes.ribs[Family{}];
     group = rib.fib().Lookup(key.destination);
     if (const auto* const route = rib.Match(key.destination)) {
@@ -118,12 +117,10 @@ std::optional<Drop> Explain(const Appliance& appliance, Question question, Json&
 // The answer for one packet of a capture or one line of a trace.
 template <typename Family>
 Json Classify(const RuleSet& rules, const FlowKey<Family>& key, const PacketTraits& traits) {
-  Rulings rulings;
-  Decide<Family>(nullptr, rules, {&key, 1}, &traits, rulings);
+  const Rulings rulings = Decide<Family>(nullptr, rules, key, traits);
   Json answer;
-  answer["action"] = ToString(rulings.decisions[0].verdict);
-  answer["rule"] =
-      rulings.slots[0] == kNoRule ? Json() : Json(rules.rule(rulings.slots[0]).priority);
+  answer["action"] = ToString(rulings.decision(0).verdict);
+  answer["rule"] = rulings.slot(0) == kNoRule ? Json() : Json(rules.rule(rulings.slot(0)).priority);
   if (rulings.evasive != 0) answer["reason"] = ToString(Drop::kHiddenHeader);
   return answer;
 }

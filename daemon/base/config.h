@@ -74,12 +74,13 @@ struct ListenAddress {
 };
 
 struct Config {
-  cuckoo::Options FlowOptions() const {
+  cuckoo::Options FlowOptions(uint64_t digest_seed = 0) const {
     return {.isa = isa,
             .placement = flows.placement,
             .max_moves = flows.max_moves,
             .tags = flows.tags,
-            .marks = true};
+            .marks = true,
+            .digest_seed = digest_seed};
   }
 
   std::string socket = "/run/roost/roost.sock";

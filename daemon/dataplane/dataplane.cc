@@ -43,6 +43,7 @@ StatusOr<Hardware> Hardware::Open(const Config& config, bool start_eal) {
 
 Dataplane::Dataplane(const Config& config, Hardware hardware)
     : Hardware(std::move(hardware)),
+      isa(config.isa),
       interfaces(config, ports),
       rcu(config.workers.size()),
       tables(config, rcu),

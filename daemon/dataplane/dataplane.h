@@ -43,6 +43,7 @@ struct Dataplane : Hardware {
   size_t workers() const { return counters.size() - 1; }
   Counters& control_counters() { return counters.back(); }
 
+  const Isa isa;
   const Interfaces interfaces;
   Rcu rcu;
   Tables tables;

@@ -1,90 +1,61 @@
-// The second stage: flows and rules.
+// The fourth stage: flows and rules.
 #include <bit>
 
-#include "daemon/dataplane/lane.h"
 #include "daemon/dataplane/outcome.h"
-#include "lib/classify/policy.h"
+#include "daemon/dataplane/stages.h"
 
 namespace roost {
 namespace {
 
 template <typename Family>
-void OfferFlows(Lane& lane, const FlowKey<Family>* keys, const InterfaceId* ingress,
-                const Rulings& rulings) {
+[[gnu::noinline]] void OfferFlows(Lane& lane, const Burst<Family>& burst, const Rulings& rulings) {
   auto& ring = lane.dataplane.inbox.offers[Family{}];
   if (ring.full()) return;
   Offer<Family> offers[kBurst];
   size_t count = 0;
-  for (uint32_t rest = rulings.learnable; rest != 0; rest &= rest - 1) {
-    const int i = std::countr_zero(rest);
+  for (const size_t i : Bits(rulings.learnable)) {
     const auto value =
-        FlowValue::Learned(rulings.generation.first_stamp + ingress[i], rulings.slots[i]);
-    offers[count++] = {keys[i], value.bits(), rulings.generation.number};
+        FlowValue::Learned(rulings.generation.first_stamp + burst.ingress[i], rulings.matches[i]);
+    offers[count++] = {burst.keys[i], value.bits(), rulings.generation.number};
   }
   ring.Push({offers, count});
 }
 
-// One hit in a burst is marked, so a lone packet always is.
 template <typename Family>
-void MarkAHit(Lane& lane, const FlowTable<Family>& flows, const FlowKey<Family>* keys,
-              uint32_t hits) {
-  const int start = static_cast<int>(Mix(++lane.bursts) % kBurst);
-  const size_t i = (start + std::countr_zero(std::rotr(hits, start))) % kBurst;
-  flows.Mark(keys[i], lane.dataplane.tables.flow_mark.load(std::memory_order_relaxed));
+[[gnu::noinline]] void DropOrSteer(Lane& lane, Burst<Family>& burst, const Rulings& rulings) {
+  for (const size_t i : Bits(rulings.special)) {
+    if (const std::optional<Drop> reason = DropFor(rulings, i)) {
+      lane.Discard(burst.packets[i], *reason, burst.ingress[i]);
+      burst.gone |= 1U << i;
+    } else {
+      burst.groups[i] = rulings.decisions[i].group;
+    }
+  }
 }
 
 }  // namespace
 
 template <typename Family>
 void Filter(Lane& lane, Burst<Family>& burst) {
-  const Tables& tables = lane.dataplane.tables;
-  // In this order: a transaction publishes flows before rules, and flows learned under older rules
-  // must not meet newer ones that have the same stamp.
-  const RuleSet& rules = tables.rules.Read();
-  const FlowTable<Family>* const flows = tables.flows[Family{}].Read();
   Counters::Flows& counters = lane.counters.flows[Family::kIsV6];
-  const size_t size = burst.size;
-  if (flows == nullptr && rules.empty()) {
-    counters.misses.Add(size);
-    return;
-  }
+  if (!burst.filtered) return counters.misses.Add(burst.size);
 
-  FlowKey<Family> keys[kBurst];
-  PacketTraits traits[kBurst];
-  for (size_t i = 0; i < size; ++i) {
-    traits[i] = ParseTransport(burst.Packet(i), keys[i]);
-    traits[i].ingress = burst.ingress[i];
-  }
-  // In a flood of new flows the table only costs, and workers offer more than can be learned. So
-  // after a full burst that mostly missed, the next few go straight to the rules.
-  constexpr uint8_t kRest = 3;
-  uint8_t& to_rest = lane.bursts_to_rest[Family::kIsV6];
-  const bool resting = to_rest != 0 && size == kBurst &&
-                       !tables.flows[Family{}].has_configured.load(std::memory_order_relaxed);
-  Rulings rulings;
-  Decide<Family>(resting ? nullptr : flows, rules, {keys, size}, traits, rulings);
-
-  const int hits = std::popcount(rulings.configured | rulings.learned);
+  Rulings& rulings = lane.rulings;
+  burst.inquiry.Finish(rulings);
+  const RuleSet& rules = burst.inquiry.rules();
+  if (!rules.empty()) rules.Count(lane.number, {rulings.matches, burst.size}, burst.sizes);
+  const size_t hits = std::popcount(rulings.configured | rulings.learned);
   counters.hits.Add(hits);
-  counters.misses.Add(size - hits);
-  to_rest = resting ? to_rest - 1 : size == kBurst && hits < 4 ? kRest : 0;
-  if (rulings.learnable != 0 && !resting) OfferFlows(lane, keys, burst.ingress, rulings);
-  if (rulings.learned != 0 && flows != nullptr) MarkAHit(lane, *flows, keys, rulings.learned);
-  if (!rules.empty()) {
-    for (size_t i = 0; i < size; ++i)
-      rules.Count(lane.number, rulings.slots[i], burst.headers[i]->packet_size());
-  }
+  counters.misses.Add(burst.size - hits);
 
-  for (uint32_t rest = rulings.special; rest != 0; rest &= rest - 1) {
-    const int i = std::countr_zero(rest);
-    if (const std::optional<Drop> reason = DropFor(rulings, i)) {
-      lane.Discard(burst.packets[i], *reason, burst.ingress[i]);
-      burst.gone |= 1U << i;
-    } else {
-      burst.steered |= 1U << i;
-      burst.steered_groups[i] = rulings.decisions[i].group;
-    }
+  if (!burst.resting) {
+    lane.floods[Family::kIsV6].Saw(burst.size, hits);
+    if (HasBit(rulings.learned, burst.sampled))
+      burst.inquiry.Mark(burst.sampled,
+                         lane.dataplane.tables.flow_mark.load(std::memory_order_relaxed));
+    if (rulings.learnable != 0) OfferFlows(lane, burst, rulings);
   }
+  if (rulings.special != 0) DropOrSteer(lane, burst, rulings);
 }
 
 template void Filter(Lane&, Burst<Ipv4>&);

@@ -1,8 +1,8 @@
-// The third stage: route, next hop and rewrite.
+// The fifth stage: next hop and rewrite.
 #include <bit>
 
-#include "daemon/dataplane/lane.h"
 #include "daemon/dataplane/outcome.h"
+#include "daemon/dataplane/stages.h"
 #include "lib/net/checksum.h"
 
 namespace roost {
@@ -32,109 +32,136 @@ template <typename Family>
                 {packet, ingress, hop.interface, 0, IcmpError::kNone, hop.address});
 }
 
-// Rewrites the ordinary packet, which is untagged and has a resolved neighbour.
+// What the usual packet needs of the interface by which it leaves: one that is untagged, with a
+// resolved neighbour.
 template <typename Family>
-[[gnu::always_inline]] inline bool RewritePlain(IpHeader<Family>& ip, uint64_t adjacency,
-                                                const Link& link) {
-  if (!std::bit_cast<Adjacency>(adjacency).resolved() || ip.hop_limit <= 1 ||
-      ip.packet_size() > link.mtu || link.vlan != 0) [[unlikely]] {
-    return false;
+class Exit {
+ public:
+  Exit() = default;
+  Exit(const Link& link, uint64_t adjacency)
+      : source_and_type_(LoadRaw<uint64_t>(&link) << 16 >> 16 |
+                         uint64_t{SwapBytes(kEtherTypeOf<Family>)} << 48),
+        bits_(adjacency >> 48),
+        mtu_(link.vlan == 0 && (bits_ & Adjacency::kResolved) != 0 ? link.mtu : 0) {}
+
+  bool Serves(uint64_t adjacency) const { return adjacency >> 48 == bits_; }
+
+  // False if the packet is not the usual one.
+  bool Rewrite(IpHeader<Family>& ip, uint32_t size, uint64_t adjacency) const {
+    if (size > mtu_ || ip.hop_limit <= 1) [[unlikely]]
+      return false;
+    DecrementHopLimit(ip);
+    uint8_t* const frame = reinterpret_cast<uint8_t*>(&ip) - sizeof(EthernetHeader);
+    StoreRaw(frame, adjacency);  // The next store overwrites the last two bytes.
+    StoreRaw(frame + sizeof(MacAddress), source_and_type_);
+    return true;
   }
-  const auto source = LoadRaw<uint64_t>(&link);
-  DecrementHopLimit(ip);
-  // Each word spills two bytes, which the next store overwrites.
-  uint8_t* const frame = reinterpret_cast<uint8_t*>(&ip) - sizeof(EthernetHeader);
-  StoreRaw(frame, adjacency);
-  StoreRaw(frame + sizeof(MacAddress), source);
-  HeaderAt<EthernetHeader>(frame).type = kEtherTypeOf<Family>;
-  return true;
+
+ private:
+  uint64_t source_and_type_ = 0;
+  uint32_t bits_ = UINT32_MAX;
+  uint32_t mtu_ = 0;
+};
+
+template <typename Family>
+[[gnu::noinline]] void ForwardOne(Lane& lane, Burst<Family>& burst, size_t i, Forwarding forwarding,
+                                  AdjacencyId id) {
+  const uint64_t adjacency = lane.dataplane.tables.next_hops.view().adjacency_bits(id);
+  const Link& link =
+      lane.dataplane.interfaces.link(std::bit_cast<Adjacency>(adjacency).interface());
+  if (Exit<Family>(link, adjacency).Rewrite(*burst.headers[i], burst.sizes[i], adjacency)) {
+    lane.output.SendFrame(burst.packets[i], link);
+  } else {
+    ForwardAnyhow(lane, burst, i, forwarding, id);
+  }
 }
 
-// Queues those of the `open` packets that go plainly to one gateway, up to the first that must
-// follow them another way. Returns the packets from that one on, and adds to `others`.
+// Takes what the earlier stages know of the flow.
 template <typename Family>
-[[gnu::noinline]] uint32_t ForwardPlain(Lane& lane, const Burst<Family>& burst,
-                                        const GroupId* groups, uint32_t open, uint32_t& others) {
-  const NextHopTable::View next_hops = lane.dataplane.tables.next_hops.view();
-  const Interfaces& interfaces = lane.dataplane.interfaces;
-  rte_mbuf* packets[kBurst];
-  PortId ports[kBurst];
-  size_t count = 0;
-  for (; open != 0; open &= open - 1) {
-    const size_t i = static_cast<uint32_t>(std::countr_zero(open));
-    const Forwarding forwarding = next_hops.group(groups[i]);
-    if (forwarding.kind != Forwarding::kGateway) [[unlikely]] {
-      others |= open & -open;
-      continue;
-    }
-    const auto adjacency = std::bit_cast<uint64_t>(next_hops.adjacency(forwarding.index));
-    const Link& link = interfaces.link(std::bit_cast<Adjacency>(adjacency).interface());
-    ports[count] = link.port;
-    if (!RewritePlain<Family>(*burst.headers[i], adjacency, link)) [[unlikely]]
-      break;
-    packets[count++] = burst.packets[i];
+uint64_t FlowHashOf(const NextHopTable& next_hops, const Burst<Family>& burst, size_t i) {
+  if (!burst.filtered) {
+    FlowKey<Family> key;
+    const bool is_fragment = ParseTransport(burst.Packet(i), key).Has(PacketTraits::kFragment);
+    return next_hops.HashFlow(key, is_fragment);
   }
-  lane.output.Enqueue({packets, count}, ports);
-  return open;
+  const Inquiry<Family>& inquiry = burst.inquiry;
+  const bool is_fragment = burst.traits[i].Has(PacketTraits::kFragment);
+  return inquiry.flows() != nullptr && !is_fragment
+             ? inquiry.digest(i)
+             : next_hops.HashFlow(burst.keys[i], is_fragment);
 }
 
 // Packets for several paths, for the link itself, and for nowhere.
 template <typename Family>
-[[gnu::noinline]] void ForwardOthers(Lane& lane, Burst<Family>& burst, uint32_t others,
-                                     const GroupId* groups) {
+[[gnu::noinline]] void ForwardOthers(Lane& lane, Burst<Family>& burst, uint32_t others) {
   const NextHopTable& next_hops = lane.dataplane.tables.next_hops;
   Forwarding forwardings[kBurst];
   NeighbourKey keys[kBurst];
   size_t on_link = 0;
-  for (uint32_t rest = others; rest != 0; rest &= rest - 1) {
-    const int i = std::countr_zero(rest);
-    forwardings[i] = ForwardingFor<Family>(next_hops, groups[i], burst.Packet(i));
-    if (forwardings[i].kind != Forwarding::kOnLink) continue;
-    keys[on_link++] = NeighbourKey::Of(forwardings[i].index, burst.destinations[i]);
+  for (const size_t i : Bits(others)) {
+    Forwarding& forwarding = forwardings[i] = next_hops.group(burst.groups[i]);
+    if (forwarding.kind == Forwarding::kMultipath)
+      forwarding = next_hops.Choose(burst.groups[i], FlowHashOf(next_hops, burst, i));
+    if (forwarding.kind == Forwarding::kOnLink)
+      keys[on_link++] = NeighbourKey::Of(forwarding.index, burst.destinations[i]);
   }
   cuckoo::Value neighbours[kBurst];
   if (on_link != 0) next_hops.neighbours().Lookup({keys, on_link}, neighbours);
 
   on_link = 0;
-  for (uint32_t rest = others; rest != 0; rest &= rest - 1) {
-    const int i = std::countr_zero(rest);
+  for (const size_t i : Bits(others)) {
     AdjacencyId id =
         forwardings[i].kind == Forwarding::kGateway ? forwardings[i].index : kNoAdjacency;
     if (forwardings[i].kind == Forwarding::kOnLink) {
       id = neighbours[on_link++];
       next_hops.MarkUsed(id);
     }
-    const Adjacency adjacency = next_hops.adjacency(id);
-    const Link& link = lane.dataplane.interfaces.link(adjacency.interface());
-    if (RewritePlain<Family>(*burst.headers[i], std::bit_cast<uint64_t>(adjacency), link)) {
-      lane.output.SendFrame(burst.packets[i], link);
-    } else {
-      ForwardAnyhow(lane, burst, i, forwardings[i], id);
-    }
+    ForwardOne(lane, burst, i, forwardings[i], id);
   }
+}
+
+// Sends those of the `open` packets that go plainly to one gateway, up to the first that must
+// follow them another way. Returns the packets from that one on, and adds to `others`.
+template <typename Family>
+[[gnu::noinline]] uint32_t ForwardUsual(Lane& lane, const Burst<Family>& burst, uint32_t open,
+                                        uint32_t& others) {
+  const NextHopTable::View next_hops = lane.dataplane.tables.next_hops.view();
+  Exit<Family> exit;
+  Output::Cursor cursor;
+  for (; open != 0; open &= open - 1) {
+    const size_t i = *Bits(open);
+    const Forwarding forwarding = next_hops.group(burst.groups[i]);
+    if (forwarding.kind != Forwarding::kGateway) [[unlikely]] {
+      others |= open & -open;
+      continue;
+    }
+    const uint64_t adjacency = next_hops.adjacency_bits(forwarding.index);
+    if (!exit.Serves(adjacency)) [[unlikely]] {
+      const Link& link = lane.dataplane.interfaces.link(adjacency >> 48 & Adjacency::kInterface);
+      exit = {link, adjacency};
+      cursor.MoveTo(lane.output, link.port);
+    }
+    const uint32_t size = burst.sizes[i];
+    if (!exit.Rewrite(*burst.headers[i], size, adjacency)) [[unlikely]]
+      break;
+    cursor.Add(burst.packets[i], sizeof(EthernetHeader) + size);
+  }
+  return open;
 }
 
 }  // namespace
 
 template <typename Family>
 void Forward(Lane& lane, Burst<Family>& burst) {
-  GroupId groups[kBurst];
-  lane.dataplane.tables.fibs[Family{}].Lookup({burst.destinations, burst.size}, groups);
-  for (uint32_t rest = burst.steered; rest != 0; rest &= rest - 1) {
-    groups[std::countr_zero(rest)] = burst.steered_groups[std::countr_zero(rest)];
-  }
-  for (uint32_t rest = burst.local & ~burst.gone; rest != 0; rest &= rest - 1) {
-    const int i = std::countr_zero(rest);
+  for (const size_t i : Bits(burst.local & ~burst.gone))
     lane.HandOver(Punt::kLocal, {burst.packets[i], burst.ingress[i]});
-  }
-
-  const uint32_t all = (uint64_t{1} << burst.size) - 1;
   uint32_t others = 0;
-  for (uint32_t open = all & ~(burst.local | burst.gone); open != 0; open &= open - 1) {
-    open = ForwardPlain(lane, burst, groups, open, others);
-    if (open != 0) ForwardOthers(lane, burst, open & -open, groups);
+  for (uint32_t open = FirstBits(burst.size) & ~(burst.local | burst.gone); open != 0;
+       open &= open - 1) {
+    open = ForwardUsual(lane, burst, open, others);
+    if (open != 0) ForwardOthers(lane, burst, open & -open);
   }
-  if (others != 0) ForwardOthers(lane, burst, others, groups);
+  if (others != 0) ForwardOthers(lane, burst, others);
 }
 
 template void Forward(Lane&, Burst<Ipv4>&);

@@ -41,10 +41,6 @@ Interfaces::Interfaces(const Config& config, std::span<const std::unique_ptr<Por
     Add(vlan,
         {port.mac(), std::min(port.mtu(), vlan.mtu.value_or(UINT16_MAX)), vlan.id, port.id()});
   }
-  for (int first = 0; first < 256; ++first) {
-    odd_first_bytes_[0][first] = first == 0 || first == 127 || first == 169 || first >= 224;
-    odd_first_bytes_[1][first] = first == 0 || first >= 0xfe;
-  }
 }
 
 void Interfaces::Add(const InterfaceConfig& config, const Link& link) {
@@ -64,8 +60,7 @@ void Interfaces::Add(const InterfaceConfig& config, const Link& link) {
 void Interfaces::Note(const IpAddress& address, InterfaceId owner) {
   InterfaceId& known = owners_.try_emplace(address, owner).first->second;
   known = std::min(known, owner);
-  WithFamily(address.is_v6(),
-             [&](auto family) { own_filter_[FilterIndex(address.As(family))] = 1; });
+  WithFamily(address.is_v6(), [&](auto family) { filter_.Add(address.As(family)); });
 }
 
 StatusOr<InterfaceId> Interfaces::Find(std::string_view name) const {

@@ -15,6 +15,7 @@
 #include "daemon/base/config.h"
 #include "daemon/dataplane/drop.h"
 #include "daemon/ports/port.h"
+#include "lib/net/address_filter.h"
 #include "lib/net/flow_key.h"
 
 namespace roost {
@@ -72,37 +73,20 @@ class Interfaces {
   // A source for packets to `peer` through `egress`, borrowed from another interface if need be.
   std::optional<IpAddress> SourceFor(const IpAddress& peer, InterfaceId egress) const;
 
-  // Zero for an address that Screen would surely let pass.
-  template <typename Family>
-  uint8_t Suspicion(const Address<Family>& address) const {
-    return odd_first_bytes_[Family::kIsV6][address.bytes[0]] | own_filter_[FilterIndex(address)];
-  }
+  // Screen surely lets pass what this does not suspect.
+  const AddressFilter& filter() const { return filter_; }
 
   Screening Screen(const IpAddress& source, const IpAddress& destination,
                    InterfaceId ingress) const;
 
  private:
-  static constexpr int kFilterBits = 12;
-
-  template <typename Family>
-  static size_t FilterIndex(const Address<Family>& address) {
-    if constexpr (Family::kIsV6) {
-      const uint64_t folded =
-          LoadRaw<uint64_t>(&address.bytes[0]) + LoadRaw<uint64_t>(&address.bytes[8]);
-      return folded * 0x9e3779b97f4a7c15 >> (64 - kFilterBits);
-    } else {
-      return LoadRaw<uint32_t>(&address) * 0x9e3779b1U >> (32 - kFilterBits);
-    }
-  }
-
   void Add(const InterfaceConfig& config, const Link& link);
   void Note(const IpAddress& address, InterfaceId owner);
 
   static constexpr InterfaceId kBroadcast = UINT16_MAX;
 
   std::array<Link, kMostInterfaces> links_{};
-  std::array<std::array<uint8_t, 256>, 2> odd_first_bytes_{};
-  std::array<uint8_t, size_t{1} << kFilterBits> own_filter_{};
+  AddressFilter filter_;
   std::vector<Interface> interfaces_;
   absl::flat_hash_map<IpAddress, InterfaceId> owners_;  // Also the subnets' broadcast addresses.
   std::vector<std::array<InterfaceId, 4096>> vlans_;    // By port and tag; zero for none.

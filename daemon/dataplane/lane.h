@@ -2,31 +2,30 @@
 #pragma once
 
 #include <cstdint>
-#include <span>
 
 #include "daemon/dataplane/dataplane.h"
 #include "daemon/dataplane/output.h"
 #include "lib/base/token_bucket.h"
+#include "lib/classify/policy.h"
 
 namespace roost {
 
-// The packets of one family on their way through the stages.
-template <typename Family>
-struct Burst {
-  Bytes Packet(size_t i) const { return {BytesOf(*headers[i]).data(), headers[i]->packet_size()}; }
+// In a flood of new flows the flow table only costs, and workers offer more than can be learned. So
+// after a full burst that mostly missed, the next few go straight to the rules.
+class FloodGuard {
+ public:
+  bool Rests(size_t packets) {
+    to_rest_ = packets == kBurst && to_rest_ != 0 ? to_rest_ - 1 : 0;
+    return to_rest_ != 0;
+  }
+  void Saw(size_t packets, size_t hits) {
+    to_rest_ = packets == kBurst && hits < 4 ? kRest + 1 : 0;
+  }
 
-  size_t size = 0;
+ private:
+  static constexpr int kRest = 6;
 
-  // A bit for each packet.
-  uint32_t local = 0;    // For the appliance itself.
-  uint32_t steered = 0;  // A flow or a rule has chosen its group.
-  uint32_t gone = 0;     // Dropped or handed over.
-
-  rte_mbuf* packets[kBurst];
-  IpHeader<Family>* headers[kBurst];
-  Address<Family> destinations[kBurst];
-  InterfaceId ingress[kBurst];
-  GroupId steered_groups[kBurst];
+  int to_rest_ = 0;
 };
 
 struct Lane {
@@ -49,19 +48,9 @@ struct Lane {
   Counters& counters;
   Output output;
   TokenBucket icmp_errors;
-  uint32_t bursts = 0;
-  std::array<uint8_t, 2> bursts_to_rest{};  // By family: full bursts that pass the flow table by.
+  Rulings rulings = {};
+  Random random{SecretSeed()};
+  std::array<FloodGuard, 2> floods;  // By family.
 };
-
-// Checks Ethernet and IP headers, and sorts what is to go on by family.
-void Receive(Lane& lane, Port& port, std::span<rte_mbuf* const> packets, PerFamily<Burst>& bursts);
-
-// Applies flows and rules.
-template <typename Family>
-void Filter(Lane& lane, Burst<Family>& burst);
-
-// Looks routes up, rewrites and queues for output.
-template <typename Family>
-void Forward(Lane& lane, Burst<Family>& burst);
 
 }  // namespace roost

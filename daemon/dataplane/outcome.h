@@ -10,10 +10,10 @@
 
 namespace roost {
 
-inline std::optional<Drop> DropFor(const Rulings& rulings, int packet) {
-  const bool by_flow = (rulings.configured >> packet & 1) != 0;
-  if ((rulings.evasive >> packet & 1) != 0) return Drop::kHiddenHeader;
-  switch (rulings.decisions[packet].verdict) {
+inline std::optional<Drop> DropFor(const Rulings& rulings, size_t packet) {
+  const bool by_flow = HasBit(rulings.configured, packet);
+  if (HasBit(rulings.evasive, packet)) return Drop::kHiddenHeader;
+  switch (rulings.decision(packet).verdict) {
     case Verdict::kDrop:
       return by_flow ? Drop::kFlowDrop : Drop::kRuleDrop;
     case Verdict::kReject:
@@ -39,16 +39,6 @@ inline std::optional<Drop> DropFor(Forwarding forwarding) {
     default:
       return std::nullopt;
   }
-}
-
-// A group's forwarding for one packet: never kMultipath.
-template <typename Family>
-Forwarding ForwardingFor(const NextHopTable& next_hops, GroupId group, Bytes packet) {
-  const Forwarding forwarding = next_hops.group(group);
-  if (forwarding.kind != Forwarding::kMultipath) return forwarding;
-  FlowKey<Family> key;
-  const bool is_fragment = ParseTransport(packet, key).Has(PacketTraits::kFragment);
-  return next_hops.Choose(group, next_hops.HashFlow(key, is_fragment));
 }
 
 struct Hop {

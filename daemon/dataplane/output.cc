@@ -2,9 +2,6 @@
 
 #include <rte_ethdev.h>
 
-#include <algorithm>
-#include <cstring>
-
 #include "lib/net/fragment.h"
 
 namespace roost {
@@ -18,21 +15,6 @@ Output::Output(Dataplane& dataplane, size_t thread)
       if (port->OwnerOf(queue) == thread) queues_[port->id()].own = queue;
     }
     if (port->OwnerOf(0) == thread) drained_.push_back(port->id());
-  }
-}
-
-void Output::Enqueue(std::span<rte_mbuf* const> packets, const PortId* ports) {
-  if (packets.empty()) return;
-  // Each port equals the next.
-  if (std::memcmp(ports, ports + 1, (packets.size() - 1) * sizeof(PortId)) == 0) {
-    Queue& queue = queues_[ports[0]];
-    std::ranges::copy(packets, &queue.packets[queue.size]);
-    queue.size += packets.size();
-    return;
-  }
-  for (size_t i = 0; i < packets.size(); ++i) {
-    Queue& queue = queues_[ports[i]];
-    queue.packets[queue.size++] = packets[i];
   }
 }
 
@@ -88,21 +70,20 @@ void Output::DropAll(std::span<rte_mbuf*> packets, Drop reason) {
 void Output::Flush(PortId port) {
   Queue& queue = queues_[port];
   const std::span packets(queue.packets.data(), std::exchange(queue.size, 0));
+  const uint64_t bytes = std::exchange(queue.bytes, 0);
   if (queue.own) [[likely]] {
-    Transmit(port, packets);
+    Transmit(port, packets, bytes);
   } else {
     DropAll(packets.subspan(dataplane_.ports[port]->hand_off().Push(packets)), Drop::kTxFull);
   }
 }
 
-void Output::Transmit(PortId port, std::span<rte_mbuf*> packets) {
+void Output::Transmit(PortId port, std::span<rte_mbuf*> packets, uint64_t bytes) {
   if (!dataplane_.tables.next_hops.link_up(port)) [[unlikely]] {
     DropAll(packets, Drop::kLinkDown);
     return;
   }
   dataplane_.captures.Offer(port, true, packets);
-  uint64_t bytes = 0;
-  for (const rte_mbuf* const packet : packets) bytes += packet->pkt_len;
   const size_t sent = rte_eth_tx_burst(dataplane_.ports[port]->device(), *queues_[port].own,
                                        packets.data(), packets.size());
   if (sent < packets.size()) [[unlikely]] {
@@ -120,7 +101,9 @@ size_t Output::SendHandedOff() {
     if (ring.empty()) continue;
     std::array<rte_mbuf*, 2 * kBurst> packets;
     const size_t count = ring.Pop(packets);
-    if (count != 0) Transmit(port, std::span(packets).first(count));
+    uint64_t bytes = 0;
+    for (size_t i = 0; i < count; ++i) bytes += packets[i]->pkt_len;
+    if (count != 0) Transmit(port, std::span(packets).first(count), bytes);
     total += count;
   }
   return total;

@@ -13,11 +13,49 @@
 namespace roost {
 
 class Output {
+  struct Queue {
+    std::optional<uint16_t> own;  // The device's queue, if this thread has one.
+    uint32_t size = 0;
+    uint64_t bytes = 0;
+    std::array<rte_mbuf*, 2 * kBurst + 1> packets;
+  };
+
  public:
+  // Queues untagged frames whose addresses are written: at most a burst between flushes. It keeps
+  // the queue's end in registers, so nothing else may use the output while it lasts.
+  class Cursor {
+   public:
+    Cursor() = default;
+    Cursor(const Cursor&) = delete;
+    ~Cursor() { Leave(); }
+
+    void MoveTo(Output& output, PortId port) {
+      Leave();
+      queue_ = &output.queues_[port];
+      end_ = &queue_->packets[queue_->size];
+      bytes_ = queue_->bytes;
+    }
+    void Add(rte_mbuf* packet, size_t bytes) {
+      *end_++ = packet;
+      bytes_ += bytes;
+    }
+
+   private:
+    void Leave() const {
+      if (queue_ == nullptr) return;
+      queue_->size = end_ - queue_->packets.data();
+      queue_->bytes = bytes_;
+    }
+
+    Queue* queue_ = nullptr;
+    rte_mbuf** end_ = nullptr;
+    uint64_t bytes_ = 0;
+  };
+
   // `thread` is a worker's number, or dataplane.workers() for the control thread.
   Output(Dataplane& dataplane, size_t thread);
 
-  // Each of these four takes its packets.
+  // Each of these three takes its packets.
 
   // The frame must fit the link.
   void Send(rte_mbuf* packet, const Link& link, const MacAddress& to) {
@@ -33,12 +71,10 @@ class Output {
       return;
     Queue& queue = queues_[link.port];
     queue.packets[queue.size++] = packet;
+    queue.bytes += packet->pkt_len;
     if (queue.size > kBurst) [[unlikely]]
       Flush(link.port);
   }
-
-  // Sends untagged frames whose addresses are written: at most one burst of them between flushes.
-  void Enqueue(std::span<rte_mbuf* const> packets, const PortId* ports);
 
   // Fragments an IPv4 packet that does not fit.
   void SendOrFragment(rte_mbuf* packet, const Link& link, const MacAddress& to);
@@ -56,15 +92,9 @@ class Output {
   size_t SendHandedOff();
 
  private:
-  struct Queue {
-    std::optional<uint16_t> own;  // The device's queue, if this thread has one.
-    uint32_t size = 0;
-    std::array<rte_mbuf*, 2 * kBurst + 1> packets;
-  };
-
   bool Tag(rte_mbuf* packet, uint16_t vlan);
   void Flush(PortId port);
-  void Transmit(PortId port, std::span<rte_mbuf*> packets);
+  void Transmit(PortId port, std::span<rte_mbuf*> packets, uint64_t bytes);
   void DropAll(std::span<rte_mbuf*> packets, Drop reason);
 
   Dataplane& dataplane_;

@@ -17,10 +17,9 @@ inline constexpr size_t kMostPinnedNeighbours = 65'536;
 
 template <typename Family>
 struct SharedFlows {
-  SharedFlows(Reclaimer& reclaimer, const Config& config)
-      : table(reclaimer, std::make_unique<FlowTable<Family>>(
-                             FlowBuckets(config.flows.capacity, config.FlowOptions()), SecretSeed(),
-                             config.FlowOptions())) {}
+  SharedFlows(Reclaimer& reclaimer, uint64_t capacity, const cuckoo::Options& options)
+      : table(reclaimer, std::make_unique<FlowTable<Family>>(FlowBuckets(capacity, options),
+                                                             SecretSeed(), options)) {}
 
   // Null while there is nothing to find.
   const FlowTable<Family>* Read() const {
@@ -34,14 +33,21 @@ struct SharedFlows {
 };
 
 struct Tables {
-  Tables(const Config& config, GracePeriods& readers)
+  // One digest of a flow, under `salt`, serves its table and the choice of its path.
+  Tables(const Config& config, GracePeriods& readers, uint64_t salt = SecretSeed())
       : reclaimer(&readers),
         fibs(std::in_place, reclaimer, config.isa),
         // Twice the limits, for numbers that wait out a grace period.
         next_hops(reclaimer, config.isa, 2 * (config.neighbours.capacity + kMostPinnedNeighbours),
-                  SecretSeed()),
-        flows(std::in_place, reclaimer, config),
+                  salt),
+        flows(std::in_place, reclaimer, config.flows.capacity, config.FlowOptions(salt)),
         rules(reclaimer, std::make_unique<RuleSet>(reclaimer, config.isa, config.workers.size())) {}
+
+  // A hint, as those that it is made of.
+  template <typename Family>
+  bool Filters(Family family) const {
+    return flows[family].in_use.load(std::memory_order_relaxed) || !rules.Read().empty();
+  }
 
   Reclaimer reclaimer;
   alignas(kCacheLine) PerFamily<Fib> fibs;

@@ -1,7 +1,6 @@
 #include "daemon/dataplane/worker.h"
 
 #include <rte_cycles.h>
-#include <rte_ethdev.h>
 #include <rte_lcore.h>
 
 #include <future>
@@ -16,27 +15,44 @@ Worker::Worker(Dataplane& dataplane, size_t number) : lane_(dataplane, number) {
   }
 }
 
-size_t Worker::Poll() {
-  Dataplane& dataplane = lane_.dataplane;
-  size_t moved = lane_.output.SendHandedOff();
-  for (const auto& [port, number] : queues_) {
-    if (!port->polled.load(std::memory_order_relaxed)) continue;
-    rte_mbuf* packets[kBurst];
-    const size_t count = rte_eth_rx_burst(port->device(), number, packets, kBurst);
-    if (count == 0) continue;
-    moved += count;
-    dataplane.captures.Offer(port->id(), false, {packets, count});
+// A packet's whole way. Two batches are on it at once, each in a stage that works while the other's
+// memory is fetched. A turn with no packets finishes the one from before.
+void Worker::Turn(Port* port, std::span<rte_mbuf* const> packets) {
+  Batch& older = batches_[turns_ % 2];
+  Batch& newer = batches_[++turns_ % 2];
 
-    PerFamily<Burst> bursts;
-    Receive(lane_, *port, {packets, count}, bursts);
-    ForBothFamilies([&](auto family) {
-      if (bursts[family].size == 0) return;
-      Filter(lane_, bursts[family]);
-      Forward(lane_, bursts[family]);
-    });
+  ForEachBurst(older, [&](auto& burst) { AdvanceLookups(burst); });
+
+  if (!packets.empty()) Sort(lane_, *port, packets, newer);
+  ForEachBurst(newer, [&](auto& burst) { Parse(lane_, *port, burst); });
+  ForEachBurst(newer, [&](auto& burst) { StartLookups(lane_, burst); });
+
+  ForEachBurst(older, [&](auto& burst) {
+    FinishRoutes(burst);
+    Filter(lane_, burst);
+    Forward(lane_, burst);
     lane_.output.Flush();
+    burst.size = 0;
+  });
+}
+
+size_t Worker::Poll() {
+  // A batch on its way holds on to the tables, so this bounds how long a change waits.
+  constexpr size_t kEnough = 16 * kBurst;
+  size_t moved = 0;
+  for (bool full = true; full && moved < kEnough;) {
+    full = false;
+    moved += lane_.output.SendHandedOff();
+    for (const Queue& queue : queues_) {
+      rte_mbuf* packets[kBurst];
+      const size_t count = Receive(lane_, *queue.port, queue.number, packets);
+      if (count != 0) Turn(queue.port, {packets, count});
+      moved += count;
+      full |= count == kBurst;
+    }
   }
-  dataplane.rcu.Quiescent(lane_.number);
+  Turn(nullptr, {});
+  lane_.dataplane.rcu.Quiescent(lane_.number);
   return moved;
 }
 

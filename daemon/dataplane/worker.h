@@ -6,7 +6,7 @@
 #include <thread>
 #include <vector>
 
-#include "daemon/dataplane/lane.h"
+#include "daemon/dataplane/stages.h"
 
 namespace roost {
 
@@ -14,8 +14,8 @@ class Worker {
  public:
   Worker(Dataplane& dataplane, size_t number);
 
-  // Takes a burst from each of its queues through every stage, and returns how many packets it
-  // moved. The caller is an online reader; this is a quiescent point.
+  // Takes bursts from its queues through every stage, for a while if they keep coming full, and
+  // returns how many packets it moved. The caller is an online reader; this is a quiescent point.
   size_t Poll();
 
   // Polls until stopped, and sleeps ever longer while there is nothing to do.
@@ -27,8 +27,12 @@ class Worker {
     uint16_t number;
   };
 
+  void Turn(Port* port, std::span<rte_mbuf* const> packets);
+
   Lane lane_;
   std::vector<Queue> queues_;
+  std::array<Batch, 2> batches_ = {};
+  size_t turns_ = 0;
 };
 
 // Starts a thread for each worker, on its CPU. They stop when the result is destroyed.

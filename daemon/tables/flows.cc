@@ -31,7 +31,7 @@ Flows::Flows(Dataplane& dataplane, Groups& shared_groups, Loop& shared_loop, con
       mutex(shared_loop),
       inbox_(dataplane.inbox),
       interfaces_(dataplane.interfaces.all().size()),
-      generations_(FlowValue::kStamps / interfaces_) {
+      generations_((FlowValue::kEndStamp - FlowValue::kFirstStamp) / interfaces_) {
   tables.flow_mark = kHasHit;
 }
 
@@ -116,7 +116,10 @@ size_t Flows::TakeOffers() {
     const std::span offers(buffer.data(), inbox_.offers[Family{}].Pop(buffer));
     if (offers.empty()) break;
     taken += offers.size();
-    if (table<Family>().size() >= settings.capacity) continue;
+    if (table<Family>().size() >= settings.capacity) {
+      turned_away_[Family::kIsV6] |= table<Family>().Find(offers[0].key) == cuckoo::kAbsent;
+      continue;
+    }
     table<Family>().Prepare(offers.size(), [&](size_t i) { return offers[i].key; });
     for (const Offer<Family>& offer : offers) {
       if (offer.generation != generation_number_ || table<Family>().size() >= settings.capacity)
@@ -137,8 +140,8 @@ Task<> Flows::Sweep() {
   const auto tick =
       std::max<milliseconds>(kShortestTick, milliseconds(settings.idle) / kTicksPerIdleTime);
   const int64_t idle_ticks = settings.idle / tick;
-  // In a table that is nearly full, flows that never had a second packet go early.
-  const bool crowded = table<Family>().size() * 10 >= settings.capacity * 9;
+  // While new flows find no room, those that were never seen to hit go early.
+  const bool crowded = std::exchange(turned_away_[Family::kIsV6], false);
   const auto visit = [&](const FlowKey<Family>& key, cuckoo::Value value, uint8_t mark) {
     if (!FlowValue(value).is_learned()) return;
     const bool idle =

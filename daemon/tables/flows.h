@@ -71,7 +71,9 @@ class Flows {
   Mutex mutex;
 
  private:
-  uint32_t first_stamp() const { return serial_ % generations_ * interfaces_; }
+  uint32_t first_stamp() const {
+    return FlowValue::kFirstStamp + serial_ % generations_ * interfaces_;
+  }
   bool has_free_stamp() const { return serial_ - oldest_serial_ < generations_; }
   void Stamp(RuleSet& rules);
   void Recount(bool is_v6, cuckoo::Value value, int change);
@@ -84,6 +86,7 @@ class Flows {
   Inbox& inbox_;
   std::array<Counts, 2> counts_;
   std::array<size_t, 2> eviction_cursors_{};
+  std::array<bool, 2> turned_away_{};  // A new flow has found the table full since the last sweep.
   uint32_t interfaces_;
   uint32_t generations_;
   uint32_t generation_number_ = 0;

@@ -1,20 +1,12 @@
 // AVX-512 operations on sixteen 32-bit lanes that several kernels need.
 #pragma once
 
-// GCC 12 takes the undefined vectors within its own intrinsics for mistakes.
-#pragma GCC diagnostic push
-#pragma GCC diagnostic ignored "-Wuninitialized"
-#ifndef __clang__
-#pragma GCC diagnostic ignored "-Wmaybe-uninitialized"
-#endif
-#include <immintrin.h>
-#pragma GCC diagnostic pop
-
 #include <algorithm>
 #include <array>
 #include <cstddef>
 #include <cstdint>
 
+#include "lib/base/intrinsics.h"
 #include "lib/base/isa.h"
 
 namespace roost::vectors {
@@ -41,33 +33,20 @@ inline void KeepInMemory(T& object) {
   asm("" : "+m"(object));
 }
 
-// Sixteen bytes from each of four places.
-[[ROOST_AVX512]] inline __m512i LoadQuarters(const char* base, const uint32_t* offsets) {
-  const auto at = [&](int i) { return reinterpret_cast<const __m128i*>(base + offsets[i]); };
-  __m512i all = _mm512_broadcast_i32x4(_mm_loadu_si128(at(0)));
-  all = _mm512_inserti32x4(all, _mm_loadu_si128(at(1)), 1);
-  all = _mm512_inserti32x4(all, _mm_loadu_si128(at(2)), 2);
-  return _mm512_inserti32x4(all, _mm_loadu_si128(at(3)), 3);
-}
-
-[[ROOST_AVX512]] inline __m512i Xor(__m512i a, __m512i b, __m512i c) {
-  return _mm512_ternarylogic_epi32(a, b, c, 0x96);
-}
-
-[[ROOST_AVX512]] inline __m512i LookUp(const std::array<uint32_t, 16>& table, __m512i indexes) {
-  return _mm512_permutexvar_epi32(indexes, _mm512_loadu_si512(table.data()));
-}
-
 [[ROOST_AVX512]] inline __m512i SwapBytes(__m512i words) {
   return _mm512_shuffle_epi8(words,
                              _mm512_set4_epi32(0x0c0d0e0f, 0x08090a0b, 0x04050607, 0x00010203));
 }
 
-// roost::Reduce for each lane.
-[[ROOST_AVX512]] inline __m512i Reduce(__m512i hashes, uint32_t range) {
-  const __m512i wide = _mm512_set1_epi64(range);
-  const __m512i even = _mm512_srli_epi64(_mm512_mul_epu32(hashes, wide), 32);
-  return _mm512_mask_mov_epi32(even, 0xaaaa, _mm512_mul_epu32(_mm512_srli_epi64(hashes, 32), wide));
+// Skylake has no instruction for this.
+[[ROOST_AVX512]] inline __m512i CountOnes(__m512i words) {
+  const __m512i of_nibble = _mm512_set4_epi32(0x04030302, 0x03020201, 0x03020201, 0x02010100);
+  const __m512i nibbles = _mm512_set1_epi8(15);
+  const __m512i of_bytes =
+      _mm512_add_epi8(_mm512_shuffle_epi8(of_nibble, words & nibbles),
+                      _mm512_shuffle_epi8(of_nibble, _mm512_srli_epi32(words, 4) & nibbles));
+  return _mm512_madd_epi16(_mm512_maddubs_epi16(of_bytes, _mm512_set1_epi8(1)),
+                           _mm512_set1_epi16(1));
 }
 
 // Interleaves the lanes of the first half of the vectors with those of the second.
@@ -151,17 +130,6 @@ struct alignas(64) Spilled {
 };
 
 // These gather by single loads, of which more can be in flight than of a gather instruction's.
-
-template <typename T>
-  requires(sizeof(T) == 2)
-[[ROOST_AVX512]] inline __m512i Gather(const T* base, __m512i indexes) {
-  const Spilled at(indexes);
-  const auto eight = [&](const uint32_t* i) {
-    return _mm_setr_epi16(base[i[0]], base[i[1]], base[i[2]], base[i[3]], base[i[4]], base[i[5]],
-                          base[i[6]], base[i[7]]);
-  };
-  return _mm512_cvtepu16_epi32(_mm256_setr_m128i(eight(at.lanes), eight(at.lanes + 8)));
-}
 
 template <typename T>
   requires(sizeof(T) == 4)

@@ -35,35 +35,43 @@ using RuleSlot = uint32_t;
 inline constexpr int kRuleSlotBits = 20;
 inline constexpr RuleSlot kNoRule = 0;
 
-// A configured flow holds a decision. A learned flow holds the rule that matched, and a stamp that
-// stands for the ingress port and the generation of the rules; under another stamp it is a miss.
+// What the rules say of a packet: a slot, and whether that rule does other than accept.
+using RuleMatch = uint32_t;
+inline constexpr RuleMatch kSpecial = 1U << kRuleSlotBits;
+inline constexpr RuleMatch kMatchMask = 2 * kSpecial - 1;
+constexpr RuleSlot SlotOf(uint64_t match) { return match & (kSpecial - 1); }
+
+// A learned flow holds its match, below a stamp that stands for the ingress port and the generation
+// of the rules; under another stamp it is a miss. A configured flow has the stamp zero, and holds a
+// decision. So either tells by kSpecial whether its packets simply follow the routes.
 class FlowValue {
  public:
-  static constexpr uint32_t kStamps = 2048;
+  static constexpr int kStampShift = kRuleSlotBits + 1;
+  static constexpr uint32_t kFirstStamp = 1;
+  static constexpr uint32_t kEndStamp = 1U << (32 - kStampShift);
 
   explicit FlowValue(cuckoo::Value bits) : bits_(bits) {}
 
   static FlowValue Configured(Decision decision) {
-    return FlowValue(kConfigured | static_cast<uint32_t>(decision.verdict) << 16 | decision.group);
+    return FlowValue((decision.verdict != Verdict::kAccept ? kSpecial : 0) | kNotAbsent |
+                     static_cast<uint32_t>(decision.verdict) << 16 | decision.group);
   }
-  static FlowValue Learned(uint32_t stamp, RuleSlot slot) {
-    return FlowValue(kLearned | stamp << kRuleSlotBits | slot);
+  static FlowValue Learned(uint32_t stamp, RuleMatch match) {
+    return FlowValue(stamp << kStampShift | match);
   }
 
   cuckoo::Value bits() const { return bits_; }
-  bool is_configured() const { return bits_ >> 30 == 1; }
-  bool is_learned() const { return (bits_ & kLearned) != 0; }
-  bool HasStamp(uint32_t stamp) const { return bits_ >> kRuleSlotBits == kStamps + stamp; }
+  bool is_configured() const { return bits_ != cuckoo::kAbsent && stamp() == 0; }
+  bool is_learned() const { return stamp() != 0; }
 
   Decision decision() const {
     return {static_cast<Verdict>(bits_ >> 16 & 3), static_cast<GroupId>(bits_)};
   }
-  uint32_t stamp() const { return (bits_ >> kRuleSlotBits) % kStamps; }
-  RuleSlot slot() const { return bits_ & ((1U << kRuleSlotBits) - 1); }
+  uint32_t stamp() const { return bits_ >> kStampShift; }
+  RuleSlot slot() const { return SlotOf(bits_); }
 
  private:
-  static constexpr uint32_t kLearned = 1U << 31;
-  static constexpr uint32_t kConfigured = 1U << 30;
+  static constexpr uint32_t kNotAbsent = kSpecial >> 1;
 
   cuckoo::Value bits_;
 };

@@ -2,19 +2,23 @@
 // `explain` and `classify` all run this.
 #pragma once
 
-#include <bit>
 #include <cstdint>
 #include <span>
 
+#include "lib/base/bits.h"
 #include "lib/classify/flow_table.h"
 #include "lib/classify/rule_set.h"
+#include "lib/net/columns.h"
 
 namespace roost {
 
 // Each mask has a bit for each packet.
 struct Rulings {
-  Decision decisions[kBurst];
-  RuleSlot slots[kBurst];  // kNoRule for configured and evasive packets.
+  Decision decision(size_t i) const { return HasBit(special, i) ? decisions[i] : Decision(); }
+  RuleSlot slot(size_t i) const { return SlotOf(matches[i]); }
+
+  alignas(kCacheLine) RuleMatch matches[kBurst];  // kNoRule for configured and evasive packets.
+  Decision decisions[kBurst];                     // Only those of special packets are set.
   Generation generation;
   uint32_t configured;
   uint32_t learned;
@@ -23,9 +27,43 @@ struct Rulings {
   uint32_t special;    // Not simply accepted.
 };
 
-// `flows` is null while there are none to find.
+// Take the three steps with the same packets, and no quiescent point among them. Other work
+// between the steps hides the flow table's waits for memory.
 template <typename Family>
-void Decide(const FlowTable<Family>* flows, const RuleSet& rules,
-            std::span<const FlowKey<Family>> keys, const PacketTraits* traits, Rulings& out);
+class Inquiry {
+ public:
+  // `flows` is null while there are none to find.
+  void Start(const Columns<Family>& packets, const FlowTable<Family>* flows, const RuleSet& rules);
+  void Advance();
+  void Finish(Rulings& out);
+
+  const FlowTable<Family>* flows() const { return flows_; }
+  const RuleSet& rules() const { return *rules_; }
+
+  // These three need flows.
+  uint64_t digest(size_t i) const { return search_.digests[i]; }
+  void FetchMark(size_t i) const { flows_->FetchMark(search_, i); }
+  void Mark(size_t i, uint8_t mark) const { flows_->Mark(packets_->keys[i], search_, i, mark); }
+
+ private:
+  void Recall(Rulings& out);
+  void DistrustOdd(Rulings& out) const;
+  void AskRules(uint32_t open, Rulings& out) const;
+  void DecideSpecial(Rulings& out) const;
+
+  std::span<const FlowKey<Family>> Keys() const { return {packets_->keys, packets_->size}; }
+
+  const Columns<Family>* packets_;
+  const FlowTable<Family>* flows_;
+  const RuleSet* rules_;
+  Generation generation_;
+  cuckoo::Search search_;
+  cuckoo::Value values_[kBurst];
+};
+
+// All the steps, for one packet.
+template <typename Family>
+Rulings Decide(const FlowTable<Family>* flows, const RuleSet& rules, const FlowKey<Family>& key,
+               const PacketTraits& traits);
 
 }  // namespace roost

@@ -68,7 +68,8 @@ bool RuleIndex<Family>::HasRoom() const {
 template <typename Family>
 typename RuleIndex<Family>::Entry RuleIndex<Family>::EntryOf(RuleSlot slot) const {
   const BoxedRule<Family> boxed = BoxOf<Family>(rules_[slot]);
-  return {Rank{rules_[slot].priority} << 32 | (boxed.picky ? kPicky : 0) | slot, boxed.box};
+  const RuleMatch match = (rules_[slot].decision.verdict != Verdict::kAccept ? kSpecial : 0) | slot;
+  return {Rank{rules_[slot].priority} << 32 | (boxed.picky ? kPicky : 0) | match, boxed.box};
 }
 
 template <typename Family>

@@ -23,14 +23,7 @@
 #include "lib/classify/planner.h"
 #include "lib/classify/rule_head.h"
 
-namespace roost {
-
-struct RuleMatch {
-  RuleSlot slot : 31;
-  bool learnable : 1;  // Every packet of the flow, fragments aside, has this result.
-};
-
-namespace classify {
+namespace roost::classify {
 
 template <typename Family>
 class RuleIndex {
@@ -38,9 +31,10 @@ class RuleIndex {
   // `rules` is indexed by slot, and outlives the index. `expected` sizes the arena.
   RuleIndex(Reclaimer& reclaimer, Isa isa, const StoredRule* rules, size_t expected);
 
-  // Takes up to kBurst packets.
-  void Classify(std::span<const FlowKey<Family>> keys, const PacketTraits* traits,
-                RuleMatch* matches) const;
+  // Takes up to kBurst packets. Returns a bit for each whose match holds for every packet of its
+  // flow, fragments aside.
+  uint32_t Classify(std::span<const FlowKey<Family>> keys, const PacketTraits* traits,
+                    RuleMatch* matches) const;
 
   // Fills an empty index with those rules of slots 1 to `count`, which are in priority order, that
   // apply to the family.
@@ -69,12 +63,8 @@ class RuleIndex {
   using Entry = RankedBox<Family>;
 
   template <typename Kernel>
-  void ClassifyWith(std::span<const FlowKey<Family>> keys, const PacketTraits* traits,
-                    RuleMatch* matches) const;
-  void ClassifyAvx2(std::span<const FlowKey<Family>> keys, const PacketTraits* traits,
-                    RuleMatch* matches) const;
-  void ClassifyAvx512(std::span<const FlowKey<Family>> keys, const PacketTraits* traits,
-                      RuleMatch* matches) const;
+  uint32_t ClassifyWith(std::span<const FlowKey<Family>> keys, const PacketTraits* traits,
+                        RuleMatch* matches) const;
 
   List<Family> ListAt(Head head) const { return List<Family>(&arena_[OffsetOf(head)]); }
   Entry EntryOf(RuleSlot slot) const;
@@ -92,5 +82,4 @@ class RuleIndex {
   std::vector<std::unique_ptr<Group>> owned_;
 };
 
-}  // namespace classify
-}  // namespace roost
+}  // namespace roost::classify

@@ -16,11 +16,10 @@
 
 namespace roost::classify {
 
-// A rule's priority, whether it is picky, and its slot. The least one wins.
+// A rule's priority, whether it is picky, and its RuleMatch. The least one wins.
 using Rank = uint64_t;
 inline constexpr Rank kPicky = Rank{1} << 31;
-inline constexpr Rank kNone = ~Rank{0};
-constexpr RuleSlot SlotOf(Rank rank) { return rank & ((1U << kRuleSlotBits) - 1); }
+inline constexpr Rank kNone = ~Rank{kMatchMask};
 
 struct alignas(32) Unit {
   uint64_t words[4];

@@ -36,13 +36,15 @@ class Search {
     while (count != 0) count = TryCandidates(count);
   }
 
-  void Report(RuleMatch* matches) const {
-    for (size_t i = 0; i < keys_.size(); ++i)
-      matches[i] = {best_[i] == kNone ? kNoRule : SlotOf(best_[i]), true};
-    for (uint32_t rest = varying_; rest != 0; rest &= rest - 1) {
-      const int i = std::countr_zero(rest);
-      matches[i].learnable = best_varying_[i] > best_[i];
-    }
+  uint32_t Report(RuleMatch* matches) const {
+    RuleMatch all[kBurst];
+    for (size_t i = 0; i < kBurst; ++i) all[i] = best_[i] & kMatchMask;
+    keys_.size() == kBurst ? std::copy_n(all, kBurst, matches)
+                           : std::copy_n(all, keys_.size(), matches);
+    uint32_t learnable = FirstBits(keys_.size());
+    for (const size_t i : Bits(varying_))
+      learnable ^= static_cast<uint32_t>(best_varying_[i] <= best_[i]) << i;
+    return learnable;
   }
 
  private:
@@ -181,44 +183,30 @@ class Search {
 
 template <typename Family>
 template <typename Kernel>
-void RuleIndex<Family>::ClassifyWith(std::span<const FlowKey<Family>> keys,
-                                     const PacketTraits* traits, RuleMatch* matches) const {
+uint32_t RuleIndex<Family>::ClassifyWith(std::span<const FlowKey<Family>> keys,
+                                         const PacketTraits* traits, RuleMatch* matches) const {
   Search<Family, Kernel> search(rules_, arena_.data(), keys, traits);
   // Pairs with Publish.
   for (auto next = groups_.begin(); const Group* group = next->load(std::memory_order_acquire);
        ++next) {
     search.Probe(group->mask, group->table());
   }
-  search.Report(matches);
+  return search.Report(matches);
 }
 
 template <typename Family>
-[[ROOST_AVX2, gnu::flatten]] void RuleIndex<Family>::ClassifyAvx2(
-    std::span<const FlowKey<Family>> keys, const PacketTraits* traits, RuleMatch* matches) const {
-  ClassifyWith<Avx2Kernels>(keys, traits, matches);
+uint32_t RuleIndex<Family>::Classify(std::span<const FlowKey<Family>> keys,
+                                     const PacketTraits* traits, RuleMatch* matches) const {
+  if (isa_ == Isa::kAvx512)
+    return WithAvx512([&] { return ClassifyWith<Avx512Kernels>(keys, traits, matches); });
+  if (isa_ == Isa::kAvx2)
+    return WithAvx2([&] { return ClassifyWith<Avx2Kernels>(keys, traits, matches); });
+  return ClassifyWith<PortableKernels>(keys, traits, matches);
 }
 
-template <typename Family>
-[[ROOST_AVX512, gnu::flatten]] void RuleIndex<Family>::ClassifyAvx512(
-    std::span<const FlowKey<Family>> keys, const PacketTraits* traits, RuleMatch* matches) const {
-  ClassifyWith<Avx512Kernels>(keys, traits, matches);
-}
-
-template <typename Family>
-void RuleIndex<Family>::Classify(std::span<const FlowKey<Family>> keys, const PacketTraits* traits,
-                                 RuleMatch* matches) const {
-  if (isa_ == Isa::kAvx512) {
-    ClassifyAvx512(keys, traits, matches);
-  } else if (isa_ == Isa::kAvx2) {
-    ClassifyAvx2(keys, traits, matches);
-  } else {
-    ClassifyWith<PortableKernels>(keys, traits, matches);
-  }
-}
-
-template void RuleIndex<Ipv4>::Classify(std::span<const FlowKey<Ipv4>>, const PacketTraits*,
-                                        RuleMatch*) const;
-template void RuleIndex<Ipv6>::Classify(std::span<const FlowKey<Ipv6>>, const PacketTraits*,
-                                        RuleMatch*) const;
+template uint32_t RuleIndex<Ipv4>::Classify(std::span<const FlowKey<Ipv4>>, const PacketTraits*,
+                                            RuleMatch*) const;
+template uint32_t RuleIndex<Ipv6>::Classify(std::span<const FlowKey<Ipv6>>, const PacketTraits*,
+                                            RuleMatch*) const;
 
 }  // namespace roost::classify

@@ -28,7 +28,7 @@ struct RuleCounts {
 
 // Which learned flows are true to the rules.
 struct alignas(8) Generation {
-  static constexpr uint32_t kNotLearning = UINT32_MAX;
+  static constexpr uint32_t kNotLearning = FlowValue::kEndStamp;  // No flow has it, nor one above.
 
   bool learning() const { return first_stamp != kNotLearning; }
 
@@ -48,19 +48,24 @@ class RuleSet {
           size_t v6_rules = 0);
 
   template <typename Family>
-  void Classify(std::span<const FlowKey<Family>> keys, const PacketTraits* traits,
-                RuleMatch* matches) const {
-    Index(*this, Family{}).Classify(keys, traits, matches);
+  uint32_t Classify(std::span<const FlowKey<Family>> keys, const PacketTraits* traits,
+                    RuleMatch* matches) const {
+    return Index(*this, Family{}).Classify(keys, traits, matches);
   }
 
   // That of kNoRule accepts.
   const StoredRule& rule(RuleSlot slot) const { return rules_[slot]; }
   Decision decision(RuleSlot slot) const { return decisions_[slot]; }
 
-  void Count(size_t worker, RuleSlot slot, uint32_t bytes) const {
-    Counters& counters = counters_[worker * rules_.size() + slot];
-    counters.packets.Add();
-    counters.bytes.Add(bytes);
+  void Count(size_t worker, std::span<const RuleMatch> matches, const uint16_t* sizes) const {
+    Counters* const own = &counters_[worker * rules_.size()];
+    const size_t count = matches.size();
+#pragma GCC unroll 4
+    for (size_t i = 0; i < count; ++i) {
+      Counters& counters = own[SlotOf(matches[i])];
+      counters.packets.Add();
+      counters.bytes.Add(sizes[i]);
+    }
   }
 
   // A hint each, by which a worker skips a stage. A change is acknowledged only after a grace

@@ -44,6 +44,10 @@ concept QuarterKeys = B::kSlots == 3 && B::kKeyWords == 4;
 template <typename B>
 concept NineWordKeys = B::kSlots == 3 && B::kKeyWords == 9 && B::Shape::kHasTail;
 
+// The shapes for which rounds work across keys.
+template <typename B>
+concept FlowBucket = QuarterKeys<B> || NineWordKeys<B>;
+
 // From a bit for each equal eighth of a line to a bit for each equal slot.
 inline constexpr auto kSlotsOfEighths = [] {
   std::array<uint8_t, 256> slots{};

@@ -4,6 +4,7 @@
 #include <algorithm>
 #include <array>
 #include <cstdint>
+#include <optional>
 
 #include "lib/base/isa.h"
 #include "lib/cuckoo/chain.h"
@@ -19,6 +20,10 @@ struct Options {
   bool stash = true;
   bool tags = true;  // If the table is small enough to gain by them.
   bool marks = false;
+
+  // Tables that share this secret take the same digests of their keys, so that a digest can serve
+  // for more than one lookup. Each still places its keys in its own way.
+  std::optional<uint64_t> digest_seed;
 };
 
 // A histogram of inserts by the entries that each moved.

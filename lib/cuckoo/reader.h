@@ -11,17 +11,17 @@
 // it leaves the old one. That leaves one way to miss it: it moves from the second bucket to the
 // first between the two reads. So a miss in the second bucket also checks the first bucket's state
 // again. A failed check means that a write has completed, and the reader tries that key again.
+//
+// Any time may pass between the steps of a lookup: each check is of all that came before it.
 #pragma once
 
-#include <bit>
 #include <cstdint>
 #include <span>
 
+#include "lib/base/bits.h"
 #include "lib/base/isa.h"
 #include "lib/cuckoo/first_round_avx512.h"
-#include "lib/cuckoo/storage.h"
-#include "lib/cuckoo/tag_round.h"
-#include "lib/cuckoo/tag_round_avx512.h"
+#include "lib/cuckoo/tag_round_avx2.h"
 
 namespace roost::cuckoo {
 
@@ -29,19 +29,37 @@ template <typename S, typename Memory>
 class Reader {
  public:
   using Key = typename S::Key;
+  using Keys = std::span<const Key>;
 
-  static void Lookup(const S& table, Isa isa, std::span<const Key> keys, Value* values) {
-    uint32_t stale = 0;
-    if (isa == Isa::kAvx512 && keys.size() >= kFewestForVectors) {
-      stale = AttemptAvx512(table, keys, values);
-    } else if (isa != Isa::kPortable) {
-      stale = AttemptAvx2(table, keys, values);
+  static void Start(const S& table, Isa isa, Keys keys, Search& search) {
+    isa == Isa::kPortable ? AimAll(table, keys, search) : StartAvx2(table, keys, search);
+  }
+
+  static void Advance(const S& table, Isa isa, Keys keys, Search& search, Value* values) {
+    if (isa == Isa::kPortable || keys.size() < kFewestForVectors) {
+      AdvancePortable(table, keys, search, values);
+    } else if constexpr (FlowBucket<Bucket>) {
+      (isa == Isa::kAvx512 ? AdvanceAvx512 : AdvanceAvx2)(table, keys, search, values);
     } else {
-      stale = AttemptPortable(table, keys, values);
+      AdvanceAvx2(table, keys, search, values);
     }
+  }
+
+  static void Finish(const S& table, Isa isa, Keys keys, const Search& search, Value* values) {
+    uint32_t stale =
+        (isa == Isa::kPortable ? FinishPortable : FinishAvx2)(table, keys, search, values);
     while (stale != 0) [[unlikely]] {
       const int i = std::countr_zero(stale);
       if (Retry(table, keys[i], values[i])) stale &= stale - 1;
+    }
+  }
+
+  static void Find(const S& table, const Key& key, Value& value) {
+    Search search;
+    AimAll(table, {&key, 1}, search);
+    AdvancePortable(table, {&key, 1}, search, &value);
+    if (FinishPortable(table, {&key, 1}, search, &value) == 0) return;
+    while (!Retry(table, key, value)) {
     }
   }
 
@@ -51,73 +69,97 @@ class Reader {
 
   static constexpr size_t kFewestForVectors = 4;
 
-  [[ROOST_AVX512, gnu::flatten]] static uint32_t AttemptAvx512(const S& table,
-                                                               std::span<const Key> keys,
-                                                               Value* values) {
-    if constexpr (HasVectorRounds<S>) {
-      return Attempt<TagRoundAvx512, FirstRoundAvx512>(table, keys, values);
-    } else {
-      return Attempt<TagRound<Avx512Match, Memory>, FirstRound<Avx512Match, Memory>>(table, keys,
-                                                                                     values);
-    }
-  }
-  [[ROOST_AVX2, gnu::flatten]] static uint32_t AttemptAvx2(const S& table,
-                                                           std::span<const Key> keys,
-                                                           Value* values) {
-    return Attempt<TagRound<Avx2Match, Memory>, FirstRound<Avx2Match, Memory>>(table, keys, values);
-  }
-  [[gnu::noinline]] static uint32_t AttemptPortable(const S& table, std::span<const Key> keys,
-                                                    Value* values) {
-    return Attempt<TagRound<Portable, Memory>, FirstRound<Portable, Memory>>(table, keys, values);
-  }
-  [[gnu::noinline]] static bool Retry(const S& table, const Key& key, Value& value) {
-    return ByBuckets<FirstRound<Portable, Memory>>(table, {&key, 1}, &value) == 0;
+  // The steps for each instruction set.
+
+  [[ROOST_AVX2, gnu::flatten]] static void StartAvx2(const S& table, Keys keys, Search& search) {
+    AimAll(table, keys, search);
   }
 
-  // This and the next return a bit for each key whose answer cannot be trusted.
-  template <typename ByTags, typename Round>
-  static uint32_t Attempt(const S& table, std::span<const Key> keys, Value* values) {
-    if (table.tags.size() != 0) {
-      const uint64_t departures = Memory::Load(table.departures);
+  [[ROOST_AVX512, gnu::flatten]] static void AdvanceAvx512(const S& table, Keys keys,
+                                                           Search& search, Value* values) {
+    ReadFirst<TagRoundAvx2, FirstRoundAvx512>(table, keys, search, values);
+  }
+  [[ROOST_AVX2, gnu::flatten]] static void AdvanceAvx2(const S& table, Keys keys, Search& search,
+                                                       Value* values) {
+    ReadFirst<TagRoundAvx2, FirstRound<Avx2Match, Memory>>(table, keys, search, values);
+  }
+  [[gnu::noinline]] static void AdvancePortable(const S& table, Keys keys, Search& search,
+                                                Value* values) {
+    ReadFirst<TagRound<Portable, Memory>, FirstRound<Portable, Memory>>(table, keys, search,
+                                                                        values);
+  }
+
+  [[ROOST_AVX2, gnu::flatten]] static uint32_t FinishAvx2(const S& table, Keys keys,
+                                                          const Search& search, Value* values) {
+    return ReadLast<Avx2Match>(table, keys, search, values);
+  }
+  [[gnu::noinline]] static uint32_t FinishPortable(const S& table, Keys keys, const Search& search,
+                                                   Value* values) {
+    return ReadLast<Portable>(table, keys, search, values);
+  }
+
+  static void AimAll(const S& table, Keys keys, Search& search) {
+    table.tags.size() != 0 ? Aim<Memory, true>(table, keys, search)
+                           : Aim<Memory, false>(table, keys, search);
+  }
+
+  template <typename ByTags, typename ByBuckets>
+  static void ReadFirst(const S& table, Keys keys, Search& search, Value* values) {
+    search.by_tags = table.tags.size() != 0;
+    if (search.by_tags) {
+      search.seen = Memory::Load(table.departures);
       // An entry leaves the stash only once it has a tag.
-      if (Memory::Load(table.stashed) == 0) [[likely]] {
-        const uint32_t unsure = ByTags::Run(table, keys, values);
-        if (Memory::Unchanged(table.departures, departures)) [[likely]]
-          return unsure;
-      }
+      search.by_tags = Memory::Load(table.stashed) == 0;
     }
-    return ByBuckets<Round>(table, keys, values);
+    if (search.by_tags) return ByTags::ReadTags(table, keys.size(), search);
+    search.seen = Memory::Load(table.epoch);
+    ByBuckets::Run(table, keys, values, search);
   }
 
-  template <typename Round>
-  static uint32_t ByBuckets(const S& table, std::span<const Key> keys, Value* values) {
-    const Bucket* const buckets = table.buckets.data();
-    const uint32_t epoch = Memory::Load(table.epoch);
-    Probes probes;
-    Round::Run(table, keys, values, probes);
+  // This and the next two return a bit for each key whose answer cannot be trusted.
+  template <typename Match>
+  static uint32_t ReadLast(const S& table, Keys keys, const Search& search, Value* values) {
+    if (!search.by_tags) return ReadSeconds<Match>(table, keys, search, values);
+    const uint32_t unsure = TagRound<Match, Memory>::ReadSlots(table, keys, search, values);
+    if (Memory::Unchanged(table.departures, search.seen)) [[likely]]
+      return unsure;
+    return ByBuckets<Match>(table, keys, values);
+  }
 
-    uint32_t stale = probes.stale;
-    for (uint32_t rest = probes.onward; rest != 0; rest &= rest - 1) {
-      const int i = std::countr_zero(rest);
-      const Bucket& second = buckets[probes.seconds[i]];
+  template <typename Match>
+  static uint32_t ByBuckets(const S& table, Keys keys, Value* values) {
+    Search search;
+    Aim<Memory, false>(table, keys, search);
+    search.seen = Memory::Load(table.epoch);
+    FirstRound<Match, Memory>::Run(table, keys, values, search);
+    return ReadSeconds<Match>(table, keys, search, values);
+  }
+
+  template <typename Match>
+  static uint32_t ReadSeconds(const S& table, Keys keys, const Search& search, Value* values) {
+    const Bucket* const buckets = table.buckets.data();
+    uint32_t stale = search.stale;
+    for (const size_t i : Bits(search.onward)) {
+      const Bucket& second = buckets[search.seconds[i]];
       const uint32_t seen = Memory::Load(second.state);
-      values[i] = Probe<typename Round::Match, Memory>(second, seen, keys[i]);
+      values[i] = Probe<Match, Memory>(second, seen, keys[i]);
       if (!Memory::Unchanged(second.state, seen) ||
-          !Memory::Unchanged(buckets[probes.firsts[i]].state, probes.states[i])) [[unlikely]] {
+          !Memory::Unchanged(buckets[search.firsts[i]].state, search.states[i])) [[unlikely]] {
         stale |= 1U << i;
       }
     }
 
     if (Memory::Load(table.stashed) != 0) [[unlikely]] {
-      for (uint32_t rest = probes.onward; rest != 0; rest &= rest - 1) {
-        const int i = std::countr_zero(rest);
+      for (const size_t i : Bits(search.onward)) {
         if (values[i] == kAbsent && !SearchStash(table, keys[i], values[i])) stale |= 1U << i;
       }
     }
-    if (!Memory::Unchanged(table.epoch, epoch)) [[unlikely]] {
-      return (uint64_t{1} << keys.size()) - 1;
-    }
-    return stale;
+    const auto epoch = static_cast<uint32_t>(search.seen);
+    return Memory::Unchanged(table.epoch, epoch) ? stale : FirstBits(keys.size());
+  }
+
+  [[gnu::noinline]] static bool Retry(const S& table, const Key& key, Value& value) {
+    return ByBuckets<Portable>(table, {&key, 1}, &value) == 0;
   }
 
   [[gnu::noinline]] static bool SearchStash(const S& table, const Key& key, Value& value) {

@@ -2,6 +2,7 @@
 #pragma once
 
 #include <cstdint>
+#include <optional>
 
 #include "lib/base/pages.h"
 #include "lib/base/random.h"
@@ -32,12 +33,14 @@ struct Storage {
   using Key = typename B::Key;
   using Tags = TagWord<B::kSlots>;
 
-  Storage(uint32_t count, bool tagged, const H& function)
+  Storage(uint32_t count, bool tagged, uint64_t seed, std::optional<uint64_t> digest_seed)
       : buckets(size_t{count} + kStashBuckets),
         tags(tagged ? TagWordsFor<B>(count) : 0),
         bucket_count(count),
-        hash(function) {}
+        spread(digest_seed ? Mix(seed) | 1 : 1),
+        digest(digest_seed.value_or(seed)) {}
 
+  uint64_t hash(const Key& key) const { return digest(key) * spread; }
   uint32_t First(uint64_t hashed) const { return Reduce(hashed, bucket_count); }
   uint32_t Second(uint64_t hashed) const { return Reduce(hashed >> 32, bucket_count); }
 
@@ -63,7 +66,8 @@ struct Storage {
   // Advances before a tag is cleared because its entry has moved, and after any is cleared.
   alignas(kCacheLine) uint64_t departures = 0;
 
-  alignas(kCacheLine) H hash;
+  alignas(kCacheLine) uint64_t spread;
+  H digest;
 };
 
 }  // namespace roost::cuckoo

@@ -1,6 +1,6 @@
 // A hash table of fixed size in which a lookup reads at most two buckets.
 //
-// Any thread may call Lookup, Find and Mark at any time. One thread, the writer, may call the rest.
+// Any thread may look keys up and Mark them at any time. One thread, the writer, may call the rest.
 // Readers take no lock and never wait for the writer, even one that is descheduled in mid-insert.
 // They never miss a key that stays present, and never see part of an entry; reader.h says why.
 #pragma once
@@ -14,17 +14,17 @@
 
 #include "lib/base/isa.h"
 #include "lib/cuckoo/breadth_first.h"
+#include "lib/cuckoo/hash.h"
 #include "lib/cuckoo/options.h"
 #include "lib/cuckoo/random_walk.h"
 #include "lib/cuckoo/reader.h"
 #include "lib/cuckoo/storage.h"
-#include "lib/cuckoo/tabulation.h"
 
 namespace roost::cuckoo {
 
 enum class PutResult : uint8_t { kInserted, kUpdated, kRefused };
 
-template <TableKey K, int Slots, typename Hash = Tabulation<K>, typename Memory = SharedMemory>
+template <TableKey K, int Slots, typename Hash = ProductHash<K>, typename Memory = SharedMemory>
 class Table {
  public:
   using Key = K;
@@ -32,19 +32,34 @@ class Table {
   static constexpr int kSlots = Slots;
 
   Table(uint32_t buckets, uint64_t seed, const Options& options = {})
-      : shared_(buckets, options.tags, Hash(seed)),
+      : shared_(buckets, options.tags, seed, options.digest_seed),
         options_(options),
         marks_(options.marks ? shared_.buckets.size() * Slots : 0),
         random_(~seed) {}
 
   // Writes the value of each of up to kBurst keys, or kAbsent.
   void Lookup(std::span<const Key> keys, Value* values) const {
-    Reader<Shared, Memory>::Lookup(shared_, options_.isa, keys, values);
+    Search search;
+    Start(keys, search);
+    Advance(keys, search, values);
+    Finish(keys, search, values);
+  }
+
+  // The same in steps, each with the same arguments. A step reads only what the one before it has
+  // fetched, so other work between them hides the waits for memory.
+  void Start(std::span<const Key> keys, Search& search) const {
+    Reader<Shared, Memory>::Start(shared_, options_.isa, keys, search);
+  }
+  void Advance(std::span<const Key> keys, Search& search, Value* values) const {
+    Reader<Shared, Memory>::Advance(shared_, options_.isa, keys, search, values);
+  }
+  void Finish(std::span<const Key> keys, const Search& search, Value* values) const {
+    Reader<Shared, Memory>::Finish(shared_, options_.isa, keys, search, values);
   }
 
   Value Find(const Key& key) const {
     Value value = kAbsent;
-    Lookup({&key, 1}, &value);
+    Reader<Shared, Memory>::Find(shared_, key, value);
     return value;
   }
 
@@ -52,6 +67,19 @@ class Table {
   // a move may be lost or land on another entry. Needs Options::marks.
   void Mark(const Key& key, uint8_t mark) const {
     const auto position = Locate(key, shared_.hash(key));
+    if (position && MarkAt(*position) != mark) SetMark(*position, mark);
+  }
+
+  // The same for a key that a search has found, without a wait for memory if FetchMark came first.
+  void FetchMark(const Search& search, size_t i) const {
+    Memory::Prefetch(&marks_[size_t{search.firsts[i]} * Slots]);
+    Memory::Prefetch(&marks_[size_t{search.seconds[i]} * Slots]);
+  }
+  void Mark(const Key& key, const Search& search, size_t i, uint8_t mark) const {
+    std::optional<Position> position;
+    if (search.by_tags && HasBit(search.onward, i))
+      position = SlotOf(search.offsets[i] / sizeof(Bucket), key);
+    if (!position) position = Locate(key, search.digests[i] * shared_.spread);
     if (position && MarkAt(*position) != mark) SetMark(*position, mark);
   }
 

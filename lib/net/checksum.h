@@ -42,12 +42,15 @@ uint64_t PseudoHeaderSum(const Header& ip, uint8_t protocol, size_t length) {
 // Whether the header is sound and without options, and `available` bytes hold its packet. The whole
 // fixed header must be readable.
 inline bool IsPlain(const Ipv4Header& ip, size_t available) {
+  // The sum is right if 0xffff divides it, which for an odd divisor one multiplication tells.
+  constexpr uint64_t kInverse = -uint64_t{0x0001'0001'0001'0001};
+  static_assert(kInverse * 0xffff == 1);
   const auto word = [&](size_t i) {
     return uint64_t{LoadRaw<uint32_t>(BytesOf(ip).data() + 4 * i)};
   };
   return ip.version_and_length == Ipv4Header::kPlain && ip.packet_size() >= sizeof(ip) &&
          ip.packet_size() <= available &&
-         SumsRight(word(0) + word(1) + word(2) + word(3) + word(4));
+         (word(0) + word(1) + word(2) + word(3) + word(4)) * kInverse <= UINT32_MAX;
 }
 
 inline bool IsPlain(const Ipv6Header& ip, size_t available) {
@@ -56,8 +59,8 @@ inline bool IsPlain(const Ipv6Header& ip, size_t available) {
 
 // Gives the checksum that a full computation would, so never 0xffff (RFC 1624).
 inline void DecrementHopLimit(Ipv4Header& ip) {
-  const uint32_t sum = ip.checksum + 0x0100;
-  ip.checksum = sum + (sum >= 0xffff ? 1 : 0);
+  const uint32_t sum = LoadRaw<uint16_t>(&ip.checksum) + SwapBytes<uint16_t>(0x0100);
+  StoreRaw(&ip.checksum, static_cast<uint16_t>(sum + (sum >= 0xffff ? 1 : 0)));
   --ip.hop_limit;
 }
 

@@ -25,9 +25,12 @@ struct PacketTraits {
 
   bool Has(Flag flag) const { return (flags & flag) != 0; }
 
+  // Whether the packet may differ from the rest of its flow in what it shows.
+  bool is_odd() const { return (flags & (kFragment | kHidesPorts | kHidesDetail)) != 0; }
+
   uint8_t flags = 0;
   uint8_t dscp = 0;
-  uint8_t detail = 0;  // The TCP flags or the ICMP type.
+  uint8_t detail = 0;  // The TCP flags or the ICMP type, if `flags` says so.
   InterfaceId ingress = 0;
   uint16_t transport_offset = 0;
 };

@@ -7,13 +7,14 @@
 
 #include "lib/base/random.h"
 #include "lib/base/text.h"
-#include "lib/cuckoo/tabulation.h"
+#include "lib/cuckoo/hash.h"
+#include "lib/placement/tabulation.h"
 
 namespace roost::placement {
 namespace {
 
 constexpr auto kNames = std::to_array<std::string_view>(
-    {"tabulation", "polynomial", "random", "crc32c", "multiply-shift"});
+    {"tabulation", "nh", "polynomial", "random", "crc32c", "multiply-shift"});
 
 using KeyWords = std::span<const uint32_t>;
 constexpr size_t kMostWords = sizeof(FlowKey<Ipv6>) / 4;
@@ -34,14 +35,15 @@ Hasher FromWords(uint64_t seed, const Draw& draw) {
   };
 }
 
-// The daemon's own.
-Hasher Tabulation(uint64_t seed) {
+// From two functions of a whole key, each of which gives two choices.
+template <template <typename> class Function>
+Hasher FromKeys(uint64_t seed) {
+  using V4 = Function<FlowKey<Ipv4>>;
+  using V6 = Function<FlowKey<Ipv6>>;
   struct Tables {
-    std::array<cuckoo::Tabulation<FlowKey<Ipv4>>, 2> v4;
-    std::array<cuckoo::Tabulation<FlowKey<Ipv6>>, 2> v6;
+    std::array<V4, 2> v4;
+    std::array<V6, 2> v6;
   };
-  using V4 = cuckoo::Tabulation<FlowKey<Ipv4>>;
-  using V6 = cuckoo::Tabulation<FlowKey<Ipv6>>;
   const auto tables =
       std::make_shared<Tables>(Tables{{V4(seed), V4(~seed)}, {V6(Mix(seed)), V6(Mix(~seed))}});
   return [tables](const FlowTuple& key, uint32_t id) {
@@ -110,7 +112,8 @@ Hasher FullyRandom(uint64_t seed) {
 std::span<const std::string_view> HashNames() { return kNames; }
 
 StatusOr<Hasher> MakeHasher(std::string_view name, uint64_t seed, int independence) {
-  if (name == "tabulation") return Tabulation(seed);
+  if (name == "tabulation") return FromKeys<Tabulation>(seed);
+  if (name == "nh") return FromKeys<cuckoo::ProductHash>(seed);
   if (name == "polynomial") return Polynomial(seed, independence);
   if (name == "random") return FullyRandom(seed);
   if (name == "crc32c") return Crc(seed);

@@ -1,8 +1,8 @@
 // Maps each prefix to a next-hop group, by longest match.
 //
-// Any thread may call Lookup between two of its quiescent points. Only the writer may call the
-// rest. A lookup sees one Set either whole or not at all, and likewise all the Sets between Begin
-// and Commit.
+// Any thread may look addresses up between two of its quiescent points. Only the writer may call
+// the rest. A lookup sees one Set either whole or not at all, and likewise all the Sets between
+// Begin and Commit.
 #pragma once
 
 #include <absl/container/btree_set.h>
@@ -29,7 +29,24 @@ class Fib {
 
   // Takes up to kBurst addresses. Writes kNoRoute where no prefix covers one.
   void Lookup(std::span<const Address<Family>> addresses, GroupId* groups) const {
-    image_.Read().Lookup(addresses, groups);
+    Search search;
+    Start(addresses, search);
+    Advance(addresses, search);
+    Finish(addresses, search, groups);
+  }
+
+  // The same in steps, with no quiescent point among them. Each fetches what the next will read, so
+  // other work between them hides the waits for memory.
+  using Search = fib::Search<Family>;
+  void Start(std::span<const Address<Family>> addresses, Search& search) const {
+    search.image = &image_.Read();
+    search.image->Start(addresses, search);
+  }
+  static void Advance(std::span<const Address<Family>> addresses, Search& search) {
+    search.image->Advance(addresses, search);
+  }
+  static void Finish(std::span<const Address<Family>> addresses, Search& search, GroupId* groups) {
+    search.image->Finish(addresses, search, groups);
   }
 
   GroupId Lookup(const Address<Family>& address) const {
@@ -37,9 +54,6 @@ class Fib {
     Lookup({&address, 1}, &group);
     return group;
   }
-
-  // Valid until the reader's next quiescent point.
-  fib::Lookahead<Family> lookahead() const { return image_.Read().lookahead(); }
 
   // kNoRoute withdraws the prefix.
   void Set(const Prefix<Family>& prefix, GroupId group);

@@ -1,7 +1,7 @@
 // One copy of what a route lookup reads: the index, the leaves and the stems.
 //
-// Any thread may call Lookup between two of its quiescent points. Only the writer may call the
-// rest. A changed node is written anew and published by one store, and the old one's memory is
+// Any thread may look addresses up between two of its quiescent points. Only the writer may call
+// the rest. A changed node is written anew and published by one store, and the old one's memory is
 // reused after a grace period.
 #pragma once
 
@@ -15,7 +15,7 @@
 #include "lib/base/reclaimer.h"
 #include "lib/cuckoo/elastic_table.h"
 #include "lib/route/fib_layout.h"
-#include "lib/route/fib_lookahead.h"
+#include "lib/route/fib_search.h"
 
 namespace roost::fib {
 
@@ -31,10 +31,11 @@ class Image {
   Image(Reclaimer& reclaimer, const Image& other);
   void Publish() { leaves_.Publish(); }
 
-  // Takes up to kBurst addresses.
-  void Lookup(std::span<const Address<Family>> addresses, GroupId* groups) const;
-
-  Lookahead<Family> lookahead() const { return {index_.data(), leaves_.data()}; }
+  // The steps of a lookup, as Fib describes them.
+  using Addresses = std::span<const Address<Family>>;
+  void Start(Addresses addresses, Search<Family>& search) const;
+  void Advance(Addresses addresses, Search<Family>& search) const;
+  void Finish(Addresses addresses, Search<Family>& search, GroupId* groups) const;
 
   // The cache lines that a lookup of `address` reads, hash tables aside.
   int LinesRead(const Address<Family>& address) const;
@@ -60,12 +61,9 @@ class Image {
  private:
   static constexpr uint32_t kHeadLeaves = sizeof(NodeHead) / sizeof(Leaf);
 
-  void LookupInline(std::span<const Address<Family>> addresses, GroupId* groups) const;
-  void LookupAvx2(std::span<const Address<Family>> addresses, GroupId* groups) const;
-  void LookupAvx512(std::span<const Address<Family>> addresses, GroupId* groups) const;
-  void FollowChildren(std::span<const Address<Family>> addresses, uint32_t* leaves) const;
-  void ProbeStems(std::span<const Address<Family>> addresses, const uint32_t* leaves,
-                  GroupId* groups) const;
+  template <typename Step>
+  void WithKernel(size_t count, const Step& step) const;
+  void ProbeStems(Addresses addresses, const uint32_t* leaves, GroupId* groups) const;
 
   NodeHead& HeadAt(uint32_t node) const { return *reinterpret_cast<NodeHead*>(&leaves_[node]); }
   Section& SectionOf(uint32_t node, uint8_t byte) const {

@@ -1,22 +1,12 @@
-// The readers' side of an image, an address at a time. fib_lookup_avx512.cc takes sixteen.
+// The readers' side of an image.
 #include <algorithm>
 #include <bit>
 
 #include "lib/route/fib_image.h"
+#include "lib/route/fib_kernels_avx512.h"
 
 namespace roost::fib {
 namespace {
-
-// Pairs with the writer's stores in fib_image.cc.
-template <typename T>
-T Acquire(const T& shared) {
-  return __atomic_load_n(&shared, __ATOMIC_ACQUIRE);
-}
-
-// The leaf's group, or if it has none the one in hand.
-uint32_t Better(uint32_t group, uint32_t leaf) {
-  return (group & -static_cast<uint32_t>(GroupOf(leaf) == kNoRoute)) | leaf;
-}
 
 int Deepest(uint32_t levels) { return 31 - std::countl_zero(levels); }
 
@@ -29,8 +19,8 @@ uint32_t LevelsAfter(uint32_t levels, uint32_t leaf) {
 }  // namespace
 
 template <typename Family>
-[[gnu::noinline]] void Image<Family>::ProbeStems(std::span<const Address<Family>> addresses,
-                                                 const uint32_t* leaves, GroupId* groups) const {
+[[gnu::noinline]] void Image<Family>::ProbeStems(Addresses addresses, const uint32_t* leaves,
+                                                 GroupId* groups) const {
   const auto& stems = stems_.Read();
   const Leaf* const arena = leaves_.data();
   uint32_t levels[kBurst];
@@ -81,93 +71,54 @@ template <typename Family>
   }
 }
 
-// Replaces each leaf that points to a child by the last on the way, with the best group so far.
 template <typename Family>
-void Image<Family>::FollowChildren(std::span<const Address<Family>> addresses,
-                                   uint32_t* leaves) const {
-  const Leaf* const arena = leaves_.data();
-  uint32_t groups[kBurst] = {};
-  uint8_t open[kBurst];
-  size_t count = 0;
-  for (size_t i = 0; i < addresses.size(); ++i) {
-    open[count] = i;
-    count += leaves[i] >> 31;
-  }
-#pragma GCC unroll 3
-  for (int level = 0; level < kFirstHashedLevel<Family>; ++level) {
-    uint32_t places[kBurst];
-    for (size_t j = 0; j < count; ++j) {
-      const size_t i = open[j];
-      const uint32_t node = leaves[i] - kChild;
-      const uint8_t byte = addresses[i].bytes[StemBits(level) / 8];
-      const Section& section =
-          reinterpret_cast<const Section*>(&arena[node])[byte / Section::kLeaves];
-      places[j] = node + section.RunOf(byte);
-      groups[i] = Better(groups[i], Acquire(section.displaced));
-      __builtin_prefetch(&arena[places[j]]);
-    }
-    size_t still_open = 0;
-    for (size_t j = 0; j < count; ++j) {
-      const uint8_t i = open[j];
-      const uint32_t leaf = leaves[i] = Acquire(arena[places[j]]);
-      if (level + 1 == kFirstHashedLevel<Family>) continue;
-      const Leaf* const child = &arena[(leaf - kChild) & -(leaf >> 31)];
-      __builtin_prefetch(child);
-      __builtin_prefetch(child + kHeadLeaves + 2);
-      open[still_open] = i;
-      still_open += leaf >> 31;
-    }
-    count = still_open;
-  }
-  for (size_t i = 0; i < addresses.size(); ++i) leaves[i] = Better(groups[i], leaves[i]);
-}
-
-template <typename Family>
-void Image<Family>::LookupInline(std::span<const Address<Family>> addresses,
-                                 GroupId* groups) const {
-  const uint64_t* const index = index_.data();
-  const Leaf* const arena = leaves_.data();
-  uint32_t leaves[kBurst];
-  // The few words of the index that IPv6 uses stay in cache.
-  for (size_t i = 0; !Family::kIsV6 && i < addresses.size(); ++i)
-    __builtin_prefetch(&index[IndexOf(LoadBig<uint32_t>(&addresses[i]))]);
-  for (size_t i = 0; i < addresses.size(); ++i) {
-    const auto top = LoadBig<uint32_t>(&addresses[i]);
-    const uint32_t offset = LeafOffset(Acquire(index[IndexOf(top)]), top);
-    if constexpr (Family::kIsV6) {
-      leaves[i] = Acquire(arena[offset]);
-    } else {
-      __builtin_prefetch(&arena[leaves[i] = offset]);
-    }
-  }
-  if constexpr (Family::kIsV6) FollowChildren(addresses, leaves);
-
-  uint32_t all = 0;
-  for (size_t i = 0; i < addresses.size(); ++i) {
-    if constexpr (!Family::kIsV6) leaves[i] = Acquire(arena[leaves[i]]);
-    groups[i] = GroupOf(leaves[i]);
-    all |= leaves[i];
-  }
-  if (LevelsOf(all) != 0) ProbeStems(addresses, leaves, groups);
-}
-
-// The same code, with the bit instructions that come with AVX2.
-template <typename Family>
-[[ROOST_AVX2, gnu::flatten]] void Image<Family>::LookupAvx2(
-    std::span<const Address<Family>> addresses, GroupId* groups) const {
-  LookupInline(addresses, groups);
-}
-
-template <typename Family>
-void Image<Family>::Lookup(std::span<const Address<Family>> addresses, GroupId* groups) const {
+template <typename Step>
+void Image<Family>::WithKernel(size_t count, const Step& step) const {
   constexpr size_t kFewestForVectors = 6;
-  if (isa_ == Isa::kAvx512 && addresses.size() >= kFewestForVectors) {
-    LookupAvx512(addresses, groups);
-  } else if (isa_ == Isa::kPortable) {
-    LookupInline(addresses, groups);
-  } else {
-    LookupAvx2(addresses, groups);
+  if constexpr (Family::kIsV6) {
+    if (isa_ == Isa::kAvx512 && count >= kFewestForVectors)
+      return WithAvx512([&] { step(Avx512Kernel()); });
   }
+  WithBits(isa_, [&] { step(PortableKernel()); });
+}
+
+// The nodes below the IPv6 root are few too, so the first step goes through them.
+template <typename Family>
+void Image<Family>::Start(Addresses addresses, Search<Family>& search) const {
+  WithKernel(addresses.size(), [&]<typename Kernel>(Kernel) {
+    if constexpr (Family::kIsV6) {
+      Kernel::ReadRoot(index_.data(), leaves_.data(), addresses, search);
+      Kernel::template Descend<0>(leaves_.data(), addresses, search);
+    } else {
+      Kernel::FetchIndex(index_.data(), addresses);
+    }
+  });
+}
+
+template <typename Family>
+void Image<Family>::Advance(Addresses addresses, Search<Family>& search) const {
+  WithKernel(addresses.size(), [&]<typename Kernel>(Kernel) {
+    if constexpr (Family::kIsV6) {
+      Kernel::template Descend<1>(leaves_.data(), addresses, search);
+    } else {
+      Kernel::ReadIndex(index_.data(), leaves_.data(), addresses, search);
+    }
+  });
+}
+
+template <typename Family>
+void Image<Family>::Finish(Addresses addresses, Search<Family>& search, GroupId* groups) const {
+  static_assert(kFirstHashedLevel<Ipv6> == 3);
+  bool has_stems = false;
+  WithKernel(addresses.size(), [&]<typename Kernel>(Kernel) {
+    if constexpr (Family::kIsV6) {
+      Kernel::template Descend<2>(leaves_.data(), addresses, search);
+      has_stems = Kernel::End(addresses.size(), search, groups);
+    } else {
+      has_stems = Kernel::End(leaves_.data(), addresses.size(), search, groups);
+    }
+  });
+  if (has_stems) ProbeStems(addresses, search.leaves, groups);
 }
 
 template <typename Family>
@@ -194,12 +145,12 @@ int Image<Family>::LinesRead(const Address<Family>& address) const {
   return lines;
 }
 
-template void Image<Ipv4>::Lookup(std::span<const Address<Ipv4>>, GroupId*) const;
-template void Image<Ipv6>::Lookup(std::span<const Address<Ipv6>>, GroupId*) const;
-template void Image<Ipv4>::ProbeStems(std::span<const Address<Ipv4>>, const uint32_t*,
-                                      GroupId*) const;
-template void Image<Ipv6>::ProbeStems(std::span<const Address<Ipv6>>, const uint32_t*,
-                                      GroupId*) const;
+template void Image<Ipv4>::Start(Addresses, Search<Ipv4>&) const;
+template void Image<Ipv4>::Advance(Addresses, Search<Ipv4>&) const;
+template void Image<Ipv4>::Finish(Addresses, Search<Ipv4>&, GroupId*) const;
+template void Image<Ipv6>::Start(Addresses, Search<Ipv6>&) const;
+template void Image<Ipv6>::Advance(Addresses, Search<Ipv6>&) const;
+template void Image<Ipv6>::Finish(Addresses, Search<Ipv6>&, GroupId*) const;
 template int Image<Ipv4>::LinesRead(const Address<Ipv4>&) const;
 template int Image<Ipv6>::LinesRead(const Address<Ipv6>&) const;
 

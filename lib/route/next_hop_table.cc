@@ -13,7 +13,7 @@ NextHopTable::NextHopTable(Reclaimer& reclaimer, Isa isa, size_t adjacencies, ui
       used_(adjacencies),
       links_(kMostInterfaces),
       neighbours_(reclaimer, isa),
-      salt_(Mix(salt)) {}
+      digests_(std::in_place, salt) {}
 
 Forwarding NextHopTable::Choose(GroupId id, uint64_t flow_hash) const {
   constexpr float kSilentPenalty = 1000;  // More than any draw.
@@ -36,7 +36,7 @@ Forwarding NextHopTable::Choose(GroupId id, uint64_t flow_hash) const {
 }
 
 void NextHopTable::SetGroup(GroupId id, Forwarding forwarding) {
-  groups_[id].store(forwarding, std::memory_order_release);
+  groups_[id].store(std::bit_cast<uint32_t>(forwarding), std::memory_order_release);
 }
 
 void NextHopTable::SetGroup(GroupId id, std::vector<WeightedPath> paths) {

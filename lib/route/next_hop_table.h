@@ -7,6 +7,7 @@
 #pragma once
 
 #include <atomic>
+#include <bit>
 #include <cstdint>
 #include <memory>
 #include <vector>
@@ -79,17 +80,21 @@ class NextHopTable {
 
   // A loop keeps this in registers, where it would fetch the table's members after every store.
   struct View {
-    Forwarding group(GroupId id) const { return groups[id].load(std::memory_order_acquire); }
-    Adjacency adjacency(AdjacencyId id) const {
+    Forwarding group(GroupId id) const {
+      return std::bit_cast<Forwarding>(groups[id].load(std::memory_order_acquire));
+    }
+    uint64_t adjacency_bits(AdjacencyId id) const {
       return adjacencies[id].load(std::memory_order_acquire);
     }
 
-    const std::atomic<Forwarding>* groups;
-    const std::atomic<Adjacency>* adjacencies;
+    const std::atomic<uint32_t>* groups;
+    const std::atomic<uint64_t>* adjacencies;
   };
   View view() const { return {groups_.data(), adjacencies_.data()}; }
   Forwarding group(GroupId id) const { return view().group(id); }
-  Adjacency adjacency(AdjacencyId id) const { return view().adjacency(id); }
+  Adjacency adjacency(AdjacencyId id) const {
+    return std::bit_cast<Adjacency>(view().adjacency_bits(id));
+  }
   bool link_up(InterfaceId id) const { return links_[id].load(std::memory_order_acquire); }
   size_t adjacency_ids() const { return adjacencies_.size(); }
   const IpAddress& address(AdjacencyId id) const { return addresses_[id]; }
@@ -103,16 +108,13 @@ class NextHopTable {
       used_[id].store(true, std::memory_order_relaxed);
   }
 
-  // The fragments of a datagram hash alike, for which they go by their addresses alone. Each
-  // process has its own salt, so two routers in a row do not choose alike.
+  // The digest that flow tables with this table's salt as their `digest_seed` take too. The
+  // fragments of a datagram hash alike, for which they go by their addresses alone. Each process
+  // has its own salt, so two routers in a row do not choose alike.
   template <typename Family>
   uint64_t HashFlow(FlowKey<Family> key, bool is_fragment) const {
     if (is_fragment) key = {key.source, key.destination, 0, 0, 0};
-    uint64_t hash = salt_;
-    for (size_t i = 0; i < sizeof(key); i += 8) {
-      hash = Mix(hash ^ LoadRaw<uint64_t>(BytesOf(key).data() + i));
-    }
-    return hash;
+    return digests_[Family{}](key);
   }
 
   // Rendezvous hashing: each live path draws a number for the flow, and the best draw wins. So
@@ -126,19 +128,23 @@ class NextHopTable {
   void AddNeighbour(AdjacencyId id, InterfaceId interface, const IpAddress& address);
   void RemoveNeighbour(AdjacencyId id);
   void SetAdjacency(AdjacencyId id, Adjacency adjacency) {
-    adjacencies_[id].store(adjacency, std::memory_order_release);
+    adjacencies_[id].store(std::bit_cast<uint64_t>(adjacency), std::memory_order_release);
   }
   bool TakeUsed(AdjacencyId id) { return used_[id].exchange(false, std::memory_order_relaxed); }
 
  private:
-  std::vector<std::atomic<Forwarding>> groups_;
+  template <typename Family>
+  using FlowDigest = cuckoo::ProductHash<FlowKey<Family>>;
+
+  // Plain words, since GCC takes an atomic struct through the stack.
+  std::vector<std::atomic<uint32_t>> groups_;
   std::vector<std::vector<WeightedPath>> paths_;
-  std::vector<std::atomic<Adjacency>> adjacencies_;
+  std::vector<std::atomic<uint64_t>> adjacencies_;
   std::vector<IpAddress> addresses_;
   mutable std::vector<std::atomic<bool>> used_;
   std::vector<std::atomic<bool>> links_;
   NeighbourTable neighbours_;
-  uint64_t salt_;
+  PerFamily<FlowDigest> digests_;
 };
 
 }  // namespace roost

@@ -62,7 +62,7 @@ int ChurnTable(const cuckoo::Options& options, int steps) {
   using Key = FlowKey<Family>;
   constexpr uint32_t kFixed = 64;
   constexpr uint32_t kChurning = 24;
-  cuckoo::Table<Key, 3, cuckoo::Tabulation<Key>, Memory> table(32, 1, options);
+  cuckoo::Table<Key, 3, cuckoo::ProductHash<Key>, Memory> table(32, 1, options);
   std::vector<Key> fixed;
   for (uint32_t i = 0; i < kFixed; ++i)
     table.Put(fixed.emplace_back(synthetic::NthFlow<Family>(i)), i + 1);
@@ -200,7 +200,7 @@ TYPED_TEST(ConcurrencyTest, RuleReadersAlwaysSeeTheRulesThatStay) {
     set->Classify<TypeParam>(keys, traits.data(), matches);
     int wrong = 0;
     for (size_t i = 0; i < kBurst; ++i) {
-      wrong += matches[i].slot == kNoRule || set->rule(matches[i].slot).priority > i + 1;
+      wrong += SlotOf(matches[i]) == kNoRule || set->rule(SlotOf(matches[i])).priority > i + 1;
     }
     return wrong;
   });

@@ -292,7 +292,7 @@ struct StoppingMemory : SharedMemory {
 // The writer stops for good after each of its stores in turn.
 TEST(Interleavings, AStoppedWriterHoldsNoReaderUp) {
   for (const Options& options : EveryWayToLookUp()) {
-    Table<Key, 3, Tabulation<Key>, StoppingMemory> table(20, 1, options);
+    Table<Key, 3, ProductHash<Key>, StoppingMemory> table(20, 1, options);
     for (Value next = 1; next <= 62; ++next) {
       StoppingMemory::Watch() = [&] {
         for (Value i = 1; i < next; ++i) {

@@ -75,12 +75,12 @@ class RuleHarness {
       RuleMatch matches[kBurst];
       // Every other burst comes in two parts, the later one first.
       const size_t split = bursts % 2 * random_.Below(kBurst);
-      set_->Classify<Family>(std::span(keys).subspan(split), traits + split, matches + split);
-      set_->Classify<Family>({keys, split}, traits, matches);
+      uint32_t whole_flows = set_->Classify<Family>(std::span(keys).subspan(split), traits + split, matches + split) << split;
+      whole_flows |= set_->Classify<Family>({keys, split}, traits, matches);
       for (size_t i = 0; i < kBurst; ++i) {
-        const uint32_t priority = set_->rule(matches[i].slot).priority;
+        const uint32_t priority = set_->rule(SlotOf(matches[i])).priority;
         ASSERT_EQ(priority, Scan(keys[i], traits[i])) << ToString(FlowTuple::Of(keys[i]));
-        if (!odd_packets || !matches[i].learnable || traits[i].Has(PacketTraits::kFragment))
+        if (!odd_packets || !HasBit(whole_flows, i) || traits[i].Has(PacketTraits::kFragment))
           continue;
         ++learnable;
         traits[i].dscp = random_.Below(3);
@@ -190,8 +190,8 @@ TYPED_TEST(RuleSetTest, EveryPlaceInListsOfEveryKindIsFound) {
             {{}, {}, 32766 - 7 * i, 32768 + 5 * (size - i), protocol::kUdp}};
         RuleMatch matches[2];
         set->template Classify<TypeParam>(keys, traits.data(), matches);
-        ASSERT_EQ(set->rule(matches[0].slot).priority, i + 1) << size << " " << ToString(isa);
-        ASSERT_EQ(RuleSlot{matches[1].slot}, kNoRule) << size << " " << ToString(isa);
+        ASSERT_EQ(set->rule(SlotOf(matches[0])).priority, i + 1) << size << " " << ToString(isa);
+        ASSERT_EQ(SlotOf(matches[1]), kNoRule) << size << " " << ToString(isa);
       }
     }
   }
@@ -254,8 +254,8 @@ class PolicyTest : public testing::Test {
   }
   Verdict VerdictFor(uint8_t flags, InterfaceId ingress = 0) {
     const PacketTraits traits = {.flags = flags, .ingress = ingress};
-    Decide<Ipv4>(&flows_, rules_, {&key_, 1}, &traits, rulings_);
-    return rulings_.decisions[0].verdict;
+    rulings_ = Decide<Ipv4>(&flows_, rules_, key_, traits);
+    return rulings_.decision(0).verdict;
   }
 
   static constexpr uint8_t kWhole = PacketTraits::kHasPorts | PacketTraits::kHasTcpFlags;

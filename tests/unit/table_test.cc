@@ -68,7 +68,7 @@ TYPED_TEST(TableTest, EveryBitOfAKeyCountsInEverySlot) {
   for (size_t i = 0; i < Key::kBytes * 8 * kFlowSlots; ++i)
     left.emplace(i % kFlowSlots, i / kFlowSlots);
   for (uint64_t seed = 0; !left.empty(); ++seed) {
-    const Tabulation<Key> hash(seed);
+    const ProductHash<Key> hash(seed);
     std::erase_if(left, [&](const std::pair<uint32_t, size_t>& one) {
       const auto [slot, bit] = one;
       const Key key = NthFlow<TypeParam>(slot);
@@ -171,8 +171,8 @@ class TracedTable : public testing::TestWithParam<bool> {};
 INSTANTIATE_TEST_SUITE_P(Tags, TracedTable, testing::Bool());
 
 TEST_P(TracedTable, ALookupTouchesTwoBucketsAndTheStashOnlyWhileItIsInUse) {
-  Table<Key4, 3, Tabulation<Key4>, TracedMemory> table(1000, 1,
-                                                       {.isa = Isa::kPortable, .tags = GetParam()});
+  Table<Key4, 3, ProductHash<Key4>, TracedMemory> table(
+      1000, 1, {.isa = Isa::kPortable, .tags = GetParam()});
   const auto most_touched = [&](size_t first, size_t end) {
     size_t most = 0;
     for (size_t number = 0; number < 6000; ++number) {

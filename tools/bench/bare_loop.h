@@ -34,11 +34,11 @@ class BareLoop {
   }
 
   // Returns how many packets it received.
-  size_t Poll() const { return isa_ == Isa::kPortable ? Burst() : BurstWithAvx2(); }
+  size_t Poll() const {
+    return WithBits(isa_, [&] { return Burst(); });
+  }
 
  private:
-  [[ROOST_AVX2, gnu::flatten]] size_t BurstWithAvx2() const { return Burst(); }
-
   size_t Burst() const {
     rte_mbuf* packets[kBurst];
     const size_t received = rte_eth_rx_burst(in_, 0, packets, kBurst);
@@ -96,7 +96,7 @@ class BareLoop {
 
   bool IsSound(const rte_mbuf* packet, uint8_t* frame) const {
     const IpHeader<Family>& ip = HeaderOf(frame);
-    return std::memcmp(frame, &link_.mac, sizeof(link_.mac)) == 0 &&
+    return (LoadRaw<uint64_t>(frame) ^ LoadRaw<uint64_t>(&link_)) << 16 == 0 &&
            HeaderAt<EthernetHeader>(frame).type == kEtherTypeOf<Family> &&
            packet->pkt_len == packet->data_len && packet->data_len >= sizeof(EthernetHeader) &&
            IsPlain(ip, packet->data_len - sizeof(EthernetHeader)) && ip.hop_limit > 1 &&

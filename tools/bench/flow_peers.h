@@ -57,9 +57,10 @@ class RteHash {
   uint32_t Lookup(const PaddedKey<Family>* keys, size_t count, uint32_t* values) const {
     const void* pointers[kBurst];
     hash_sig_t hashes[kBurst];
-    void* data[kBurst] = {};
+    void* data[kBurst];
     uint64_t hits = 0;
     for (size_t i = 0; i < count; ++i) {
+      data[i] = nullptr;
       pointers[i] = &keys[i];
       hashes[i] = rte_hash_crc(&keys[i], sizeof(keys[i]), 0);
     }

@@ -58,7 +58,7 @@ Status BenchSet(Session& session, const std::string& name, const RuleList& all) 
   const Contender roost = InBursts("Roost", kHeaders, [&](size_t first) {
     RuleMatch matches[kBurst];
     set->Classify<Family>({Fetching(&keys[first]), kBurst}, traits.data(), matches);
-    for (size_t i = 0; i < kBurst; ++i) ours[first + i] = matches[i].slot;
+    for (size_t i = 0; i < kBurst; ++i) ours[first + i] = SlotOf(matches[i]);
   });
   const Contender peer = InBursts(
       "rte_acl", kHeaders, [&](size_t i) { acl.Classify(Fetching(&keys[i]), kBurst, &theirs[i]); });

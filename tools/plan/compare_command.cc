@@ -22,7 +22,7 @@ std::vector<Trial> Trials() {
   const placement::SchemeKind& walk = *placement::FindScheme("random-walk").value();
   placement::Parameters daemon = bfs.Defaults();
   daemon.slots = 3;
-  std::vector<Trial> trials = {{"bfs, 3 slots (the daemon)", &bfs, daemon},
+  std::vector<Trial> trials = {{"bfs, 3 slots (the daemon)", &bfs, daemon, "nh"},
                                {"random-walk, 3 slots", &walk, daemon}};
   for (const int moves : {1, 2}) {
     trials.push_back({fmt::format("bfs, 3 slots, max_moves {}", moves), &bfs, daemon});
@@ -30,7 +30,7 @@ std::vector<Trial> Trials() {
   }
   for (const placement::SchemeKind& kind : kinds)
     trials.push_back({std::string(kind.name), &kind, kind.Defaults()});
-  for (const std::string_view hash : placement::HashNames().subspan(1)) {
+  for (const std::string_view hash : placement::HashNames()) {
     trials.push_back({fmt::format("bfs, 3 slots, {} hash", hash), &bfs, daemon, hash});
   }
   return trials;

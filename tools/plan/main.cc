@@ -59,7 +59,8 @@ int main(int argc, char** argv) {
           {"--load", "F", "The share of the slots to fill; it gives up at the hundredth refusal"},
           kKeys,
           {"--hash", "NAME",
-           "tabulation (the default), polynomial, random, crc32c or multiply-shift"},
+           "tabulation (the default), nh (the daemon's), polynomial, random, crc32c or "
+           "multiply-shift"},
           {"--independence", "K", "Of the polynomials (5)"},
           {"--choices", "D", "Buckets for each key, where the scheme allows"},
           {"--max-moves", "H", "For bfs, random-walk and bounded-moves"},

@@ -1,10 +1,6 @@
 // Simple tabulation: the XOR of one random table entry for each character of the key.
 //
-// Senders choose the keys, so the hash must be one that a secret seed really changes. CRC is
-// linear: keys that collide under one seed collide under all.
-//
-// A character is four bits, so that its table is one vector register, and a permute looks it up for
-// sixteen keys. Scalar code looks up two characters at once, in tables of their combinations.
+// A character is four bits. Two are looked up at once, in tables of their combinations.
 #pragma once
 
 #include <array>
@@ -12,7 +8,7 @@
 
 #include "lib/base/random.h"
 
-namespace roost::cuckoo {
+namespace roost::placement {
 
 template <typename Key>
 class Tabulation {
@@ -51,8 +47,6 @@ class Tabulation {
            static_cast<uint32_t>(hash) * kMixer;
   }
 
-  const CharacterTable& character(size_t position) const { return characters_[position]; }
-
  private:
   uint64_t Entry(size_t position, size_t value) const {
     return uint64_t{characters_[position].high[value]} << 32 | characters_[position].low[value];
@@ -62,4 +56,4 @@ class Tabulation {
   std::array<std::array<uint64_t, 256>, Key::kBytes> bytes_;
 };
 
-}  // namespace roost::cuckoo
+}  // namespace roost::placement

@@ -1,0 +1,43 @@
+// The packets of one family on their way through the stages, as columns.
+#pragma once
+
+#include <cstdint>
+#include <span>
+
+#include "daemon/ports/packet.h"
+#include "lib/classify/policy.h"
+#include "lib/route/fib.h"
+
+namespace roost {
+
+template <typename Family>
+struct Burst : Columns<Family> {
+  std::span<const Address<Family>> Destinations() const { return {this->destinations, this->size}; }
+
+  bool filtered;     // There are flows or rules, and so keys and traits.
+  bool resting;      // It passes the flow table by.
+  uint32_t sampled;  // The one packet whose flow is marked as alive, so a lone packet's always is.
+
+  // A bit for each packet.
+  uint32_t to_group;  // Its frame was not for the port alone.
+  uint32_t local;     // For the appliance itself.
+  uint32_t gone;      // Dropped.
+
+  alignas(kCacheLine) rte_mbuf* packets[kBurst];
+  GroupId groups[kBurst];
+
+  typename Fib<Family>::Search routes;
+  Inquiry<Family> inquiry;
+};
+
+// What one call of a driver gave.
+using Batch = PerFamily<Burst>;
+
+// Calls stage(burst) for each family that has packets.
+template <typename Stage>
+void ForEachBurst(Batch& batch, const Stage& stage) {
+  if (batch.v4.size != 0) stage(batch.v4);
+  if (batch.v6.size != 0) stage(batch.v6);
+}
+
+}  // namespace roost

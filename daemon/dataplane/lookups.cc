@@ -1,0 +1,42 @@
+// The third stage: starts the lookups, and reads as far as they have fetched.
+#include "daemon/dataplane/stages.h"
+
+namespace roost {
+
+template <typename Family>
+void StartLookups(Lane& lane, Burst<Family>& burst) {
+  const Tables& tables = lane.dataplane.tables;
+  tables.fibs[Family{}].Start(burst.Destinations(), burst.routes);
+  if (!burst.filtered) return;
+
+  // In this order: a transaction publishes flows before rules, and flows learned under older rules
+  // must not meet newer ones that have the same stamp.
+  const RuleSet& rules = tables.rules.Read();
+  const SharedFlows<Family>& shared = tables.flows[Family{}];
+  burst.resting = !shared.has_configured.load(std::memory_order_relaxed) &&
+                  lane.floods[Family::kIsV6].Rests(burst.size);
+  burst.inquiry.Start(burst, burst.resting ? nullptr : shared.Read(), rules);
+  burst.sampled = lane.random.Below(burst.size);
+}
+
+template <typename Family>
+void AdvanceLookups(Burst<Family>& burst) {
+  Fib<Family>::Advance(burst.Destinations(), burst.routes);
+  if (!burst.filtered || burst.inquiry.flows() == nullptr) return;
+  burst.inquiry.Advance();
+  burst.inquiry.FetchMark(burst.sampled);
+}
+
+template <typename Family>
+void FinishRoutes(Burst<Family>& burst) {
+  Fib<Family>::Finish(burst.Destinations(), burst.routes, burst.groups);
+}
+
+template void StartLookups(Lane&, Burst<Ipv4>&);
+template void StartLookups(Lane&, Burst<Ipv6>&);
+template void AdvanceLookups(Burst<Ipv4>&);
+template void AdvanceLookups(Burst<Ipv6>&);
+template void FinishRoutes(Burst<Ipv4>&);
+template void FinishRoutes(Burst<Ipv6>&);
+
+}  // namespace roost

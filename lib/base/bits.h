@@ -1,0 +1,30 @@
+// Masks with a bit for each packet of a burst.
+#pragma once
+
+#include <bit>
+#include <cstddef>
+#include <cstdint>
+
+namespace roost {
+
+inline constexpr uint32_t kWholeBurst = UINT32_MAX;
+
+constexpr uint32_t FirstBits(size_t count) { return (uint64_t{1} << count) - 1; }
+constexpr bool HasBit(uint32_t mask, size_t place) { return (mask >> place & 1) != 0; }
+
+// The places of the set bits, lowest first: `for (const size_t i : Bits(mask))`.
+class Bits {
+ public:
+  explicit constexpr Bits(uint32_t mask) : rest_(mask) {}
+
+  constexpr Bits begin() const { return *this; }
+  static constexpr Bits end() { return Bits(0); }
+  constexpr bool operator==(const Bits&) const = default;
+  constexpr size_t operator*() const { return static_cast<uint32_t>(__builtin_ctz(rest_)); }
+  constexpr void operator++() { rest_ &= rest_ - 1; }
+
+ private:
+  uint32_t rest_;
+};
+
+}  // namespace roost
