@@ -20,8 +20,12 @@ void StartLookups(Lane& lane, Burst<Family>& burst) {
 }
 
 template <typename Family>
-void AdvanceLookups(Burst<Family>& burst) {
+void AdvanceRoutes(Burst<Family>& burst) {
   Fib<Family>::Advance(burst.Destinations(), burst.routes);
+}
+
+template <typename Family>
+void AdvanceFlows(Burst<Family>& burst) {
   if (!burst.filtered || burst.inquiry.flows() == nullptr) return;
   burst.inquiry.Advance();
   burst.inquiry.FetchMark(burst.sampled);
@@ -34,8 +38,10 @@ void FinishRoutes(Burst<Family>& burst) {
 
 template void StartLookups(Lane&, Burst<Ipv4>&);
 template void StartLookups(Lane&, Burst<Ipv6>&);
-template void AdvanceLookups(Burst<Ipv4>&);
-template void AdvanceLookups(Burst<Ipv6>&);
+template void AdvanceRoutes(Burst<Ipv4>&);
+template void AdvanceRoutes(Burst<Ipv6>&);
+template void AdvanceFlows(Burst<Ipv4>&);
+template void AdvanceFlows(Burst<Ipv6>&);
 template void FinishRoutes(Burst<Ipv4>&);
 template void FinishRoutes(Burst<Ipv6>&);
 

@@ -20,7 +20,9 @@ void Parse(Lane& lane, Port& port, Burst<Family>& burst);
 template <typename Family>
 void StartLookups(Lane& lane, Burst<Family>& burst);
 template <typename Family>
-void AdvanceLookups(Burst<Family>& burst);
+void AdvanceFlows(Burst<Family>& burst);
+template <typename Family>
+void AdvanceRoutes(Burst<Family>& burst);
 template <typename Family>
 void FinishRoutes(Burst<Family>& burst);
 

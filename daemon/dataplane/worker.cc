@@ -21,19 +21,25 @@ void Worker::Turn(Port* port, std::span<rte_mbuf* const> packets) {
   Batch& older = batches_[turns_ % 2];
   Batch& newer = batches_[++turns_ % 2];
 
-  ForEachBurst(older, [&](auto& burst) { AdvanceLookups(burst); });
+  // A route lookup is a chain of reads, and takes one between any two stages.
+  const auto read_on = [](Batch& batch) {
+    ForEachBurst(batch, [](auto& burst) { AdvanceRoutes(burst); });
+  };
 
+  read_on(older);
+  ForEachBurst(older, [&](auto& burst) { AdvanceFlows(burst); });
   if (!packets.empty()) Sort(lane_, *port, packets, newer);
+  read_on(older);
   ForEachBurst(newer, [&](auto& burst) { Parse(lane_, *port, burst); });
+  read_on(older);
   ForEachBurst(newer, [&](auto& burst) { StartLookups(lane_, burst); });
 
-  ForEachBurst(older, [&](auto& burst) {
-    FinishRoutes(burst);
-    Filter(lane_, burst);
-    Forward(lane_, burst);
-    lane_.output.Flush();
-    burst.size = 0;
-  });
+  ForEachBurst(older, [&](auto& burst) { FinishRoutes(burst), Filter(lane_, burst); });
+  read_on(newer);
+  ForEachBurst(older, [&](auto& burst) { Forward(lane_, burst), burst.size = 0; });
+  read_on(newer);
+  lane_.output.Flush();
+  read_on(newer);
 }
 
 size_t Worker::Poll() {

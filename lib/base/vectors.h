@@ -133,15 +133,14 @@ struct alignas(64) Spilled {
 
 template <typename T>
   requires(sizeof(T) == 4)
-[[ROOST_AVX512]] inline __m512i Gather(const T* base, __m512i indexes) {
-  const Spilled at(indexes);
+[[ROOST_AVX512]] inline __m512i Gather(const T* base, const uint32_t* indexes) {
   const auto four = [&](const uint32_t* i) {
     const __m128i two = _mm_insert_epi32(_mm_cvtsi32_si128(base[i[0]]), base[i[1]], 1);
     return _mm_insert_epi32(_mm_insert_epi32(two, base[i[2]], 2), base[i[3]], 3);
   };
   return _mm512_inserti64x4(
-      _mm512_castsi256_si512(_mm256_setr_m128i(four(at.lanes), four(at.lanes + 4))),
-      _mm256_setr_m128i(four(at.lanes + 8), four(at.lanes + 12)), 1);
+      _mm512_castsi256_si512(_mm256_setr_m128i(four(indexes), four(indexes + 4))),
+      _mm256_setr_m128i(four(indexes + 8), four(indexes + 12)), 1);
 }
 
 struct Pairs {
@@ -151,12 +150,11 @@ struct Pairs {
 
 // Eight bytes from each of sixteen elements on.
 template <typename T>
-[[ROOST_AVX512]] inline Pairs GatherPairs(const T* base, __m512i indexes) {
-  const Spilled at(indexes);
+[[ROOST_AVX512]] inline Pairs GatherPairs(const T* base, const uint32_t* indexes) {
   __m512i halves[2];
 #pragma GCC unroll 16
   for (int i = 0; i < 16; ++i) {
-    const __m128i pair = _mm_loadl_epi64(reinterpret_cast<const __m128i*>(base + at.lanes[i]));
+    const __m128i pair = _mm_loadl_epi64(reinterpret_cast<const __m128i*>(base + indexes[i]));
     halves[i / 8] = i % 8 == 0 ? _mm512_broadcastq_epi64(pair)
                                : _mm512_mask_broadcastq_epi64(halves[i / 8], 1 << i % 8, pair);
   }

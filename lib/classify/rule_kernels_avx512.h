@@ -54,7 +54,8 @@ struct Avx512Kernels : Avx2Kernels {
           _mm512_srlv_epi32(hashes, All(table.shift - HeadTable::kFilterChoiceBits));
       // x86 orders these loads as it does acquiring ones.
       const vectors::Pairs heads = vectors::GatherPairs(
-          table.heads, _mm512_srli_epi32(choices, HeadTable::kFilterChoiceBits));
+          table.heads,
+          vectors::Spilled(_mm512_srli_epi32(choices, HeadTable::kFilterChoiceBits)).lanes);
       __m512i ranks[2];
       vectors::LoadColumns<2>(best + first, 16, ranks);
       __mmask16 open = _mm512_mask_test_epi32_mask(_bzhi_u32(0xffff, count - first), heads.low,

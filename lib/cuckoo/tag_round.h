@@ -67,8 +67,11 @@ struct TagRound {
   template <typename S>
   static void FetchTagged(const S& table, const Search& search) {
     const auto* const buckets = table.buckets.data();
-    for (const size_t i : Bits(search.onward))
-      PrefetchBucket<Memory>(BucketAt(buckets, search.offsets[i]));
+    // Every first line before any second, so that more pages are translated at once.
+    for (size_t line = 0; line < sizeof(*buckets); line += kCacheLine) {
+      for (const size_t i : Bits(search.onward))
+        Memory::Prefetch(reinterpret_cast<const char*>(buckets) + line + search.offsets[i]);
+    }
   }
 };
 

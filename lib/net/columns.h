@@ -65,6 +65,9 @@ struct PortableColumns {
   static Unusual Read(const AddressFilter& filter, Columns<Family>& columns) {
     Unusual unusual;
     const size_t count = columns.size;
+    // Behind an IPv6 header, the TCP flags lie in the frame's second cache line.
+    for (size_t i = 0; Keys && Family::kIsV6 && i < count; ++i)
+      Prefetch(BytesOf(columns.headers[i][1]).data() + transport_internal::kTcpFlagsOffset);
     for (size_t i = 0; i < count; ++i) {
       const IpHeader<Family>& ip = *columns.headers[i];
       columns.destinations[i] = ip.destination;

@@ -31,19 +31,19 @@ class Fib {
   void Lookup(std::span<const Address<Family>> addresses, GroupId* groups) const {
     Search search;
     Start(addresses, search);
-    Advance(addresses, search);
     Finish(addresses, search, groups);
   }
 
   // The same in steps, with no quiescent point among them. Each fetches what the next will read, so
-  // other work between them hides the waits for memory.
+  // other work between them hides the waits for memory. IPv4 has a use for one Advance and IPv6
+  // for up to six; Finish takes those that are left.
   using Search = fib::Search<Family>;
   void Start(std::span<const Address<Family>> addresses, Search& search) const {
     search.image = &image_.Read();
     search.image->Start(addresses, search);
   }
   static void Advance(std::span<const Address<Family>> addresses, Search& search) {
-    search.image->Advance(addresses, search);
+    if (search.steps_left != 0) search.image->Advance(addresses, search);
   }
   static void Finish(std::span<const Address<Family>> addresses, Search& search, GroupId* groups) {
     search.image->Finish(addresses, search, groups);

@@ -21,15 +21,17 @@ inline uint32_t Better(uint32_t group, uint32_t leaf) {
   return (group & -static_cast<uint32_t>(GroupOf(leaf) == kNoRoute)) | leaf;
 }
 
-// Where a child's first runs lie. Most nodes have few, so these are the ones that will be read.
-inline constexpr uint32_t kFirstRuns = sizeof(NodeHead) / sizeof(Leaf<Ipv6>) + 3;
+// Most nodes have few runs, so the one that will be read lies about this far behind its section.
+inline constexpr size_t kSectionToRuns = sizeof(NodeHead) / sizeof(Leaf<Ipv6>);
 
 struct PortableKernel {
   using V4 = std::span<const Address<Ipv4>>;
   using V6 = std::span<const Address<Ipv6>>;
 
-  static void FetchIndex(const uint64_t* index, V4 addresses) {
-    for (const Address<Ipv4>& address : addresses) Prefetch(&index[IndexOf(address.number())]);
+  template <typename Family>
+  static void FetchIndex(const uint64_t* index, std::span<const Address<Family>> addresses) {
+    for (const Address<Family>& address : addresses)
+      Prefetch(&index[IndexOf(LoadBig<uint32_t>(&address))]);
   }
 
   static void ReadIndex(const uint64_t* index, const Leaf<Ipv4>* arena, V4 addresses,
@@ -39,7 +41,7 @@ struct PortableKernel {
     for (size_t i = 0; i < count; ++i) {
       const uint32_t top = addresses[i].number();
       const uint32_t offset = LeafOffset(Acquire(index[IndexOf(top)]), top);
-      search.leaves[i] = offset;
+      search.places[i] = offset;
       Prefetch(&arena[offset]);
     }
   }
@@ -48,53 +50,52 @@ struct PortableKernel {
   static bool End(const Leaf<Ipv4>* arena, size_t count, Search<Ipv4>& search, GroupId* groups) {
     uint32_t all = 0;
 #pragma GCC unroll 4
-    for (size_t i = 0; i < count; ++i) all |= groups[i] = Acquire(arena[search.leaves[i]]);
+    for (size_t i = 0; i < count; ++i) all |= groups[i] = Acquire(arena[search.places[i]]);
     if (LevelsOf(all) == 0) [[likely]]
       return false;
     for (size_t i = 0; i < count; ++i) groups[i] = GroupOf(search.leaves[i] = groups[i]);
     return true;
   }
 
-  // The few words of the index that IPv6 uses stay in cache, and so do their leaves.
+  // The few leaves of the IPv6 root stay in cache.
   static void ReadRoot(const uint64_t* index, const Leaf<Ipv6>* arena, V6 addresses,
                        Search<Ipv6>& search) {
     size_t open = 0;
     for (size_t i = 0; i < addresses.size(); ++i) {
       const auto top = LoadBig<uint32_t>(&addresses[i]);
-      const uint32_t leaf = Acquire(arena[LeafOffset(Acquire(index[IndexOf(top)]), top)]);
-      search.leaves[i] = leaf;
       search.displaced[i] = kNoRoute;
-      search.open[open] = i;
-      open += leaf >> 31;
+      search.bytes[i] = LoadRaw<uint32_t>(&addresses[i].bytes[kRootBits / 8]);
+      Arrive(arena, Acquire(arena[LeafOffset(Acquire(index[IndexOf(top)]), top)]), i, open, search);
     }
     search.open_count = open;
   }
 
-  // Goes from each leaf that points to a child to the child's leaf.
-  template <int Level>
-  static void Descend(const Leaf<Ipv6>* arena, V6 addresses, Search<Ipv6>& search) {
-    constexpr size_t kByte = StemBits(Level) / 8;
+  // These two take each address that is at a child to the child's leaf.
+
+  static void ReadSections(const Leaf<Ipv6>* arena, size_t /*count*/, Search<Ipv6>& search) {
     const size_t count = search.open_count;
-    uint32_t places[kBurst];
     for (size_t j = 0; j < count; ++j) {
       const size_t i = search.open[j];
-      const uint32_t node = search.leaves[i] - kChild;
-      const uint8_t byte = addresses[i].bytes[kByte];
-      const Section& section = SectionAt(arena, node, byte);
-      places[j] = node + section.RunOf(byte);
+      const auto& section = *reinterpret_cast<const Section*>(&arena[search.places[i]]);
+      const uint32_t place = search.leaves[i] - kChild + section.RunOf(search.bytes[i]);
+      Prefetch(&arena[place]);
+      search.places[i] = place;
+      search.bytes[i] >>= 8;
       search.displaced[i] = Better(search.displaced[i], Acquire(section.displaced));
-      Prefetch(&arena[places[j]]);
     }
+  }
+
+  template <bool Last>
+  static void ReadLeaves(const Leaf<Ipv6>* arena, size_t /*count*/, Search<Ipv6>& search) {
+    const size_t count = search.open_count;
     size_t open = 0;
     for (size_t j = 0; j < count; ++j) {
       const size_t i = search.open[j];
-      const uint32_t leaf = search.leaves[i] = Acquire(arena[places[j]]);
-      if constexpr (Level + 1 < kFirstHashedLevel<Ipv6>) {
-        const uint32_t child = (leaf - kChild) & -(leaf >> 31);
-        Prefetch(&SectionAt(arena, child, addresses[i].bytes[kByte + 1]));
-        Prefetch(&arena[child + kFirstRuns]);
-        search.open[open] = i;
-        open += leaf >> 31;
+      const uint32_t leaf = Acquire(arena[search.places[i]]);
+      if constexpr (Last) {
+        search.leaves[i] = leaf;
+      } else {
+        Arrive(arena, leaf, i, open, search);
       }
     }
     search.open_count = open;
@@ -110,8 +111,20 @@ struct PortableKernel {
   }
 
  private:
-  static const Section& SectionAt(const Leaf<Ipv6>* arena, uint32_t node, uint8_t byte) {
-    return reinterpret_cast<const Section*>(&arena[node])[byte / Section::kLeaves];
+  // A leaf that is no child's fetches the start of the arena, which spares a branch.
+  static void Arrive(const Leaf<Ipv6>* arena, uint32_t leaf, size_t i, size_t& open,
+                     Search<Ipv6>& search) {
+    const uint32_t place = (leaf - kChild + SectionOffset(search.bytes[i])) & -(leaf >> 31);
+    Prefetch(&arena[place]);
+    Prefetch(&arena[place + kSectionToRuns]);
+    search.leaves[i] = leaf;
+    search.places[i] = place;
+    search.open[open] = i;
+    open += leaf >> 31;
+  }
+
+  static uint32_t SectionOffset(uint8_t byte) {
+    return byte / Section::kLeaves * (sizeof(Section) / sizeof(Leaf<Ipv6>));
   }
 };
 

@@ -9,62 +9,59 @@
 
 namespace roost::fib {
 
-class Avx512Kernel {
+class Avx512Kernel : public PortableKernel {
  public:
-  using V6 = std::span<const Address<Ipv6>>;
-
   // Unused lanes look the zero address up.
   [[ROOST_AVX512]] static void ReadRoot(const uint64_t* index, const Leaf<Ipv6>* arena,
                                         V6 addresses, Search<Ipv6>& search) {
+    search.open_count = 0;
     for (size_t i = 0; i < addresses.size(); i += 16) {
       __m512i columns[4];
       vectors::LoadColumns<4>(&addresses[i], std::min<size_t>(16, addresses.size() - i), columns);
       const __m512i top = vectors::SwapBytes(columns[0]);
-      const vectors::Pairs words =
-          vectors::GatherPairs(index, _mm512_srli_epi32(top, 32 - kIndexBits));
+      const vectors::Pairs words = vectors::GatherPairs(
+          index, vectors::Spilled(_mm512_srli_epi32(top, 32 - kIndexBits)).lanes);
       const __m512i starts = StartsUpTo(words.low, _mm512_srli_epi32(top, 32 - kRootBits));
-      _mm512_store_si512(&search.leaves[i],
-                         vectors::Gather(arena, _mm512_add_epi32(words.high, starts)));
+      const vectors::Spilled places(_mm512_add_epi32(words.high, starts));
       _mm512_store_si512(&search.displaced[i], vectors::All(kNoRoute));
       _mm512_store_si512(&search.bytes[i],
                          _mm512_srli_epi32(columns[0], 24) | _mm512_slli_epi32(columns[1], 8));
+      Arrive(vectors::Gather(arena, places.lanes), i, search);
     }
+    FetchChildren(arena, addresses.size(), search);
   }
 
   // A lane that has ended reads the start of the arena.
-  template <int Level>
-  [[ROOST_AVX512]] static void Descend(const Leaf<Ipv6>* arena, V6 addresses,
-                                       Search<Ipv6>& search) {
-    using vectors::All;
-    __m512i places[2] = {};
-    for (size_t i = 0; i < addresses.size(); i += 16) {
+  [[ROOST_AVX512]] static void ReadSections(const Leaf<Ipv6>* arena, size_t count,
+                                            Search<Ipv6>& search) {
+    for (size_t i = 0; i < count; i += 16) {
       const __m512i leaves = _mm512_load_si512(&search.leaves[i]);
+      const __m512i bytes = _mm512_load_si512(&search.bytes[i]);
       const __mmask16 open = _mm512_movepi32_mask(leaves);
-      if (open == 0) continue;
-      const __m512i bytes = BytesOf(search, i, Level);
-      const vectors::Pairs sections = vectors::GatherPairs(arena, SectionsOf(leaves, bytes));
+      const vectors::Pairs sections = vectors::GatherPairs(arena, &search.places[i]);
       const __m512i displaced = _mm512_srli_epi32(sections.high, 16);
       _mm512_mask_store_epi32(&search.displaced[i],
                               _mm512_mask_test_epi32_mask(open, displaced, displaced), displaced);
-      const __m512i first_runs = _mm512_add_epi32(NodesOf(leaves), sections.high & All(0xffff));
-      places[i / 16] = _mm512_maskz_add_epi32(open, first_runs, StartsUpTo(sections.low, bytes));
+      const __m512i first_runs =
+          _mm512_add_epi32(leaves & vectors::All(~kChild), sections.high & vectors::All(0xffff));
+      _mm512_store_si512(&search.places[i],
+                         _mm512_maskz_add_epi32(open, first_runs, StartsUpTo(sections.low, bytes)));
+      _mm512_store_si512(&search.bytes[i], _mm512_srli_epi32(bytes, 8));
     }
-    for (size_t i = 0; i < addresses.size(); i += 16) {
-      __m512i leaves = _mm512_load_si512(&search.leaves[i]);
-      const __mmask16 open = _mm512_movepi32_mask(leaves);
-      if (open == 0) continue;
-      leaves = _mm512_mask_mov_epi32(leaves, open, vectors::Gather(arena, places[i / 16]));
-      _mm512_store_si512(&search.leaves[i], leaves);
-      if constexpr (Level + 1 < kFirstHashedLevel<Ipv6>) {
-        const vectors::Spilled sections(SectionsOf(leaves, BytesOf(search, i, Level + 1)));
-        const vectors::Spilled nodes(NodesOf(leaves));
-#pragma GCC unroll 16
-        for (size_t lane = 0; lane < 16; ++lane) {
-          Prefetch(arena + sections.lanes[lane]);
-          Prefetch(arena + kFirstRuns + nodes.lanes[lane]);
-        }
-      }
+    Fetch(arena, count, search);
+  }
+
+  template <bool Last>
+  [[ROOST_AVX512]] static void ReadLeaves(const Leaf<Ipv6>* arena, size_t count,
+                                          Search<Ipv6>& search) {
+    search.open_count = 0;
+    for (size_t i = 0; i < count; i += 16) {
+      const __m512i leaves = _mm512_load_si512(&search.leaves[i]);
+      Arrive(_mm512_mask_mov_epi32(leaves, _mm512_movepi32_mask(leaves),
+                                   vectors::Gather(arena, &search.places[i])),
+             i, search);
     }
+    if (!Last) FetchChildren(arena, count, search);
   }
 
   [[ROOST_AVX512]] static bool End(size_t count, const Search<Ipv6>& search, GroupId* groups) {
@@ -82,18 +79,27 @@ class Avx512Kernel {
   }
 
  private:
-  // In the low bits.
-  [[ROOST_AVX512]] static __m512i BytesOf(const Search<Ipv6>& search, size_t first, int level) {
-    return _mm512_srli_epi32(_mm512_load_si512(&search.bytes[first]), 8 * level);
-  }
-
-  [[ROOST_AVX512]] static __m512i NodesOf(__m512i leaves) {
-    return _mm512_maskz_and_epi32(_mm512_movepi32_mask(leaves), leaves, vectors::All(~kChild));
-  }
-
-  [[ROOST_AVX512]] static __m512i SectionsOf(__m512i leaves, __m512i bytes) {
+  [[ROOST_AVX512]] static void Arrive(__m512i leaves, size_t first, Search<Ipv6>& search) {
     static_assert(Section::kLeaves == 32 && sizeof(Section) == 2 * sizeof(Leaf<Ipv6>));
-    return _mm512_add_epi32(NodesOf(leaves), _mm512_srli_epi32(bytes, 4) & vectors::All(14));
+    const __mmask16 open = _mm512_movepi32_mask(leaves);
+    const __m512i sections =
+        _mm512_srli_epi32(_mm512_load_si512(&search.bytes[first]), 4) & vectors::All(14);
+    _mm512_store_si512(&search.leaves[first], leaves);
+    _mm512_store_si512(&search.places[first],
+                       _mm512_maskz_add_epi32(open, leaves & vectors::All(~kChild), sections));
+    search.open_count += std::popcount(open);
+  }
+
+  static void FetchChildren(const Leaf<Ipv6>* arena, size_t count, const Search<Ipv6>& search) {
+    Fetch(arena, count, search);
+    Fetch(arena + kSectionToRuns, count, search);
+  }
+
+  static void Fetch(const Leaf<Ipv6>* arena, size_t count, const Search<Ipv6>& search) {
+    for (size_t first = 0; first < count; first += 16) {
+#pragma GCC unroll 16
+      for (size_t i = 0; i < 16; ++i) Prefetch(arena + search.places[first + i]);
+    }
   }
 
   [[ROOST_AVX512]] static __m512i StartsUpTo(__m512i starts, __m512i leaves) {

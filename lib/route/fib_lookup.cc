@@ -8,6 +8,11 @@
 namespace roost::fib {
 namespace {
 
+// For IPv6 the root, and a section and a leaf for each level of children, less the leaf that Finish
+// reads.
+template <typename Family>
+constexpr int kSteps = Family::kIsV6 ? 2 * kFirstHashedLevel<Family> : 1;
+
 int Deepest(uint32_t levels) { return 31 - std::countl_zero(levels); }
 
 // The levels still to probe, once a node has given `leaf`. A route ends the search among shallower
@@ -82,37 +87,36 @@ void Image<Family>::WithKernel(size_t count, const Step& step) const {
   WithBits(isa_, [&] { step(PortableKernel()); });
 }
 
-// The nodes below the IPv6 root are few too, so the first step goes through them.
 template <typename Family>
 void Image<Family>::Start(Addresses addresses, Search<Family>& search) const {
-  WithKernel(addresses.size(), [&]<typename Kernel>(Kernel) {
-    if constexpr (Family::kIsV6) {
-      Kernel::ReadRoot(index_.data(), leaves_.data(), addresses, search);
-      Kernel::template Descend<0>(leaves_.data(), addresses, search);
-    } else {
-      Kernel::FetchIndex(index_.data(), addresses);
-    }
-  });
+  PortableKernel::FetchIndex(index_.data(), addresses);
+  search.steps_left = kSteps<Family>;
 }
 
 template <typename Family>
 void Image<Family>::Advance(Addresses addresses, Search<Family>& search) const {
+  const int step = kSteps<Family> - search.steps_left--;
   WithKernel(addresses.size(), [&]<typename Kernel>(Kernel) {
-    if constexpr (Family::kIsV6) {
-      Kernel::template Descend<1>(leaves_.data(), addresses, search);
-    } else {
+    if constexpr (!Family::kIsV6) {
       Kernel::ReadIndex(index_.data(), leaves_.data(), addresses, search);
+    } else if (step == 0) {
+      Kernel::ReadRoot(index_.data(), leaves_.data(), addresses, search);
+    } else if (step % 2 == 1) {
+      Kernel::ReadSections(leaves_.data(), addresses.size(), search);
+    } else {
+      Kernel::template ReadLeaves<false>(leaves_.data(), addresses.size(), search);
     }
   });
+  if (Family::kIsV6 && search.open_count == 0) search.steps_left = 0;
 }
 
 template <typename Family>
 void Image<Family>::Finish(Addresses addresses, Search<Family>& search, GroupId* groups) const {
-  static_assert(kFirstHashedLevel<Ipv6> == 3);
+  while (search.steps_left != 0) Advance(addresses, search);
   bool has_stems = false;
   WithKernel(addresses.size(), [&]<typename Kernel>(Kernel) {
     if constexpr (Family::kIsV6) {
-      Kernel::template Descend<2>(leaves_.data(), addresses, search);
+      Kernel::template ReadLeaves<true>(leaves_.data(), addresses.size(), search);
       has_stems = Kernel::End(addresses.size(), search, groups);
     } else {
       has_stems = Kernel::End(leaves_.data(), addresses.size(), search, groups);

@@ -13,14 +13,16 @@ class Image;
 
 template <typename Family>
 struct alignas(kCacheLine) Search {
-  uint32_t leaves[kBurst];  // The last that was read, or for IPv4 at first its offset.
+  uint32_t places[kBurst];  // Where in the arena the next step reads.
+  uint32_t leaves[kBurst];  // The last that were read.
 
   // For IPv6.
   uint32_t displaced[kBurst];  // The best group that a child has displaced.
-  uint32_t bytes[kBurst];      // Those of the address that the children read, the first lowest.
+  uint32_t bytes[kBurst];      // Those of the address that the children read, the next lowest.
   uint8_t open[kBurst];        // The addresses that are at a child.
   size_t open_count;
 
+  int steps_left;
   const Image<Family>* image;
 };
 
