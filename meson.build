@@ -11,8 +11,8 @@ project(
     'werror=true',
     'prefix=/usr',
     'b_staticpic=false',
-    # Most of a file's time goes to the libraries' headers, so each folder is compiled as one unit,
-    # and the private names in it must differ.
+    # Most of a file's time goes to the libraries' headers, so each target is compiled as one unit,
+    # and the private names in it must differ. -Dunity=off rebuilds less after a small change.
     'unity=on',
     'unity_size=100',
   ],

@@ -71,8 +71,12 @@ daemon_parts = {
   ),
 }
 daemon_libraries = []
-foreach name, sources : daemon_parts
-  daemon_libraries += static_library(name, sources, include_directories: root, dependencies: daemon_deps)
+foreach unit : [['ports', 'dataplane'], ['store', 'tables', 'host', 'control'], ['base', 'api']]
+  sources = []
+  foreach folder : unit
+    sources += daemon_parts[folder]
+  endforeach
+  daemon_libraries += static_library(unit[-1], sources, dependencies: daemon_deps)
 endforeach
 daemon = declare_dependency(dependencies: daemon_deps, link_with: daemon_libraries)
 

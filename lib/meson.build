@@ -7,13 +7,11 @@ pcap = cpp.find_library('pcap')
 
 core_deps = [abseil, dependency('fmt'), dependency('libmnl'), dependency('nlohmann_json')]
 core_parts = {
-  'base': files(
+  'core': files(
     'base/isa.cc',
     'base/pages.cc',
     'base/reclaimer.cc',
     'base/text.cc',
-  ),
-  'classify': files(
     'classify/flow_table.cc',
     'classify/planner.cc',
     'classify/policy.cc',
@@ -21,8 +19,6 @@ core_parts = {
     'classify/rule_list.cc',
     'classify/rule_lookup.cc',
     'classify/rule_set.cc',
-  ),
-  'net': files(
     'net/address.cc',
     'net/columns.cc',
     'net/discovery.cc',
@@ -31,16 +27,12 @@ core_parts = {
     'net/ipv4_options.cc',
     'net/reassembly.cc',
     'net/transport.cc',
-  ),
-  'route': files(
     'route/fib.cc',
     'route/fib_image.cc',
     'route/fib_lookup.cc',
     'route/next_hop_table.cc',
     'route/rib.cc',
     'route/tags.cc',
-  ),
-  'synthetic': files(
     'synthetic/generate.cc',
   ),
   'syntax': files(
@@ -48,6 +40,7 @@ core_parts = {
     'formats/packets/pcapng.cc',
     'formats/routes/netlink.cc',
     'formats/routes/route_syntax.cc',
+    'formats/rules/match_syntax.cc',
     'formats/rules/rule_syntax.cc',
   ),
 }

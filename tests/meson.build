@@ -4,6 +4,7 @@ if gtest.found()
   # tools/test runs these. As a test() of Meson's, every build would compile them.
   executable(
     'unit-tests',
+    'unit/columns_test.cc',
     'unit/concurrency_test.cc',
     'unit/fib_test.cc',
     'unit/interleaving_test.cc',

@@ -55,37 +55,58 @@ struct BoxedRule {
   bool picky;
 };
 
+// What each match narrows, from the box that holds every point.
 template <typename Family>
-BoxedRule<Family> BoxOf(const StoredRule& rule) {
-  using L = Layout<Family>;
-  const Match& match = rule.match;
-  BoxedRule<Family> boxed = {{}, rule.VariesWithinFlow() || match.fragment};
-  const auto set = [&](int lane, uint32_t low, uint32_t high) {
-    boxed.box.low[lane] = low;
-    boxed.box.inverted_high[lane] = ~high;
-  };
-  const auto set_prefix = [&](int first_lane, const std::optional<IpPrefix>& stated) {
-    if (!stated) return;
-    const Prefix<Family> prefix = stated->As<Family>();
+class BoxBuilder {
+ public:
+  void BePicky() { boxed_.picky = true; }
+  void SetProtocol(uint8_t number) { protocol_ = number; }
+  void SetIngress(InterfaceId port) { Set(L::kIngress, port, port); }
+
+  void SetPrefix(bool of_source, const IpPrefix& stated) {
+    const Prefix<Family> prefix = stated.As<Family>();
     const Address<Family> last = prefix.Last();
     for (int i = 0; i < L::kAddressLanes; ++i) {
-      set(first_lane + i, LoadBig<uint16_t>(&prefix.address.bytes[2 * L::PieceOf(i)]),
+      Set((of_source ? L::kSource : L::kDestination) + i,
+          LoadBig<uint16_t>(&prefix.address.bytes[2 * L::PieceOf(i)]),
           LoadBig<uint16_t>(&last.bytes[2 * L::PieceOf(i)]));
     }
-    boxed.picky |= prefix.length > 64;
-  };
-  set_prefix(L::kSource, match.from);
-  set_prefix(L::kDestination, match.to);
-  if (match.sport) set(L::kSourcePort, match.sport->first, match.sport->last);
-  if (match.dport) set(L::kDestinationPort, match.dport->first, match.dport->last);
-  const bool needs_ports = match.sport || match.dport;
-  if (match.protocol) {
-    set(L::kProtocol, 2 * *match.protocol + (needs_ports ? 1 : 0), 2 * *match.protocol + 1);
-  } else {
-    boxed.picky |= needs_ports;
+    boxed_.picky |= prefix.length > 64;
   }
-  if (rule.iif != kAnyInterface) set(L::kIngress, rule.iif, rule.iif);
-  return boxed;
+
+  void SetPorts(bool of_source, PortRange range) {
+    Set(of_source ? L::kSourcePort : L::kDestinationPort, range.first, range.last);
+    needs_ports_ = true;
+  }
+
+  BoxedRule<Family> Finish() {
+    if (protocol_) Set(L::kProtocol, 2 * *protocol_ + (needs_ports_ ? 1 : 0), 2 * *protocol_ + 1);
+    boxed_.picky |= needs_ports_ && !protocol_;
+    return boxed_;
+  }
+
+ private:
+  using L = Layout<Family>;
+
+  void Set(int lane, uint32_t low, uint32_t high) {
+    boxed_.box.low[lane] = low;
+    boxed_.box.inverted_high[lane] = ~high;
+  }
+
+  BoxedRule<Family> boxed_ = {};
+  std::optional<uint8_t> protocol_;
+  bool needs_ports_ = false;
+};
+
+template <typename Family>
+BoxedRule<Family> BoxOf(const StoredRule& rule) {
+  BoxBuilder<Family> builder;
+  matches::All(rule.match, [&](auto kind, const auto& value) {
+    kind.Narrow(value, builder);
+    return true;
+  });
+  if (rule.iif != kAnyInterface) builder.SetIngress(rule.iif);
+  return builder.Finish();
 }
 
 template <typename Family>

@@ -9,8 +9,6 @@ size_t WithRoom(size_t rules) {
   return std::min(rules + rules / 4 + 64, size_t{1} << kRuleSlotBits);
 }
 
-bool ReadsDetail(const StoredRule& rule) { return rule.match.tcp_flags || rule.match.icmp_type; }
-
 }  // namespace
 
 RuleSet::RuleSet(Reclaimer& reclaimer, Isa isa, size_t workers, size_t rules, size_t v4_rules,
@@ -45,7 +43,7 @@ void RuleSet::Enter(RuleSlot slot, const StoredRule& rule) {
   decisions_[slot] = rule.decision;
   by_priority_.emplace_hint(by_priority_.end(), rule.priority, slot);
   size_.store(by_priority_.size(), std::memory_order_relaxed);
-  if (ReadsDetail(rule)) detail_rules_.fetch_add(1, std::memory_order_relaxed);
+  if (rule.ReadsDetail()) detail_rules_.fetch_add(1, std::memory_order_relaxed);
 }
 
 bool RuleSet::ReserveRoom() {
@@ -68,7 +66,7 @@ void RuleSet::Remove(uint32_t priority) {
   if (rule.match.AppliesTo(false)) v4_.Remove(slot);
   if (rule.match.AppliesTo(true)) v6_.Remove(slot);
   size_.store(by_priority_.size(), std::memory_order_relaxed);
-  if (ReadsDetail(rule)) detail_rules_.fetch_sub(1, std::memory_order_relaxed);
+  if (rule.ReadsDetail()) detail_rules_.fetch_sub(1, std::memory_order_relaxed);
   carried_.erase(slot);
   slots_.Release(slot);
 }

@@ -78,7 +78,7 @@ std::string Dump(const Json& json) {
   return json.dump(-1, ' ', true, Json::error_handler_t::replace);
 }
 
-JsonFields::JsonFields(const Json& object, std::initializer_list<std::string_view> known)
+JsonFields::JsonFields(const Json& object, std::span<const std::string_view> known)
     : object_(object) {
   if (!object.is_object()) {
     status_ = Invalid("expected a JSON object, not {}", object.type_name());
@@ -86,8 +86,7 @@ JsonFields::JsonFields(const Json& object, std::initializer_list<std::string_vie
   }
   for (const auto& [name, value] : object.get_ref<const Json::object_t&>()) {
     if (std::ranges::count(known, name) != 0) continue;
-    status_ = Invalid("unknown field {}; did you mean '{}'?", Quote(name),
-                      Nearest(name, {known.begin(), known.size()}));
+    status_ = Invalid("unknown field {}; did you mean '{}'?", Quote(name), Nearest(name, known));
     return;
   }
 }
@@ -111,6 +110,11 @@ std::optional<std::string> JsonFields::Text(std::string_view name) {
   if (field != nullptr && field->is_string()) return field->get<std::string>();
   if (field != nullptr) Check(name, Invalid("expected a string, not {}", field->type_name()));
   return std::nullopt;
+}
+
+std::optional<std::string> JsonFields::TextOrDigits(std::string_view name) {
+  const Json* const field = Find(name);
+  return field != nullptr && field->is_number() ? field->dump() : Text(name);
 }
 
 std::optional<uint64_t> JsonFields::Number(std::string_view name, uint64_t min, uint64_t max) {
@@ -182,22 +186,16 @@ Json ToJson(const Flow& flow) {
 }
 
 Json ToJson(const Rule& rule) {
-  const Match& match = rule.match;
   Json json;
   json["priority"] = rule.priority;
-  const auto add = [&](const char* name, const auto& value) {
-    if (value) json[name] = ToString(*value);
-  };
-  if (!rule.iif.empty()) json["iif"] = rule.iif;
-  if (match.protocol) json["protocol"] = FormatProtocol(*match.protocol);
-  add("from", match.from);
-  add("to", match.to);
-  add("sport", match.sport);
-  add("dport", match.dport);
-  if (match.dscp) json["dscp"] = *match.dscp;
-  add("tcp_flags", match.tcp_flags);
-  if (match.icmp_type) json["icmp_type"] = *match.icmp_type;
-  if (match.fragment) json["fragment"] = true;
+  for (const MatchSyntax& syntax : MatchSyntaxes()) {
+    const std::optional<std::string> value = syntax.print(rule);
+    if (!value) continue;
+    json[std::string(syntax.field)] = syntax.form == MatchSyntax::kFlag ? Json(true)
+                                      : syntax.form == MatchSyntax::kNumber
+                                          ? Json(std::stoull(*value))
+                                          : Json(*value);
+  }
   json.update(ToJson(rule.action));
   return json;
 }
@@ -246,26 +244,24 @@ StatusOr<Flow> FlowFromJson(const Json& json) {
 }
 
 StatusOr<Rule> RuleFromJson(const Json& json) {
-  JsonFields fields(json,
-                    {"priority", "iif",       "protocol",  "from",     "to",     "sport", "dport",
-                     "dscp",     "tcp_flags", "icmp_type", "fragment", "action", "via",   "dev",
-                     "onlink",   "packets",   "bytes",     "active",   "line",   "change"});
+  static const auto kFields = [] {
+    std::vector<std::string_view> names = {"priority", "action", "via",    "dev",  "onlink",
+                                           "packets",  "bytes",  "active", "line", "change"};
+    for (const MatchSyntax& syntax : MatchSyntaxes()) names.push_back(syntax.field);
+    return names;
+  }();
+  JsonFields fields(json, kFields);
   fields.Require({"priority"});
-  Rule rule = {static_cast<uint32_t>(fields.Number("priority", 0, UINT32_MAX).value_or(0)),
-               TakeName(fields, "iif")};
-  Match& match = rule.match;
-  match.protocol = fields.Parsed("protocol", ParseProtocol);
-  match.from = fields.Parsed("from", ParsePrefix);
-  match.to = fields.Parsed("to", ParsePrefix);
-  match.sport = fields.Parsed("sport", ParsePortRange);
-  match.dport = fields.Parsed("dport", ParsePortRange);
-  match.dscp = fields.Number("dscp", 0, 63);
-  match.tcp_flags = fields.Parsed("tcp_flags", ParseTcpFlags);
-  match.icmp_type = fields.Number("icmp_type", 0, UINT8_MAX);
-  match.fragment = fields.Flag("fragment");
+  Rule rule = {static_cast<uint32_t>(fields.Number("priority", 0, UINT32_MAX).value_or(0))};
+  for (const MatchSyntax& syntax : MatchSyntaxes()) {
+    if (syntax.form == MatchSyntax::kFlag && !fields.Flag(syntax.field)) continue;
+    const std::optional<std::string> value =
+        syntax.form == MatchSyntax::kFlag ? "" : fields.TextOrDigits(syntax.field);
+    if (value) fields.Check(syntax.field, syntax.parse(*value, rule));
+  }
   rule.action = TakeAction(fields);
   RETURN_IF_ERROR(fields.status());
-  RETURN_IF_ERROR(CheckMatch(match));
+  RETURN_IF_ERROR(CheckMatch(rule.match));
   return rule;
 }
 

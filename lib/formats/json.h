@@ -4,6 +4,7 @@
 #include <initializer_list>
 #include <nlohmann/json.hpp>
 #include <optional>
+#include <span>
 #include <string>
 #include <string_view>
 
@@ -26,7 +27,9 @@ std::string Dump(const Json& json);
 class JsonFields {
  public:
   // Refuses fields other than `known`.
-  JsonFields(const Json& object, std::initializer_list<std::string_view> known);
+  JsonFields(const Json& object, std::span<const std::string_view> known);
+  JsonFields(const Json& object, std::initializer_list<std::string_view> known)
+      : JsonFields(object, std::span(known)) {}
 
   const Status& status() const { return status_; }
   const Json* Find(std::string_view name) const;
@@ -34,6 +37,7 @@ class JsonFields {
   void Check(std::string_view name, const Status& status) { status_.Update(At(name, status)); }
 
   std::optional<std::string> Text(std::string_view name);
+  std::optional<std::string> TextOrDigits(std::string_view name);
   std::optional<uint64_t> Number(std::string_view name, uint64_t min, uint64_t max);
   bool Flag(std::string_view name);
 
@@ -41,9 +45,7 @@ class JsonFields {
   template <typename Parse>
   auto Parsed(std::string_view name, const Parse& parse) {
     std::optional<typename decltype(parse(""))::value_type> value;
-    const Json* const field = Find(name);
-    const std::optional<std::string> text =
-        field != nullptr && field->is_number() ? field->dump() : Text(name);
+    const std::optional<std::string> text = TextOrDigits(name);
     if (!text) return value;
     auto parsed = parse(*text);
     Check(name, parsed.status());

@@ -1,5 +1,6 @@
 """The HTTP API, against its description and against clients that misbehave."""
 import json
+import re
 import subprocess
 
 import jsonschema
@@ -118,3 +119,10 @@ def test_arp_and_stats_are_answered_in_the_midst_of_a_load(lab):
         assert lab.left.pings("192.0.2.1")
         counts.append(roost.stats()["routes"]["ipv4"]["count"])
     assert load.returncode == 0 and counts.count(3) >= 5 and set(counts) <= {3, 1_000_003}
+
+
+def test_the_description_has_every_match_of_the_help(roost):
+    words = re.findall(r"\[([a-z-]+)[] ]", roost.ctl("rule add --help"))
+    fields = {"protocol" if word == "proto" else word.replace("-", "_") for word in words}
+    assert {"iif", "fragment"} <= fields <= set(
+        DESCRIPTION["components"]["schemas"]["Rule"]["properties"])

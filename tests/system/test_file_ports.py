@@ -1,9 +1,10 @@
 """Frames from a file go through the appliance into another file."""
+import collections
 import random
 import struct
 
 import pytest
-from scapy.layers.inet import ICMP, IP, UDP
+from scapy.layers.inet import ICMP, IP, TCP, UDP
 from scapy.layers.inet6 import IPv6
 from scapy.layers.l2 import ARP, Dot1AD, Dot1Q, Ether
 from scapy.utils import RawPcapReader, checksum, rdpcap
@@ -19,7 +20,7 @@ def write_pcap(path, frames):
         struct.pack("<IIII", 0, 0, len(frame), len(frame)) + frame for frame in map(bytes, frames)))
 
 
-def through(lab, frames, commands=(), rest=""):
+def through(lab, frames, commands=(), rest="", daemon=""):
     """The frames that leave each port, and the statistics."""
     ports = ""
     for number, (port, arriving) in enumerate((("lan", frames), ("wan", []))):
@@ -27,7 +28,7 @@ def through(lab, frames, commands=(), rest=""):
         files = f"rx_pcap={lab.folder}/{port}.in,tx_pcap={lab.folder}/{port}.out"
         ports += port_config(port, f'device = "net_pcap{number},{files}"',
                              f'mac = "{router_mac(port)}"\nup = {str(port == "wan").lower()}')
-    roost = lab.daemon(lab.host()).configure(ports + rest).start()
+    roost = lab.daemon(lab.host()).configure(ports + rest, daemon).start()
     for command in (f"neigh add 198.51.100.2 lladdr {host_mac('wan')} dev wan",
                     f"neigh add 2001:db8:2::2 lladdr {host_mac('wan')} dev wan",
                     "route add default via 198.51.100.2", "route add default via 2001:db8:2::2",
@@ -172,3 +173,51 @@ def test_real_packets_leave_unchanged_but_for_their_hop_limit(lab, name):
                         "[icmp]\nerrors_per_second = 0\n")
     # A worker sends each burst's IPv4 before its IPv6.
     assert sorted(forwarded(wan)) == sorted(expected)
+
+
+def mixed_traffic(count):
+    """Frames of a few flows, each with what must become of it: a reason for a drop, or None."""
+    draw, kinds = random.Random(5), []
+    for source, destination, version in (("192.0.2.2", "203.0.113.1", IP),
+                                         ("2001:db8:1::2", "2001:db8:f::1", IPv6)):
+        ip = version(src=source, dst=destination)
+        expired = version(src=source, dst=destination, **{"ttl" if version is IP else "hlim": 1})
+        kinds += [(TO_ROUTER / ip / UDP(sport=port, dport=9), None) for port in range(1, 9)]
+        kinds += [(TO_ROUTER / ip / TCP(dport=80, flags="A"), None),
+                  (TO_ROUTER / ip / TCP(dport=80, flags="R"), "rule_drop"),
+                  (TO_ROUTER / ip / UDP(sport=1, dport=22), "rule_drop"),
+                  (TO_ROUTER / ip / UDP(sport=7, dport=7), "flow_drop"),
+                  (TO_ROUTER / Dot1Q(vlan=0) / ip / UDP(sport=1, dport=9), None),
+                  (TO_ROUTER / expired / UDP(sport=1, dport=9), "ttl_expired"),
+                  (Ether(src=host_mac("lan"), dst="ff:ff:ff:ff:ff:ff") / ip / UDP(), "broadcast")]
+    four = {"src": "192.0.2.2", "dst": "203.0.113.1"}
+    kinds += [(TO_ROUTER / IP(**four, chksum=1) / UDP(), "bad_checksum"),
+              (TO_ROUTER / IP(src="127.0.0.1", dst="203.0.113.1") / UDP(), "martian"),
+              (TO_ROUTER / IP(**four, options=b"\1\1\1\1") / UDP(sport=1, dport=9), None),
+              (TO_ROUTER / IP(**four, options=b"\1\1\1\1") / UDP(sport=1, dport=22), "rule_drop"),
+              (TO_ROUTER / IP(**four, frag=9, proto=17) / b"\0\1\0\x16....", None),
+              (TO_ROUTER / IP(**four, flags="MF", proto=6) / b"\0\1", "hidden_header"),
+              (TO_ROUTER / IP(**four) / ICMP(), None)]
+    kinds = [(bytes(frame), fate) for frame, fate in kinds]
+    return [(frame + bytes(draw.choice((0, 0, 6))), fate)
+            for frame, fate in draw.choices(kinds, k=count)]
+
+
+@pytest.mark.parametrize("vectors, tags", [("portable", "true"), ("best", "true"),
+                                           ("best", "false")])
+def test_in_full_bursts_of_every_kind_each_packet_keeps_its_fate_and_place(lab, vectors, tags):
+    traffic = mixed_traffic(60_000)
+    _, wan, stats = through(
+        lab, [frame for frame, _ in traffic],
+        ["rule add 1 dport 22 drop", "rule add 2 proto tcp tcp-flags rst/rst drop",
+         "flow add udp 192.0.2.2:7 203.0.113.1:7 drop",
+         "flow add udp [2001:db8:1::2]:7 [2001:db8:f::1]:7 drop"],
+        f"[flows]\ntags = {tags}\n[icmp]\nerrors_per_second = 0\n", f'vectors = "{vectors}"')
+    passing = [one_hop_on(frame[18 if frame[12:14] == b"\x81\0" else 14:])
+               for frame, fate in traffic if fate is None]
+    for version in (4, 6):
+        assert ([packet for packet in forwarded(wan) if packet[0] >> 4 == version]
+                == [packet for packet in passing if packet[0] >> 4 == version])
+    assert ({reason: count for reason, count in stats["drops"].items() if count}
+            == collections.Counter(fate for _, fate in traffic if fate))
+    assert stats["ports"]["wan"]["tx_bytes"] == sum(map(len, wan))

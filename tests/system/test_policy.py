@@ -1,7 +1,9 @@
 """Flows, rules, learning, explain and classify."""
 import collections
 import ipaddress
+import signal
 import socket
+import time
 
 import pytest
 from scapy.layers.inet import ICMP, IP, TCP, UDP, IPOption_NOP
@@ -263,3 +265,28 @@ def test_a_classbench_trace_agrees_with_a_linear_scan(roost, name):
         assert verdict["rule"] == next((number for number, rule in enumerate(rules, 1) if all(
             low <= value <= high for value, (low, high) in zip(header, rule))), None)
     assert roost.json("rule load - --replace", input=roost.ctl("rule show"))["unchanged"] == len(rules)
+
+
+def test_tags_are_turned_off_under_traffic_and_the_flows_stay(lab):
+    roost = lab.start()
+    roost.ctl("flow add udp 192.0.2.2:7 198.51.100.2:9 drop")
+    assert lab.left.pings("198.51.100.2")
+    with_tags, sink = roost.stats()["flows"]["ipv4"]["bytes"], Sink(lab.right, 9)
+    with Stream(lab.left, "198.51.100.2", 9) as stream:
+        roost.config.write_text(roost.config.read_text() + "[flows]\ntags = false\n")
+        roost.process.send_signal(signal.SIGHUP)
+        wait_for(lambda: roost.stats()["flows"]["ipv4"]["bytes"] < with_tags * 0.96)
+    assert len(sink.collect()) == stream.sent
+    send_udp(lab.left, "198.51.100.2", 9, [7, 8])
+    assert sink.collect() == [8]
+
+
+def test_a_full_table_keeps_flows_while_no_other_wants_their_room(lab):
+    roost = lab.start(rest="[flows]\ncapacity = 50\nidle_seconds = 8")
+    roost.ctl("rule add 1 dport 22 drop")
+    sink = Sink(lab.right, 9)
+    send_udp(lab.left, "198.51.100.2", 9, range(1000, 1050))
+    assert len(sink.collect()) == 50
+    wait_for(lambda: roost.stats()["flows"]["ipv4"]["count"] == 50)
+    time.sleep(1.5)  # Six ticks, where a crowded table allows two.
+    assert roost.stats()["flows"]["ipv4"]["count"] == 50

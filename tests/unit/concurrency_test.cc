@@ -236,11 +236,14 @@ TEST(Reclaimer, ACommittedRouteTableKeepsWhatAStalledReaderMayHold) {
   fib.Begin();
   fib.Set(prefix, 1);
   fib.Commit();
-  const fib::Lookahead<Ipv4> image = fib.lookahead();
-  const uint16_t& leaf = image.arena[fib::LeafOffset(image.index[0], 0)];
+  Fib<Ipv4>::Search search;
+  fib.Start({&prefix.address, 1}, search);
+  Fib<Ipv4>::Advance({&prefix.address, 1}, search);
   for (GroupId group = 2; group < 10; ++group, reclaimer.Poll()) {
     fib.Set(prefix, group);
-    ASSERT_EQ(leaf, 1);
+    GroupId seen = kNoRoute;
+    Fib<Ipv4>::Finish({&prefix.address, 1}, search, &seen);
+    ASSERT_EQ(seen, 1);
   }
 }
 

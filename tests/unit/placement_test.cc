@@ -137,12 +137,13 @@ TEST(Schemes, DancingKickoutOutlastsEndlessChurn) {
   EXPECT_EQ(scheme->stashed(), 0);
 }
 
-TEST(Hashes, TabulationKeepsTheDaemonsLoadOnPatternedKeysAndCrcDoesNot) {
+TEST(Hashes, NhAndTabulationKeepTheDaemonsLoadOnPatternedKeysAndCrcDoesNot) {
   for (const std::string_view keys : PatternNames()) {
     for (uint64_t seed = 1; seed <= 8; ++seed) {
-      EXPECT_GT(Filled("bfs", {20'000, 3, 2, 128, 0, 0, seed}, "tabulation", keys).utilisation,
-                0.92)
-          << keys << seed;
+      for (const char* hash : {"nh", "tabulation"}) {
+        EXPECT_GT(Filled("bfs", {20'000, 3, 2, 128, 0, 0, seed}, hash, keys).utilisation, 0.92)
+            << hash << keys << seed;
+      }
     }
     EXPECT_GT(Filled("bfs", {20'000, 3, 2, 128}, "polynomial", keys).utilisation, 0.92) << keys;
   }

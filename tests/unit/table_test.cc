@@ -1,5 +1,6 @@
 #include "lib/cuckoo/table.h"
 
+#include <map>
 #include <set>
 #include <unordered_map>
 
@@ -198,6 +199,103 @@ TEST_P(TracedTable, ALookupTouchesTwoBucketsAndTheStashOnlyWhileItIsInUse) {
   ASSERT_EQ(table.stashed(), 0);
   EXPECT_EQ(most_touched(0, 1000), 2);
   EXPECT_EQ(most_touched(1000, 1000 + kStashBuckets), 0);
+}
+
+// Counts cache lines, those of the table's own few members aside.
+TYPED_TEST(TableTest, ALookupTouchesTwoBucketsLinesAndWithTagsTwoMore) {
+  using Key = FlowKey<TypeParam>;
+  constexpr size_t kBucket = TypeParam::kIsV6 ? 2 : 1;
+  constexpr uint32_t kFlows = 20'000;
+  for (const bool tags : {false, true}) {
+    Table<Key, kFlowSlots, ProductHash<Key>, TracedMemory> table(
+        FlowBuckets(kFlows, {}), 1, {.isa = Isa::kPortable, .tags = tags});
+    for (uint32_t i = 0; i < kFlows; ++i) table.Put(NthFlow<TypeParam>(i), i + 1);
+    table.DrainStash();
+    std::map<size_t, uint32_t> lookups[2];  // Hits and misses, by their lines.
+    for (uint32_t i = 0; i < 2 * kFlows; ++i) {
+      TracedMemory::touched.clear();
+      const Key key = NthFlow<TypeParam>(i);
+      Value value = kAbsent;
+      table.Lookup({&key, 1}, &value);
+      ASSERT_EQ(value, i < kFlows ? i + 1 : kAbsent);
+      std::set<uintptr_t> lines;
+      for (const void* word : TracedMemory::touched) {
+        if (word < &table || word >= &table + 1)
+          lines.insert(std::bit_cast<uintptr_t>(word) / kCacheLine);
+      }
+      ++lookups[i / kFlows][lines.size()];
+    }
+    for (const auto& by_lines : lookups)
+      EXPECT_LE(by_lines.rbegin()->first, 2 * kBucket + (tags ? 2 : 0));
+    EXPECT_GT(lookups[0][tags ? 2 + kBucket : kBucket], kFlows * (tags ? 0.98 : 0.6));
+    EXPECT_GT(lookups[1][tags ? 2 : kBucket], kFlows * (tags ? 0.98 : 0.6));
+  }
+}
+
+// A worker does other work between the steps, and so does the writer.
+TYPED_TEST(TableTest, EntriesThatMoveBetweenTheStepsOfALookupAreFound) {
+  for (const Options& options : EveryWayToLookUp()) {
+    FlowTable<TypeParam> table(32, 1, options);
+    std::vector<FlowKey<TypeParam>> keys;
+    std::vector<Value> wanted;
+    for (Value i = 1; i <= kBurst; ++i)
+      table.Put(keys.emplace_back(NthFlow<TypeParam>(i)), wanted.emplace_back(i));
+    uint32_t next = 1000;
+    const auto churn = [&](bool on) {
+      for (int i = 0; on && i < 8; ++i, ++next) {
+        table.Put(NthFlow<TypeParam>(next), next);
+        table.Erase(NthFlow<TypeParam>(next - 56));
+        table.DrainStash();
+      }
+    };
+    for (int round = 0; round < 2000; ++round) {
+      Search search;
+      std::vector<Value> values(kBurst);
+      table.Start(keys, search);
+      churn(round % 2 == 1);
+      table.Advance(keys, search, values.data());
+      churn(round % 4 >= 2);
+      table.Finish(keys, search, values.data());
+      ASSERT_EQ(values, wanted) << ToString(options.isa) << ", tags " << options.tags;
+    }
+    EXPECT_GT(table.moves().total, 1000);
+  }
+}
+
+TYPED_TEST(TableTest, TablesThatShareADigestPlaceTheirKeysApartAndMarkThem) {
+  for (Options options : EveryWayToLookUp()) {
+    options.digest_seed = 7;
+    options.marks = true;
+    std::vector<FlowKey<TypeParam>> keys;
+    for (size_t i = 0; i < kBurst; ++i) keys.push_back(NthFlow<TypeParam>(i));
+    Search searches[2];
+    for (const uint64_t seed : {0, 1}) {
+      FlowTable<TypeParam> table(13, seed, options);
+      for (Value i = 0; i < kBurst; ++i) table.Put(keys[i], i + 1);
+      Value values[kBurst];
+      table.Start(keys, searches[seed]);
+      table.Advance(keys, searches[seed], values);
+      table.Finish(keys, searches[seed], values);
+      for (size_t i = 0; i < kBurst; ++i) {
+        table.Mark(keys[i], searches[seed], i, i + 1);
+        ASSERT_EQ(searches[seed].digests[i], ProductHash<FlowKey<TypeParam>>(7)(keys[i]));
+      }
+      table.ForEach([](const auto& /*key*/, Value value, uint8_t mark) { EXPECT_EQ(mark, value); });
+    }
+    EXPECT_FALSE(std::ranges::equal(searches[0].firsts, searches[1].firsts));
+  }
+}
+
+// Keys that differ in one place alone are what a scan or an attacker sends.
+TYPED_TEST(TableTest, KeysThatCountInAnyPlaceReachTheFullLoad) {
+  using Key = FlowKey<TypeParam>;
+  for (size_t at = 0; at + 2 <= Key::kBytes; ++at) {
+    FlowTable<TypeParam> table(4000, at, {.stash = false, .digest_seed = at});
+    Key key = {};
+    for (uint16_t i = 0; table.Put(key, 1) == PutResult::kInserted;)
+      StoreRaw(reinterpret_cast<uint8_t*>(&key) + at, ++i);
+    EXPECT_GT(table.size(), table.slots() * 92 / 100) << at;
+  }
 }
 
 TEST(Table, MarksFollowTheirEntries) {

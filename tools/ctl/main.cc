@@ -1,4 +1,5 @@
 // roostctl's grammar and help.
+#include "lib/formats/rules/match_syntax.h"
 #include "tools/ctl/commands.h"
 
 namespace roost::ctl {
@@ -14,6 +15,7 @@ constexpr std::string_view kRouteDetails =
   roostctl route add default via fe80::1 dev wan        # IPv6
   roostctl route add default via inet6 fe80::1 dev wan  # IPv4, through an IPv6 gateway
   roostctl route add 10.0.0.0/8 nexthop via 192.0.2.9 weight 3 nexthop via 192.0.2.10)";
+const std::string kRule = fmt::format("PRIORITY {} accept|drop|reject|via GW", MatchSynopsis());
 constexpr std::string_view kTuple = "PROTO SRC:PORT DST:PORT";
 
 constexpr Option kReplace = {"--replace", "",
@@ -93,8 +95,7 @@ std::vector<Command> PolicyCommands() {
       {"flow flush", "", "Delete all flows", FlushFlows},
       {"flow resize", "N", "Change the capacity of each family, under traffic", ResizeFlows},
       {"rule add",
-       "PRIORITY [iif PORT] [proto P] [from PREFIX] [to PREFIX] [sport A[-B]] [dport A[-B]]\n"
-       "[dscp N] [tcp-flags SET/MASK] [icmp-type N] [fragment] accept|drop|reject|via GW",
+       kRule,
        "Add a rule",
        AddRule,
        {},

@@ -6,13 +6,9 @@
 
 #include "lib/base/status.h"
 #include "lib/base/text.h"
-#include "lib/classify/rule.h"
+#include "lib/formats/rules/match_syntax.h"
 
 namespace roost {
-
-// A name such as "tcp", or a number.
-StatusOr<uint8_t> ParseProtocol(std::string_view word);
-std::string FormatProtocol(uint8_t number);
 
 std::string_view ToString(Verdict verdict);
 StatusOr<Verdict> ParseVerdict(std::string_view word);
@@ -29,25 +25,12 @@ std::string ToString(const FlowTuple& tuple);
 StatusOr<Flow> ParseFlow(std::string_view text);
 std::string ToString(const Flow& flow);
 
-// `A` or `A-B`.
-StatusOr<PortRange> ParsePortRange(std::string_view word);
-std::string ToString(const PortRange& range);
-
-// Names joined by commas, letters as in `SA`, or a number.
-StatusOr<uint8_t> ParseTcpFlagSet(std::string_view word);
-
-// `SET/MASK`
-StatusOr<TcpFlags> ParseTcpFlags(std::string_view word);
-std::string ToString(const TcpFlags& flags);
-
 // What follows `rule add`.
 StatusOr<Rule> ParseRule(std::string_view text);
 
 // The same, but it takes ports with any protocol, as ClassBench rules may have them.
 StatusOr<Rule> ParseStoredRule(std::string_view text);
 
-// Refuses a match that no packet can have.
-Status CheckMatch(const Match& match);
 std::string ToString(const Rule& rule);
 
 }  // namespace roost
