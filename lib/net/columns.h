@@ -53,8 +53,8 @@ Unusual ReadColumns(Isa isa, const AddressFilter& filter, bool keys, Columns<Fam
 
 // What the usual transport headers show, and how long they must be for that.
 struct UsualTransport {
-  uint32_t least_size = UINT32_MAX;
-  uint8_t flags = 0;
+  uint32_t least_size;
+  uint8_t flags;
 };
 inline constexpr UsualTransport kUsualTcp = {transport_internal::kTcpFlagsOffset + 1,
                                              PacketTraits::kHasPorts | PacketTraits::kHasTcpFlags};
@@ -94,7 +94,8 @@ struct PortableColumns {
   template <typename Family>
   static bool ReadTransport(const IpHeader<Family>& ip, Columns<Family>& columns, size_t i) {
     static constexpr auto kByProtocol = [] {
-      std::array<UsualTransport, 256> all;
+      std::array<UsualTransport, 256> all{};
+      all.fill({UINT32_MAX, 0});
       all[protocol::kTcp] = kUsualTcp;
       all[protocol::kUdp] = kUsualUdp;
       return all;
