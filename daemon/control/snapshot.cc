@@ -62,7 +62,7 @@ Task<Status> Restore(Appliance& appliance, const Delta& state, Transactions::Mod
   }
   NeighbourChange neighbours(appliance.statics, true);
   FlowChange flows(appliance.flows, flow_options);
-  RuleChange rules(appliance.rules, {.fit = Fit::kOptional, .replace = true});
+  RuleChange rules(appliance.rules, {.fit = Fit::kOptional, .replace = true, .with_flows = true});
   RouteChange routes(appliance.routes, appliance.transactions, {.fit = Fit::kOptional});
   for (const Delta::NeighbourRow& row : state.neighbours) neighbours.Stage(row);
   CO_RETURN_IF_ERROR(co_await StageFlows(state, flows, appliance.loop));

@@ -16,7 +16,7 @@ struct Burst : Columns<Family> {
 
   bool filtered;     // There are flows or rules, and so keys and traits.
   bool resting;      // It passes the flow table by.
-  uint32_t sampled;  // The one packet whose flow is marked as alive, so a lone packet's always is.
+  uint32_t sampled;  // A random packet, whose flow's mark is fetched.
 
   // A bit for each packet.
   uint32_t to_group;  // Its frame was not for the port alone.

@@ -21,6 +21,14 @@ template <typename Family>
   ring.Push({offers, count});
 }
 
+// One hit in a burst is marked as alive, so a lone packet always is: the sampled one, or the next.
+template <typename Family>
+void MarkAHit(const Lane& lane, const Burst<Family>& burst, uint32_t hits) {
+  const size_t i =
+      (burst.sampled + std::countr_zero(std::rotr(hits, static_cast<int>(burst.sampled)))) % kBurst;
+  burst.inquiry.Mark(i, lane.dataplane.tables.flow_mark.load(std::memory_order_relaxed));
+}
+
 template <typename Family>
 [[gnu::noinline]] void DropOrSteer(Lane& lane, Burst<Family>& burst, const Rulings& rulings) {
   for (const size_t i : Bits(rulings.special)) {
@@ -50,9 +58,7 @@ void Filter(Lane& lane, Burst<Family>& burst) {
 
   if (!burst.resting) {
     lane.floods[Family::kIsV6].Saw(burst.size, hits);
-    if (HasBit(rulings.learned, burst.sampled))
-      burst.inquiry.Mark(burst.sampled,
-                         lane.dataplane.tables.flow_mark.load(std::memory_order_relaxed));
+    if (rulings.learned != 0) MarkAHit(lane, burst, rulings.learned);
     if (rulings.learnable != 0) OfferFlows(lane, burst, rulings);
   }
   if (rulings.special != 0) DropOrSteer(lane, burst, rulings);

@@ -43,10 +43,11 @@ struct Tables {
         flows(std::in_place, reclaimer, config.flows.capacity, config.FlowOptions(salt)),
         rules(reclaimer, std::make_unique<RuleSet>(reclaimer, config.isa, config.workers.size())) {}
 
-  // A hint, as those that it is made of.
+  // The rules first: a transaction publishes flows before rules, so a packet that finds the rules
+  // gone finds the flows that took their place.
   template <typename Family>
   bool Filters(Family family) const {
-    return flows[family].in_use.load(std::memory_order_relaxed) || !rules.Read().empty();
+    return !rules.Read().empty() || flows[family].in_use.load(std::memory_order_relaxed);
   }
 
   Reclaimer reclaimer;

@@ -126,7 +126,7 @@ Task<> RuleChange::Build() {
   RuleSet& set = rules_.set();
   // A set that has been edited for as long as it is large is planned anew.
   constexpr size_t kFreeEdits = 256;
-  const bool in_place = steps_.size() == 1 && tally_.changed == 0 &&
+  const bool in_place = steps_.size() == 1 && tally_.changed == 0 && !options_.with_flows &&
                         rules_.edits < set.by_priority().size() + kFreeEdits &&
                         (tally_.added != 0 ? set.ReserveRoom() : set.CanRemove());
   if (steps_.empty() || in_place) co_return;

@@ -42,6 +42,8 @@ class RuleChange : public Change {
     Expect expect = Expect::kAnything;
     Fit fit = Fit::kRequired;
     bool replace = false;
+    bool with_flows =
+        false;  // They change too. No packet may meet the new rules and the old flows.
   };
 
   struct Difference {

@@ -34,7 +34,7 @@ struct FirstRoundAvx512 {
   static constexpr size_t kLanes = 16;
 
   // What is known of half a burst.
-  struct Half {
+  struct alignas(kCacheLine) Half {
     __m128i heads[kLanes];
     uint32_t equal_words[kLanes];
     uint32_t tails[kLanes];  // The bucket's, with the key's taken from each.
