@@ -150,6 +150,7 @@ Task<Status> Exchange::Fill(Clock::duration patience) {
 Task<StatusOr<bool>> Exchange::ReadHead() {
   parser_ = std::make_unique<Parser>();
   answered_ = streaming_ = false;
+  method_.clear();
   const Clock::time_point deadline = Clock::now() + kHeadPatience;
   while (true) {
     if (!input_.empty()) CO_RETURN_IF_ERROR(parser_->Take(input_));
@@ -244,8 +245,8 @@ std::string Exchange::Head(int code, std::string_view type) const {
 
 Task<bool> Exchange::Respond(int code, std::string_view type, std::string body) {
   answered_ = true;
-  const std::string whole =
-      fmt::format("{}Content-Length: {}\r\n\r\n{}", Head(code, type), body.size(), body);
+  const std::string whole = fmt::format("{}Content-Length: {}\r\n\r\n{}", Head(code, type),
+                                        body.size(), method_ == "HEAD" ? std::string_view() : body);
   co_return co_await Send(whole);
 }
 

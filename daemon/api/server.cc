@@ -80,8 +80,11 @@ StatusOr<api::Handler*> FindHandler(const Exchange& exchange, Audience audience)
   for (const Endpoint& endpoint : kEndpoints) {
     if (endpoint.path != path || endpoint.audience < audience) continue;
     methods.push_back(endpoint.method);
-    if (endpoint.method != exchange.method()) continue;
-    RETURN_IF_ERROR(exchange.target().AllowOnly(endpoint.parameters));
+    // Monitors probe with HEAD, and add parameters of their own to get past caches.
+    const bool for_monitors = endpoint.audience == Audience::kMonitors;
+    if (endpoint.method != exchange.method() && !(for_monitors && exchange.method() == "HEAD"))
+      continue;
+    if (!for_monitors) RETURN_IF_ERROR(exchange.target().AllowOnly(endpoint.parameters));
     return endpoint.handler;
   }
   if (!methods.empty())

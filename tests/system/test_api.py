@@ -126,3 +126,13 @@ def test_the_description_has_every_match_of_the_help(roost):
     fields = {"protocol" if word == "proto" else word.replace("-", "_") for word in words}
     assert {"iif", "fragment"} <= fields <= set(
         DESCRIPTION["components"]["schemas"]["Rule"]["properties"])
+
+
+@pytest.mark.parametrize("path, status", [("/healthz", 200), ("/metrics?t=1", 200),
+                                          ("/v1/stats", 405)])
+def test_head_is_answered_without_a_body(roost, path, status):
+    with roost.connect(f"HEAD {path} HTTP/1.1\r\nConnection: close\r\n\r\n".encode()) as client:
+        answer = client.makefile("rb").read()
+    assert answer.startswith(f"HTTP/1.1 {status} ".encode())
+    assert answer.index(b"\r\n\r\n") == len(answer) - 4
+    assert roost.request("GET", path)[0] == 200
