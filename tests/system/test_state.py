@@ -189,3 +189,14 @@ def test_a_backup_restores_onto_a_running_daemon(lab):
     assert contents(target) == contents(source)
     target.kill()
     assert contents(target.start()) == contents(source)
+
+
+def test_nothing_is_written_over_the_live_state_file(lab):
+    roost = lab.alone(durable=True, rest=SMALL)
+    (lab.folder / "link").symlink_to(roost.state)
+    for command in ("backup", "capture lan -w"):
+        for path in (roost.state, lab.folder / "link"):
+            assert "state file of a running roostd" in roost.refuses(command, path)
+    roost.ctl("route add blackhole 10.0.0.0/8")
+    roost.kill()
+    assert "blackhole 10.0.0.0/8" in roost.start().ctl("route show")

@@ -1,10 +1,12 @@
 // Captures and backups.
 #include <fcntl.h>
+#include <sys/file.h>
 #include <sys/stat.h>
 #include <unistd.h>
 
 #include <cerrno>
 #include <cstring>
+#include <filesystem>
 
 #include "lib/base/file_descriptor.h"
 #include "tools/ctl/support.h"
@@ -16,11 +18,29 @@ Status CannotWrite(const std::string& path) {
   return Failed("{}: cannot write: {}", Escape(path), std::strerror(errno));
 }
 
+// A daemon holds a lock on its state file for as long as it runs.
+Status CheckNotInUse(const std::string& path) {
+  std::error_code ignored;
+  if (!std::filesystem::is_regular_file(path, ignored)) return OkStatus();
+  const FileDescriptor file(open(path.c_str(), O_RDONLY | O_CLOEXEC));
+  if (!file || flock(file.get(), LOCK_SH | LOCK_NB) == 0 || errno != EWOULDBLOCK) return OkStatus();
+  return Invalid("{}: it is locked, as the state file of a running roostd is; name another file",
+                 Escape(path));
+}
+
+// A new name is on disk only once its folder is.
+bool SyncFolderOf(const std::string& path) {
+  const std::filesystem::path folder = std::filesystem::path(path).parent_path() / ".";
+  const FileDescriptor opened(open(folder.c_str(), O_RDONLY | O_DIRECTORY | O_CLOEXEC));
+  // A drop box cannot be opened, and some file systems have no folders to sync.
+  return opened ? fsync(opened.get()) == 0 || errno == EINVAL : errno == EACCES;
+}
+
 // A file, or standard output, that is opened only when the daemon has begun to answer.
 class Destination {
  public:
   static Status Check(const Arguments& arguments, const std::string& path) {
-    if (path != "-") return OkStatus();
+    if (path != "-") return CheckNotInUse(path);
     if (arguments.json()) return Ungrammatical("with --json, name a file to write");
     return isatty(STDOUT_FILENO) == 0
                ? OkStatus()
@@ -108,7 +128,8 @@ Status Backup(const Arguments& arguments) {
   Status status =
       Connect(arguments).Stream("GET", "/v1/backup", nullptr,
                                 [&](std::string_view piece) { return destination.Write(piece); });
-  if (!in_place && status.ok() && (!destination.Sync() || rename(draft.c_str(), path.c_str()) != 0))
+  if (!in_place && status.ok() &&
+      (!destination.Sync() || rename(draft.c_str(), path.c_str()) != 0 || !SyncFolderOf(path)))
     status = CannotWrite(path);
   if (!in_place && !status.ok()) unlink(draft.c_str());
   if (status.ok() && arguments.json()) fmt::print("{}\n", Dump({{"bytes", destination.size()}}));
