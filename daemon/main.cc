@@ -86,6 +86,8 @@ class Daemon {
   }
 
   Task<> Reload() {
+    // One at a time, or one that waits for a transaction would end after a later one that need not.
+    const Mutex::Guard guard = co_await reloading_.Lock();
     const StatusOr<Config> config = LoadConfig(path_);
     Status status = config.status();
     if (status.ok()) status = co_await appliance_.Reload(*config);
@@ -109,6 +111,7 @@ class Daemon {
 
   std::string path_;
   Loop loop_;
+  Mutex reloading_{loop_};
   Dataplane dataplane_;
   Appliance appliance_;
   std::vector<std::jthread> workers_;

@@ -3,7 +3,9 @@ import http.client
 import json
 import random
 import shutil
+import signal
 import sqlite3
+import subprocess
 import threading
 import time
 from pathlib import Path
@@ -200,3 +202,19 @@ def test_nothing_is_written_over_the_live_state_file(lab):
     roost.ctl("route add blackhole 10.0.0.0/8")
     roost.kill()
     assert "blackhole 10.0.0.0/8" in roost.start().ctl("route show")
+
+
+def test_of_two_reloads_behind_a_waiting_change_the_later_wins(lab):
+    roost = lab.alone(durable=True, rest=SMALL)
+    first = roost.config.read_text()
+    holder = sqlite3.connect(roost.state, isolation_level=None)
+    holder.execute("BEGIN EXCLUSIVE")
+    with subprocess.Popen(roost.command("route add blackhole 10.0.0.0/8")):
+        for text in (first.replace("= 1000", "= 2000"), first):
+            time.sleep(0.4)
+            roost.config.write_text(text)
+            roost.process.send_signal(signal.SIGHUP)
+        time.sleep(0.4)
+        holder.close()
+    wait_for(lambda: roost.log().count("reloaded") == 2)
+    assert roost.stats()["flows"]["ipv4"]["capacity"] == 1000
