@@ -40,8 +40,11 @@ Task<Status> GetCapture(Appliance& appliance, Exchange& exchange) {
   if (interface.vlan != 0)
     filter =
         fmt::format("vlan {}", interface.vlan) + (filter.empty() ? "" : " and (" + filter + ")");
-  CO_ASSIGN_OR_RETURN(const auto capture,
-                      Capture::Create(interface.port, filter, dataplane.pool->get()));
+  const auto capture = std::make_shared<Capture>(interface.port, dataplane.pool->get());
+  Status compiled;
+  const auto compile = [&] { compiled = capture->Compile(filter); };
+  co_await appliance.loop.WaitForDisk(compile);
+  CO_RETURN_IF_ERROR(compiled);
   CO_RETURN_IF_ERROR(dataplane.captures.Start(*capture));
   const auto stop = [&](Captures* captures) {
     captures->Stop(capture, dataplane.tables.reclaimer);

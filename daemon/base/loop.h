@@ -34,7 +34,8 @@ class Loop : public Pacer {
   Task<bool> Readable(int descriptor, Clock::duration patience = kForever);
   Task<bool> Writable(int descriptor, Clock::duration patience);
 
-  // Runs `work` on another thread, for work that waits on the disk. It must touch no table.
+  // Runs `work` on another thread, for work that waits on the disk or a name server. It must touch
+  // no table.
   Task<> WaitForDisk(std::function<void()> work);
 
   void ResumeLater(std::coroutine_handle<> task) override;

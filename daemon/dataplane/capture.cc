@@ -14,19 +14,16 @@ Capture::~Capture() {
   for (CapturedFrame frame{}; frames_.Pop({&frame, 1}) == 1;) rte_pktmbuf_free(frame.copy);
 }
 
-StatusOr<std::shared_ptr<Capture>> Capture::Create(PortId port, const std::string& filter,
-                                                   rte_mempool* pool) {
+Status Capture::Compile(const std::string& filter) {
   constexpr size_t kLongestFilter = 2048;
   if (filter.size() > kLongestFilter)
     return Exhausted("a filter has at most {} bytes", kLongestFilter);
-  auto capture = std::make_shared<Capture>(port, pool);
   const std::unique_ptr<pcap_t, void (*)(pcap_t*)> compiler(pcap_open_dead(DLT_EN10MB, UINT16_MAX),
                                                             pcap_close);
-  if (pcap_compile(compiler.get(), capture->filter_.get(), filter.c_str(), 1,
-                   PCAP_NETMASK_UNKNOWN) != 0) {
+  if (pcap_compile(compiler.get(), filter_.get(), filter.c_str(), 1, PCAP_NETMASK_UNKNOWN) != 0) {
     return Invalid("the filter {}: {}", Quote(filter), Escape(pcap_geterr(compiler.get())));
   }
-  return capture;
+  return OkStatus();
 }
 
 void Capture::Offer(PortId port, bool outbound, std::span<rte_mbuf* const> packets) {

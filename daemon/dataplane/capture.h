@@ -27,12 +27,12 @@ class Capture {
  public:
   static constexpr unsigned kQueued = 1024;
 
-  // `filter` is in tcpdump's language; empty passes all.
-  static StatusOr<std::shared_ptr<Capture>> Create(PortId port, const std::string& filter,
-                                                   rte_mempool* pool);
-
   Capture(PortId port, rte_mempool* pool);
   ~Capture();
+
+  // Before it starts. `filter` is in tcpdump's language; empty passes all. It may look names up,
+  // and so must not run on the control thread.
+  Status Compile(const std::string& filter);
 
   // For workers.
   void Offer(PortId port, bool outbound, std::span<rte_mbuf* const> packets);

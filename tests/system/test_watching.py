@@ -3,7 +3,9 @@ import json
 import re
 import shlex
 import signal
+import socket
 import subprocess
+import time
 from pathlib import Path
 
 from lab import TOP, Stream, run, wait_for
@@ -79,3 +81,20 @@ def test_capture_writes_what_tcpdump_reads(lab):
     assert re.findall(r"echo (\w+)", counted) == ["request", "reply", "request"]
     assert endless.count("ICMP6, echo") == 6 and "ICMP echo" not in endless
     wait_for(lambda: roost.stats()["memory"]["free_buffers"] == free)
+
+
+def test_a_name_in_a_capture_filter_holds_nothing_else_up(lab):
+    roost = lab.alone(start=False)
+    (lab.folder / "resolv.conf").write_text("nameserver 127.0.0.1\noptions timeout:4 attempts:1\n")
+    with roost.host.socket(socket.AF_INET, socket.SOCK_DGRAM) as silent:
+        silent.bind(("127.0.0.1", 53))
+        silent.settimeout(10)
+        roost.start("sh", "-c", f'mount --bind {lab.folder}/resolv.conf /etc/resolv.conf && exec "$@"',
+                    "sh")
+        with subprocess.Popen(roost.command("capture lan -w /dev/null host nowhere.test"),
+                              stderr=subprocess.PIPE, text=True) as capture:
+            assert b"nowhere" in silent.recv(512)
+            asked = time.monotonic()
+            roost.stats()
+            assert time.monotonic() - asked < 1
+            assert "unknown host" in capture.stderr.read()
