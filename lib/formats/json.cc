@@ -42,6 +42,7 @@ Action TakeAction(JsonFields& fields) {
   if ((action.verdict == Verdict::kVia) != action.nexthop.via.has_value()) {
     fields.Check("via", Invalid("a gateway goes with the action \"via\", and only with that"));
   }
+  if (action.verdict != Verdict::kVia) action.nexthop = {};
   return action;
 }
 
@@ -58,10 +59,13 @@ FlowTuple TakeTuple(JsonFields& fields) {
   const auto port = [&](std::string_view name) {
     return static_cast<uint16_t>(fields.Number(name, 0, UINT16_MAX).value_or(0));
   };
-  return {fields.Parsed("protocol", ParseProtocol).value_or(0),
-          fields.Parsed("source", ParseAddress).value_or(IpAddress()),
-          fields.Parsed("destination", ParseAddress).value_or(IpAddress()), port("source_port"),
-          port("destination_port")};
+  FlowTuple tuple = {fields.Parsed("protocol", ParseProtocol).value_or(0),
+                     fields.Parsed("source", ParseAddress).value_or(IpAddress()),
+                     fields.Parsed("destination", ParseAddress).value_or(IpAddress()),
+                     port("source_port"), port("destination_port")};
+  tuple.protocol =
+      ProtocolMeant(fields.TextOrDigits("protocol").value_or(""), tuple.protocol, tuple.is_v6());
+  return tuple;
 }
 
 StatusOr<Json> ParseJson(std::string_view text) {
@@ -171,7 +175,7 @@ Json ToJson(const Action& action) {
 
 Json ToJson(const FlowTuple& tuple) {
   Json json;
-  json["protocol"] = FormatProtocol(tuple.protocol);
+  json["protocol"] = FormatProtocol(tuple.protocol, tuple.is_v6());
   json["source"] = ToString(tuple.source);
   json["source_port"] = tuple.source_port;
   json["destination"] = ToString(tuple.destination);
@@ -259,6 +263,8 @@ StatusOr<Rule> RuleFromJson(const Json& json) {
         syntax.form == MatchSyntax::kFlag ? "" : fields.TextOrDigits(syntax.field);
     if (value) fields.Check(syntax.field, syntax.parse(*value, rule));
   }
+  if (std::optional<uint8_t>& number = rule.match.protocol)
+    number = ProtocolMeant(*fields.TextOrDigits("protocol"), *number, !rule.match.AppliesTo(false));
   rule.action = TakeAction(fields);
   RETURN_IF_ERROR(fields.status());
   RETURN_IF_ERROR(CheckMatch(rule.match));

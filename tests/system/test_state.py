@@ -218,3 +218,20 @@ def test_of_two_reloads_behind_a_waiting_change_the_later_wins(lab):
         holder.close()
     wait_for(lambda: roost.log().count("reloaded") == 2)
     assert roost.stats()["flows"]["ipv4"]["capacity"] == 1000
+
+
+def test_rules_and_flows_of_the_api_outlast_a_restart_and_a_listing(lab):
+    roost = lab.alone(durable=True, rest=SMALL)
+    for number, match in enumerate(({"protocol": 1, "to": "2001:db8::/32"},
+                                    {"protocol": "icmp", "to": "2001:db8::/32"},
+                                    {"protocol": "gre", "dport": 80})):
+        assert roost.request("POST", "/v1/rules", {"priority": number, "action": "drop"} | match)[0] == 200
+    assert roost.request("PUT", "/v1/flows", {"protocol": 1, "source": "2001:db8::1",
+                                              "destination": "2001:db8::2", "action": "drop"})[0] == 200
+    before = roost.json("rule show"), roost.json("flow show")
+    assert [entry["protocol"] for entry in sum(before, [])] == ["1", "icmpv6", "47", "1"]
+    roost.kill()
+    roost.start()
+    roost.ctl("rule load --replace -", input=roost.ctl("rule show"))
+    roost.ctl("flow load -", input=roost.ctl("flow show"))
+    assert (roost.json("rule show"), roost.json("flow show")) == before

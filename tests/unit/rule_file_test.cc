@@ -1,5 +1,7 @@
 #include "lib/formats/rules/rule_file.h"
 
+#include "lib/base/random.h"
+#include "lib/formats/json.h"
 #include "lib/formats/rules/rule_syntax.h"
 #include "tests/unit/support.h"
 
@@ -21,6 +23,60 @@ TEST(RuleSyntax, WhatIsShownReadsBackTheSame) {
   for (const char* flags : {"SYN/SYN,ACK", "S/SA", "0x02/0x12", "2/18"}) {
     EXPECT_EQ(Must(ParseTcpFlags(flags)), (TcpFlags{2, 18}));
   }
+}
+
+// Each field has one of its values, or half of the time none.
+Json Drawn(Json object, const Json& choices, Random& random) {
+  for (const auto& [field, values] : choices.items()) {
+    if (random.Below(2) == 0) object[field] = values[random.Below(values.size())];
+  }
+  return object;
+}
+
+constexpr std::string_view kProtocolsAndActions = R"({
+    "protocol": [0, 1, 6, 47, 58, 255, "1", "icmp", "ICMP", "icmpv6", "udp", "gre"],
+    "action": ["accept", "reject", "via"], "via": [null, null, "192.0.2.9", "fe80::1"],
+    "dev": [null, "wan"], "onlink": [true, false]})";
+
+// The state file holds the text, and a listing the JSON.
+TEST(RuleSyntax, WhateverTheApiAcceptsIsStoredAndShownUnchanged) {
+  Json choices = Json::parse(R"({
+      "iif": ["lan", "drop"], "from": ["0.0.0.0/0", "10.0.0.1", "::/0"],
+      "to": ["10.0.0.0/8", "2001:db8::/32"], "sport": [0, "0-65535"], "dport": [80, "1-2"],
+      "dscp": [0, 63], "tcp_flags": [null, "none/none", "syn/all"], "icmp_type": [null, 0, 255],
+      "fragment": [true, false]})");
+  choices.update(Json::parse(kProtocolsAndActions));
+  Random random(1);
+  int accepted = 0;
+  for (int i = 0; i < 10'000; ++i) {
+    const Json json = Drawn({{"priority", i}, {"action", "drop"}}, choices, random);
+    const StatusOr<Rule> rule = RuleFromJson(json);
+    if (!rule.ok()) continue;
+    ++accepted;
+    ASSERT_EQ(Must(ParseStoredRule(ToString(*rule))), *rule) << json;
+    ASSERT_EQ(Must(ParseRule(ToString(*rule))), *rule) << json;
+    ASSERT_EQ(Must(RuleFromJson(ToJson(*rule))), *rule) << json;
+  }
+  EXPECT_GT(accepted, 2000);
+}
+
+TEST(FlowSyntax, WhateverTheApiAcceptsIsShownUnchanged) {
+  Json choices = Json::parse(R"({"source_port": [0, 9], "destination_port": [0, 65535]})");
+  choices.update(Json::parse(kProtocolsAndActions));
+  Random random(2);
+  int accepted = 0;
+  for (int i = 0; i < 4000; ++i) {
+    const char* const host = i % 2 == 0 ? "192.0.2.1" : "2001:db8::1";
+    const Json json =
+        Drawn({{"protocol", "tcp"}, {"source", host}, {"destination", host}, {"action", "drop"}},
+              choices, random);
+    const StatusOr<Flow> flow = FlowFromJson(json);
+    if (!flow.ok()) continue;
+    ++accepted;
+    ASSERT_EQ(Must(ParseFlow(ToString(*flow))), *flow) << json;
+    ASSERT_EQ(Must(FlowFromJson(ToJson(*flow))), *flow) << json;
+  }
+  EXPECT_GT(accepted, 1000);
 }
 
 TEST(RuleSyntax, RefusesWhatCanNeverMatch) {

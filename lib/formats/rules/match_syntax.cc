@@ -47,19 +47,25 @@ std::string FormatTcpFlagSet(uint8_t flags) {
   return text.empty() ? "none" : text;
 }
 
+template <auto Field, auto Parse>
+Status ParseInto(std::string_view text, Rule& rule) {
+  ASSIGN_OR_RETURN(rule.match.*Field, Parse(text));
+  return OkStatus();
+}
+
+// A number is taken as written, with whatever else the rule says.
+std::optional<std::string> PrintProtocol(const Rule& rule) {
+  const Match& match = rule.match;
+  if (!match.protocol) return std::nullopt;
+  return HasStrayPorts(match) ? std::to_string(*match.protocol)
+                              : FormatProtocol(*match.protocol, !match.AppliesTo(false));
+}
+
 // A field of Match, which Parse reads and Print writes.
 template <auto Field, auto Parse, auto Print>
 constexpr MatchSyntax Valued(std::string_view word, std::string_view value, std::string_view field,
                              MatchSyntax::Form form = MatchSyntax::kText) {
-  return {word,
-          value,
-          field,
-          form,
-          [](std::string_view text, Rule& rule) {
-            ASSIGN_OR_RETURN(rule.match.*Field, Parse(text));
-            return OkStatus();
-          },
-          [](const Rule& rule) {
+  return {word, value, field, form, ParseInto<Field, Parse>, [](const Rule& rule) {
             return rule.match.*Field ? std::optional(Print(*(rule.match.*Field))) : std::nullopt;
           }};
 }
@@ -76,7 +82,8 @@ constexpr std::array kSyntaxes = {
         "iif", "PORT", "iif", MatchSyntax::kText,
         [](std::string_view name, Rule& rule) { return CheckName(rule.iif = name, "the port"); },
         [](const Rule& rule) { return rule.iif.empty() ? std::nullopt : std::optional(rule.iif); }},
-    Valued<&Match::protocol, ParseProtocol, FormatProtocol>("proto", "P", "protocol"),
+    MatchSyntax{"proto", "P", "protocol", MatchSyntax::kText,
+                ParseInto<&Match::protocol, ParseProtocol>, PrintProtocol},
     Valued<&Match::from, ParsePrefix, kPlainly>("from", "PREFIX", "from"),
     Valued<&Match::to, ParsePrefix, kPlainly>("to", "PREFIX", "to"),
     Valued<&Match::sport, ParsePortRange, kPlainly>("sport", "A[-B]", "sport"),
@@ -133,7 +140,16 @@ StatusOr<uint8_t> ParseProtocol(std::string_view word) {
                  Quote(word));
 }
 
-std::string FormatProtocol(uint8_t number) {
+uint8_t ProtocolMeant(std::string_view word, uint8_t number, bool for_v6) {
+  return for_v6 && Lower(word) == "icmp" ? protocol::kIcmpv6 : number;
+}
+
+bool HasStrayPorts(const Match& match) {
+  return (match.sport || match.dport) && match.protocol && !HasPorts(*match.protocol);
+}
+
+std::string FormatProtocol(uint8_t number, bool for_v6) {
+  if (for_v6 && number == protocol::kIcmp) return std::to_string(number);
   const auto* const named = std::ranges::find(kProtocols, number, &NamedProtocol::number);
   return named != kProtocols.end() ? std::string(named->name) : std::to_string(number);
 }

@@ -34,7 +34,13 @@ Status CheckMatch(const Match& match);
 
 // A name such as "tcp", or a number.
 StatusOr<uint8_t> ParseProtocol(std::string_view word);
-std::string FormatProtocol(uint8_t number);
+
+// For IPv6 alone "icmp" means ICMPv6, so there the protocol of that name is written as its number.
+std::string FormatProtocol(uint8_t number, bool for_v6 = false);
+uint8_t ProtocolMeant(std::string_view word, uint8_t number, bool for_v6);
+
+// Whether the match has ports and a protocol that has none, as ClassBench rules may.
+bool HasStrayPorts(const Match& match);
 
 // `A` or `A-B`.
 StatusOr<PortRange> ParsePortRange(std::string_view word);

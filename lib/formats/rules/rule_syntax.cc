@@ -83,7 +83,7 @@ StatusOr<FlowTuple> ParseTuple(Words& words) {
   RETURN_IF_ERROR(ParseEndpoint(source, ports, tuple.source, tuple.source_port));
   ASSIGN_OR_RETURN(const std::string_view destination, words.Expect("the destination"));
   RETURN_IF_ERROR(ParseEndpoint(destination, ports, tuple.destination, tuple.destination_port));
-  if (tuple.is_v6() && Lower(name) == "icmp") tuple.protocol = protocol::kIcmpv6;
+  tuple.protocol = ProtocolMeant(name, tuple.protocol, tuple.is_v6());
   RETURN_IF_ERROR(CheckTuple(tuple));
   return tuple;
 }
@@ -100,7 +100,7 @@ Status CheckTuple(const FlowTuple& tuple) {
 }
 
 std::string ToString(const FlowTuple& tuple) {
-  return fmt::format("{} {} {}", FormatProtocol(tuple.protocol),
+  return fmt::format("{} {} {}", FormatProtocol(tuple.protocol, tuple.is_v6()),
                      FormatEndpoint(tuple.source, tuple.source_port),
                      FormatEndpoint(tuple.destination, tuple.destination_port));
 }
@@ -117,14 +117,16 @@ std::string ToString(const Flow& flow) {
   return ToString(flow.tuple) + " " + ToString(flow.action);
 }
 
-StatusOr<Rule> ParseStoredRule(std::string_view text) {
+namespace {
+
+// Sets `protocol` to the word that the text has for that.
+StatusOr<Rule> ParseWords(std::string_view text, std::string_view& protocol) {
   Words words(text);
   Rule rule;
   ASSIGN_OR_RETURN(const std::string_view priority, words.Expect("the priority"));
   ASSIGN_OR_RETURN(rule.priority, ParseNumber<uint32_t>(priority, "the priority"));
 
   std::set<std::string> seen;
-  bool says_icmp = false;
   while (!words.done() && std::ranges::count(kVerdicts, Lower(words.Peek())) == 0) {
     const std::string word = Lower(words.Next());
     const auto syntax = std::ranges::find(MatchSyntaxes(), word, &MatchSyntax::word);
@@ -132,23 +134,30 @@ StatusOr<Rule> ParseStoredRule(std::string_view text) {
     if (!seen.insert(word).second) return Ungrammatical("'{}' is given twice", word);
     const bool has_value = syntax->form != MatchSyntax::kFlag;
     if (has_value && words.done()) return Ungrammatical("'{}' needs a value", word);
-    says_icmp |= word == "proto" && Lower(words.Peek()) == "icmp";
+    if (word == "proto") protocol = words.Peek();
     RETURN_IF_ERROR(syntax->parse(has_value ? words.Next() : "", rule));
   }
   ASSIGN_OR_RETURN(rule.action, ParseAction(words));
 
   Match& match = rule.match;
-  if (says_icmp && !match.AppliesTo(false)) match.protocol = protocol::kIcmpv6;
+  if (match.protocol)
+    match.protocol = ProtocolMeant(protocol, *match.protocol, !match.AppliesTo(false));
   RETURN_IF_ERROR(CheckMatch(match));
   return rule;
 }
 
+}  // namespace
+
+StatusOr<Rule> ParseStoredRule(std::string_view text) {
+  std::string_view protocol;
+  return ParseWords(text, protocol);
+}
+
 StatusOr<Rule> ParseRule(std::string_view text) {
-  ASSIGN_OR_RETURN(Rule rule, ParseStoredRule(text));
-  const Match& match = rule.match;
-  if ((match.sport || match.dport) && match.protocol && !HasPorts(*match.protocol)) {
-    return Invalid("protocol {} has no ports", FormatProtocol(*match.protocol));
-  }
+  std::string_view protocol;
+  ASSIGN_OR_RETURN(Rule rule, ParseWords(text, protocol));
+  if (HasStrayPorts(rule.match) && !ParseNumber<uint8_t>(protocol, "").ok())
+    return Invalid("protocol {} has no ports", FormatProtocol(*rule.match.protocol));
   return rule;
 }
 

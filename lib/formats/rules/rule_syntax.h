@@ -25,7 +25,7 @@ std::string ToString(const FlowTuple& tuple);
 StatusOr<Flow> ParseFlow(std::string_view text);
 std::string ToString(const Flow& flow);
 
-// What follows `rule add`.
+// What follows `rule add`. It refuses ports with a protocol that is named and has none.
 StatusOr<Rule> ParseRule(std::string_view text);
 
 // The same, but it takes ports with any protocol, as ClassBench rules may have them.
