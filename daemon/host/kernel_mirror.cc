@@ -40,6 +40,8 @@ bool KernelMirror::AddHops(const KernelMessage& message, uint32_t weight, int de
     return true;
   }
   for (const KernelHop& hop : message.hops) {
+    left_out_dead_ |= hop.dead;
+    if (hop.dead) continue;
     if (hop.object != 0) {
       const auto object = objects_.find(hop.object);
       if (depth > 1 || object == objects_.end() ||
@@ -136,6 +138,8 @@ Task<Status> KernelMirror::Dump() {
   objects_.clear();
   doubled_.clear();
   unfollowed_.clear();
+  links_.clear();
+  left_out_dead_ = false;
   ports_by_index_.clear();
   stats_.skipped = 0;
   ++stats_.dumps;
@@ -187,12 +191,13 @@ bool KernelMirror::Take(const KernelMessage& message,
   }
   if (message.kind == KernelMessage::kLink) {
     ports_by_index_.erase(message.id);
-    const bool was_up =
-        std::exchange(links_.try_emplace(message.id, true).first->second, message.link_up);
-    if (message.removed) links_.erase(message.id);
-    return !message.removed && (message.link_up || !was_up);
+    // A link that has said nothing since the dump may have been in any state.
+    const auto [known, added] = links_.try_emplace(message.id, IFF_UP | IFF_RUNNING);
+    const uint32_t before = std::exchange(known->second, message.link_state);
+    const bool lost = message.removed || (before & ~message.link_state) != 0;
+    return !lost && !(left_out_dead_ && (added || before != message.link_state));
   }
-  return message.kind != KernelMessage::kAddress;
+  return message.kind != KernelMessage::kAddress || !(message.removed || left_out_dead_);
 }
 
 Task<bool> KernelMirror::ApplyMessages() {

@@ -3,6 +3,7 @@
 // It subscribes, dumps, replaces the tag with the dump, and then follows the messages. Whenever the
 // messages cannot tell the whole story it dumps again: after the kernel has dropped some, and after
 // a link, an address or a next-hop object has gone, since routes then vanish without a word.
+// Dead paths come to life as silently, with a link or an address.
 #pragma once
 
 #include <map>
@@ -67,9 +68,10 @@ class KernelMirror {
   std::map<std::string, std::string> ports_by_linux_name_;
   std::map<uint32_t, std::string> ports_by_index_;
   std::map<uint32_t, KernelMessage> objects_;
-  std::map<uint32_t, bool> links_;
-  std::set<Identity> doubled_;     // Linux has several routes with this prefix and metric.
-  std::set<Identity> unfollowed_;  // Linux has a route here that Roost has left out.
+  std::map<uint32_t, uint32_t> links_;  // Their states.
+  bool left_out_dead_ = false;          // A path that may come to life.
+  std::set<Identity> doubled_;          // Linux has several routes with this prefix and metric.
+  std::set<Identity> unfollowed_;       // Linux has a route here that Roost has left out.
   Stats stats_;
 };
 

@@ -2,6 +2,7 @@
 import ipaddress
 import json
 import signal
+import time
 
 import pytest
 
@@ -23,7 +24,7 @@ def linux_routes(lab):
             prefix = str(ipaddress.ip_network(route["dst"].replace("default", default)))
             hops = {(hop.get("gateway") or hop.get("via", {}).get("host"), hop["dev"][:-1],
                      hop.get("weight", 1)) for hop in route.get("nexthops", [route])
-                    if "type" not in route}
+                    if "type" not in route and "dead" not in hop.get("flags", [])}
             routes.setdefault((prefix, route.get("metric", 0)), (route.get("type", "unicast"), hops))
     return routes
 
@@ -103,3 +104,26 @@ def test_the_mirror_recovers_from_lost_messages(lab, mirror):
     expected = linux_routes(lab)
     wait_for(lambda: mirrored(mirror) == expected, 60)
     assert len(expected) == 62_000 and mirror.stats()["kernel"]["dumps"] > dumps
+
+
+def test_a_link_that_lost_carrier_and_is_then_set_down_takes_its_routes(lab, mirror):
+    lab.router.ip(f"route add {FAR4} via 198.51.100.2 table 100")
+    wait_for(lambda: len(mirrored(mirror)) == 1)
+    dumps = mirror.stats()["kernel"]["dumps"]
+    lab.right.ip("link set eth0 down")
+    wait_for(lambda: "state DOWN" in lab.router.ip("link show wan0")
+             and mirror.stats()["kernel"]["dumps"] > dumps)
+    time.sleep(0.3)
+    lab.router.ip("link set wan0 down")
+    assert linux_routes(lab) == {}
+    wait_for(lambda: mirrored(mirror) == {})
+
+
+def test_a_path_is_left_out_while_linux_marks_it_dead(lab, mirror):
+    lab.router.ip(f"route add {FAR4} table 100 nexthop via 198.51.100.2 nexthop via 198.18.0.2")
+    for change, paths in (("link set alt0 down", 1), ("link set alt0 up", 2),
+                          ("address del 198.18.0.1/24 dev alt0", 1),
+                          ("address add 198.18.0.1/24 dev alt0", 2)):
+        lab.router.ip(change)
+        wait_for(lambda: mirrored(mirror) == linux_routes(lab))
+        assert len(mirrored(mirror)[FAR4, 0][1]) == paths, change

@@ -38,6 +38,7 @@ void TakePaths(ByteCursor paths, KernelMessage& message) {
   while (paths.more()) {
     const auto path = paths.Raw<rtnexthop>();
     KernelHop hop = {{}, static_cast<uint32_t>(path.rtnh_ifindex), path.rtnh_hops + 1U};
+    hop.dead = (path.rtnh_flags & RTNH_F_DEAD) != 0;
     ForEachAttribute(
         paths.Cut(path.rtnh_len - sizeof(path)),
         [&](uint16_t type, ByteCursor& value) { TakeHopAttribute(type, value, hop, message); });
@@ -59,7 +60,7 @@ bool TakeRoute(ByteCursor& body, KernelMessage& message) {
   message.plain = route.rtm_type == RTN_UNICAST || message.type != RouteType::kUnicast;
   if (route.rtm_src_len != 0 || route.rtm_tos != 0) return false;
 
-  KernelHop only;
+  KernelHop only = {.dead = (route.rtm_flags & RTNH_F_DEAD) != 0};
   ForEachAttribute(body, [&](uint16_t type, ByteCursor& value) {
     if (type == RTA_DST) address = TakeAddress(value);
     if (type == RTA_TABLE) message.id = value.Raw<uint32_t>();
@@ -105,8 +106,8 @@ bool TakeBody(uint16_t type, ByteCursor& body, KernelMessage& message) {
     const auto link = body.Raw<ifinfomsg>();
     message.kind = KernelMessage::kLink;
     message.id = link.ifi_index;
-    message.link_up = (link.ifi_flags & IFF_UP) != 0 && (link.ifi_flags & IFF_RUNNING) != 0;
-  } else if (type == RTM_DELADDR) {
+    message.link_state = link.ifi_flags & (IFF_UP | IFF_RUNNING);
+  } else if (type == RTM_NEWADDR || type == RTM_DELADDR) {
     message.kind = KernelMessage::kAddress;
   } else if (type == NLMSG_DONE || type == NLMSG_ERROR) {
     message.error = body.size() >= sizeof(int) ? static_cast<int>(-body.Raw<uint32_t>()) : 0;

@@ -16,6 +16,7 @@ struct KernelHop {
   uint32_t interface = 0;
   uint32_t weight = 1;
   uint32_t object = 0;  // A next-hop object that stands in for the first two.
+  bool dead = false;    // Linux does not use it.
 };
 
 struct KernelMessage {
@@ -36,8 +37,8 @@ struct KernelMessage {
   // or with an encapsulation.
   bool plain = true;
 
-  uint32_t id = 0;  // The route's table, the next-hop object's number, or the link's index.
-  bool link_up = false;
+  uint32_t id = 0;          // The route's table, the next-hop object's number, or the link's index.
+  uint32_t link_state = 0;  // Which of IFF_UP and IFF_RUNNING it has.
   int error = 0;
   IpPrefix prefix;
   uint32_t metric = 0;
