@@ -23,7 +23,7 @@ class FloodGuard {
   }
 
  private:
-  static constexpr int kRest = 6;
+  static constexpr int kRest = 14;
 
   int to_rest_ = 0;
 };
