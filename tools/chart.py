@@ -1,4 +1,4 @@
-"""Draws docs/ratios.svg from the first table of docs/performance.md."""
+"""Draws docs/ratios.svg from the tables in docs/performance.md."""
 import math
 import re
 from pathlib import Path
