@@ -75,7 +75,9 @@ class RuleHarness {
       RuleMatch matches[kBurst];
       // Every other burst comes in two parts, the later one first.
       const size_t split = bursts % 2 * random_.Below(kBurst);
-      uint32_t whole_flows = set_->Classify<Family>(std::span(keys).subspan(split), traits + split, matches + split) << split;
+      uint32_t whole_flows =
+          set_->Classify<Family>(std::span(keys).subspan(split), traits + split, matches + split)
+          << split;
       whole_flows |= set_->Classify<Family>({keys, split}, traits, matches);
       for (size_t i = 0; i < kBurst; ++i) {
         const uint32_t priority = set_->rule(SlotOf(matches[i])).priority;
