@@ -48,7 +48,7 @@ TEST(RuleSyntax, WhateverTheApiAcceptsIsStoredAndShownUnchanged) {
   choices.update(Json::parse(kProtocolsAndActions));
   Random random(1);
   int accepted = 0;
-  for (int i = 0; i < 10'000; ++i) {
+  for (uint32_t i = 0; i < 10'000; ++i) {
     const Json json = Drawn({{"priority", i}, {"action", "drop"}}, choices, random);
     const StatusOr<Rule> rule = RuleFromJson(json);
     if (!rule.ok()) continue;

@@ -266,8 +266,8 @@ TYPED_TEST(TableTest, TablesThatShareADigestPlaceTheirKeysApartAndMarkThem) {
   for (Options options : EveryWayToLookUp()) {
     options.digest_seed = 7;
     options.marks = true;
-    std::vector<FlowKey<TypeParam>> keys;
-    for (size_t i = 0; i < kBurst; ++i) keys.push_back(NthFlow<TypeParam>(i));
+    std::vector<FlowKey<TypeParam>> keys(kBurst);
+    for (size_t i = 0; i < kBurst; ++i) keys[i] = NthFlow<TypeParam>(i);
     Search searches[2];
     for (const uint64_t seed : {0, 1}) {
       FlowTable<TypeParam> table(13, seed, options);
