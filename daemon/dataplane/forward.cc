@@ -79,16 +79,17 @@ template <typename Family>
 // Takes what the earlier stages know of the flow.
 template <typename Family>
 uint64_t FlowHashOf(const NextHopTable& next_hops, const Burst<Family>& burst, size_t i) {
-  if (!burst.filtered) {
-    FlowKey<Family> key;
-    const bool is_fragment = ParseTransport(burst.Packet(i), key).Has(PacketTraits::kFragment);
-    return next_hops.HashFlow(key, is_fragment);
+  FlowKey<Family> parsed;
+  const PacketTraits traits =
+      burst.filtered ? burst.traits[i] : ParseTransport(burst.Packet(i), parsed);
+  const FlowKey<Family>& key = burst.filtered ? burst.keys[i] : parsed;
+  if (key.protocol == kIcmpOf<Family>) [[unlikely]] {
+    if (const auto flow = AnswerToQuoted(burst.Packet(i), key, traits))
+      return next_hops.HashFlow(*flow, false);
   }
-  const Inquiry<Family>& inquiry = burst.inquiry;
-  const bool is_fragment = burst.traits[i].Has(PacketTraits::kFragment);
-  return inquiry.flows() != nullptr && !is_fragment
-             ? inquiry.digest(i)
-             : next_hops.HashFlow(burst.keys[i], is_fragment);
+  const bool is_fragment = traits.Has(PacketTraits::kFragment);
+  const bool has_digest = burst.filtered && burst.inquiry.flows() != nullptr && !is_fragment;
+  return has_digest ? burst.inquiry.digest(i) : next_hops.HashFlow(key, is_fragment);
 }
 
 // Packets for several paths, for the link itself, and for nowhere.

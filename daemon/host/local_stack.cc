@@ -25,8 +25,8 @@ Transport TransportOf(Bytes packet) {
 
 }  // namespace
 
-StatusOr<Hop> LocalStack::Route(const IpAddress& destination,
-                                std::optional<InterfaceId> scope) const {
+StatusOr<Hop> LocalStack::Route(const IpAddress& destination, std::optional<InterfaceId> scope,
+                                Bytes offender) const {
   if (scope && destination.IsLinkLocal()) return Hop{*scope, destination};
   if (destination.is_v6() && destination.IsLinkLocal())
     return Invalid("a link-local address needs 'dev PORT'");
@@ -35,8 +35,10 @@ StatusOr<Hop> LocalStack::Route(const IpAddress& destination,
       WithFamily(destination.is_v6(), [&]<typename Family>(Family family) {
         const GroupId group = dataplane_.tables.fibs[family].Lookup(destination.As(family));
         if (next_hops.group(group).kind != Forwarding::kMultipath) return next_hops.group(group);
+        const std::optional<FlowKey<Family>> flow = AnswerTo<Family>(offender);
         return next_hops.Choose(
-            group, next_hops.HashFlow(FlowKey<Family>{{}, destination.As(family)}, true));
+            group,
+            next_hops.HashFlow(flow.value_or(FlowKey<Family>{{}, destination.As(family)}), !flow));
       });
   if (const std::optional<Drop> reason = DropFor(forwarding)) {
     return NotFound("cannot send to {}: {}", destination,
@@ -85,7 +87,7 @@ void LocalStack::Complain(Bytes offender, InterfaceId ingress, IcmpError error,
   TokenBucket& allowance = error == IcmpError::kTooBig ? too_big_errors_ : errors_;
   if (!DeservesError(offender) || dataplane_.interfaces.IsBroadcast(DestinationOf(offender)))
     return;
-  const StatusOr<Hop> hop = Route(SourceOf(offender), ingress);
+  const StatusOr<Hop> hop = Route(SourceOf(offender), ingress, offender);
   if (!hop.ok() || !allowance.Take(dataplane_.icmp_errors_per_second, kBurstOfErrors, Clock::now()))
     return;
   IcmpMessage message = ErrorAbout(offender, error, parameter);

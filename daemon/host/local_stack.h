@@ -54,8 +54,10 @@ class LocalStack {
   bool Consume(Bytes datagram, InterfaceId ingress);
   void Complain(Bytes offender, InterfaceId ingress, IcmpError error, uint32_t parameter);
 
-  // `scope` is the link that a link-local destination is on.
-  StatusOr<Hop> Route(const IpAddress& destination, std::optional<InterfaceId> scope) const;
+  // `scope` is the link that a link-local destination is on. An error about an `offender` takes the
+  // path of its answers.
+  StatusOr<Hop> Route(const IpAddress& destination, std::optional<InterfaceId> scope,
+                      Bytes offender = {}) const;
 
   // Chooses a source if the message has no unicast one.
   Status Send(IcmpMessage message, const Hop& hop);

@@ -77,6 +77,35 @@ void Fill(Ipv6Header& ip, const IcmpMessage& message, size_t size, uint16_t /*id
 
 bool IcmpMessage::IsError() const { return IsErrorType(is_v6(), type); }
 
+template <typename Family>
+std::optional<FlowKey<Family>> AnswerTo(Bytes packet) {
+  if (packet.size() < sizeof(IpHeader<Family>) || !IsWhole<Family>(packet.data(), SIZE_MAX))
+    return std::nullopt;
+  FlowKey<Family> key;
+  const PacketTraits traits = ParseTransport(packet, key);
+  if (HasPorts(key.protocol) && !traits.Has(PacketTraits::kHasPorts)) return std::nullopt;
+  return FlowKey<Family>{key.destination, key.source, key.destination_port, key.source_port,
+                         key.protocol};
+}
+
+template <typename Family>
+std::optional<FlowKey<Family>> AnswerToQuoted(Bytes packet, const FlowKey<Family>& key,
+                                              const PacketTraits& traits) {
+  const size_t quote = traits.transport_offset + sizeof(IcmpHeader);
+  if (!traits.Has(PacketTraits::kHasIcmpType) || traits.is_odd() ||
+      !IsErrorType(Family::kIsV6, traits.detail) || quote > packet.size())
+    return std::nullopt;
+  const std::optional<FlowKey<Family>> answer = AnswerTo<Family>(packet.subspan(quote));
+  return answer && answer->destination == key.destination ? answer : std::nullopt;
+}
+
+template std::optional<FlowKey<Ipv4>> AnswerTo(Bytes);
+template std::optional<FlowKey<Ipv6>> AnswerTo(Bytes);
+template std::optional<FlowKey<Ipv4>> AnswerToQuoted(Bytes, const FlowKey<Ipv4>&,
+                                                     const PacketTraits&);
+template std::optional<FlowKey<Ipv6>> AnswerToQuoted(Bytes, const FlowKey<Ipv6>&,
+                                                     const PacketTraits&);
+
 std::optional<IcmpMessage> ParseIcmp(Bytes packet) {
   return WithFamily(IsV6(packet), [&]<typename Family>(Family) -> std::optional<IcmpMessage> {
     FlowKey<Family> key;

@@ -5,7 +5,7 @@
 #include <optional>
 #include <string>
 
-#include "lib/net/headers.h"
+#include "lib/net/transport.h"
 
 namespace roost {
 
@@ -57,6 +57,17 @@ IcmpMessage ErrorAbout(Bytes offender, IcmpError error, uint32_t parameter);
 
 // The second word of the echo request that an error quotes, if it quotes one.
 std::optional<uint32_t> QuotedEcho(const IcmpMessage& error);
+
+// The flow that answers a packet, if its ports show. An error about the packet must take that
+// flow's path, since of several servers with one address only the one at its end knows the
+// connection.
+template <typename Family>
+std::optional<FlowKey<Family>> AnswerTo(Bytes packet);
+
+// The same for the packet that this one quotes, if it is a whole error to that one's sender.
+template <typename Family>
+std::optional<FlowKey<Family>> AnswerToQuoted(Bytes packet, const FlowKey<Family>& key,
+                                              const PacketTraits& traits);
 
 // "host unreachable"
 std::string DescribeError(const IcmpMessage& error);
