@@ -61,3 +61,9 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "{{ $labels.instance }} refuses changes, since it cannot write its state file"
+
+      - alert: RoostInactiveState
+        expr: roost_inactive_rules + roost_inactive_next_hops > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "Stored rules or next hops on {{ $labels.instance }} no longer fit its ports"

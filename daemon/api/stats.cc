@@ -109,8 +109,11 @@ Json GatherStats(const Appliance& appliance) {
     stats["flows"][family] = FlowStats<Family>(appliance);
   });
   stats["next_hop_groups"] = appliance.groups.size();
+  stats["inactive_next_hops"] = appliance.groups.inactive_hops();
   const RuleSet& rules = appliance.rules.set();
-  stats["rules"] = {{"count", rules.by_priority().size()}, {"bytes", rules.bytes()}};
+  stats["rules"] = {{"count", rules.by_priority().size()},
+                    {"bytes", rules.bytes()},
+                    {"inactive", appliance.rules.inactive}};
   stats["neighbours"] = NeighbourStats(appliance.neighbours);
 
   const Transactions::Stats& transactions = appliance.transactions.stats();

@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <set>
 
+#include "daemon/base/log.h"
 #include "lib/base/text.h"
 #include "lib/formats/routes/route_syntax.h"
 
@@ -93,6 +94,11 @@ StatusOr<GroupId> Groups::Acquire(Target target, Fit fit) {
     return Exhausted("at most {} distinct sets of next hops can be in use",
                      WithCommas(kGroupIds - 1));
   }
+  for (size_t i = 0; i < places.size(); ++i) {
+    if (places[i].ok() || ++inactive_hops_ > kMostNamedInactive) continue;
+    LogWarning("the stored next hop '{}' is inactive: {}",
+               FormatNextHop(group.target.nexthops[i], true), Message(places[i].status()));
+  }
   by_target_.emplace(group.target, *id);
   groups_[*id] = std::move(group);
   down_[*id] = IsDown(*id);
@@ -103,6 +109,7 @@ StatusOr<GroupId> Groups::Acquire(Target target, Fit fit) {
 
 void Groups::Release(GroupId id) {
   if (id == kNoRoute || --groups_[id].references != 0) return;
+  inactive_hops_ -= target(id).nexthops.size() - groups_[id].paths.size();
   Unpin(groups_[id]);
   by_target_.erase(groups_[id].target);
   groups_[id] = {};

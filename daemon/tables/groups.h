@@ -15,6 +15,9 @@ namespace roost {
 // An operator's word must fit the ports. What was stored is kept even if it no longer does.
 enum class Fit : uint8_t { kRequired, kOptional };
 
+// The log names this many inactive rules, and as many next hops. The statistics count all.
+inline constexpr size_t kMostNamedInactive = 20;
+
 class Groups {
  public:
   Groups(Dataplane& dataplane, Gateways& gateways);
@@ -37,6 +40,9 @@ class Groups {
   // The groups that routing passes over.
   const GroupSet& down() const { return down_; }
   size_t size() const { return by_target_.size(); }
+
+  // Stored next hops that no longer fit the ports.
+  size_t inactive_hops() const { return inactive_hops_; }
 
   // After a link has changed, brings the workers' table up to date.
   void FollowLinks();
@@ -64,6 +70,7 @@ class Groups {
   std::vector<Group> groups_;
   std::map<Target, GroupId> by_target_;
   GroupSet down_;
+  size_t inactive_hops_ = 0;
 };
 
 // The groups that a change has taken while staging. It gives them back when it is destroyed.

@@ -2,6 +2,7 @@
 
 #include <algorithm>
 
+#include "daemon/base/log.h"
 #include "lib/base/text.h"
 #include "lib/formats/rules/rule_syntax.h"
 
@@ -157,6 +158,10 @@ void RuleChange::Publish() {
     if (after != nullptr && after->decision.group != kNoRoute)
       rules_.groups.Acquire(after->decision.group);
     if (set.decision(before).group != kNoRoute) released_.push_back(set.decision(before).group);
+    if (before != kNoRule && !rules_.IsActive(set.rule(before))) --rules_.inactive;
+    if (after != nullptr && !rules_.IsActive(*after) && ++rules_.inactive <= kMostNamedInactive)
+      LogWarning("the rule '{}' is inactive: its port or its gateway has left the config",
+                 rules_.RuleOf(*after));
   }
   if (aside_) {
     rules_.edits = 0;

@@ -34,6 +34,8 @@ struct Rules {
 
   // Changes in place since the set's groups were planned.
   size_t edits = 0;
+
+  size_t inactive = 0;
 };
 
 class RuleChange : public Change {

@@ -94,3 +94,14 @@ tests:
         exp_alerts:
           - exp_labels: {severity: critical, instance: a}
             exp_annotations: {summary: "a refuses changes, since it cannot write its state file"}
+  - interval: 1m
+    input_series:
+      - {series: 'roost_inactive_rules{instance="a"}', values: 0+0x9 1+0x20}
+      - {series: 'roost_inactive_next_hops{instance="a"}', values: 0+0x30}
+    alert_rule_test:
+      - {alertname: RoostInactiveState, eval_time: 9m}
+      - alertname: RoostInactiveState
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a}
+            exp_annotations: {summary: "Stored rules or next hops on a no longer fit its ports"}

@@ -235,3 +235,25 @@ def test_rules_and_flows_of_the_api_outlast_a_restart_and_a_listing(lab):
     roost.ctl("rule load --replace -", input=roost.ctl("rule show"))
     roost.ctl("flow load -", input=roost.ctl("flow show"))
     assert (roost.json("rule show"), roost.json("flow show")) == before
+
+
+def test_what_has_lost_its_port_is_logged_and_counted_until_it_goes(lab):
+    roost = lab.alone(durable=True, rest=SMALL)
+    for command in ("rule add 1 iif wan drop", "rule add 2 iif lan drop",
+                    "route add 10.0.0.0/8 via 198.51.100.2"):
+        roost.ctl(command)
+
+    def inactive():
+        stats = roost.stats()
+        return stats["rules"]["inactive"], stats["inactive_next_hops"]
+
+    assert inactive() == (0, 0)
+    roost.stop()
+    roost.config.write_text(roost.config.read_text().replace('"wan"', '"other"'))
+    roost.start()
+    assert "the rule '1 iif wan drop' is inactive" in roost.log() and "iif lan" not in roost.log()
+    assert "next hop 'via 198.51.100.2 dev wan' is inactive" in roost.log()
+    assert inactive() == (1, 1)
+    roost.ctl("rule del 1")
+    roost.ctl("route del 10.0.0.0/8")
+    assert inactive() == (0, 0)
