@@ -491,6 +491,6 @@ components:
           required: [ipv4, ipv6]
           additionalProperties:
             required: [count, configured, learned, capacity, slots, load, bytes, hits, misses, most_moves, stash]
-        rules: {required: [count, bytes]}
+        rules: {required: [count, bytes, inactive]}
         neighbours: {required: [count, capacity, pinned, held_packets, states]}
         memory: {required: [resident_bytes, buffers, free_buffers]}
