@@ -21,7 +21,7 @@ Appliance::Appliance(Config settings, Dataplane& shared, Loop& shared_loop)
       groups(dataplane, neighbours),
       routes(dataplane.tables, groups, loop),
       flows(dataplane, groups, loop, config),
-      rules{dataplane, groups, flows, loop, config.isa},
+      rules{dataplane, groups, flows, loop},
       taps(dataplane, output, loop),
       local(dataplane, output, neighbours, taps, loop) {
   neighbours.on_unreachable = [this](Neighbours::Held held) {

@@ -147,8 +147,8 @@ Task<> RuleChange::Build() {
     co_await rules_.loop.Step();
   }
   Dataplane& dataplane = rules_.dataplane;
-  aside_ = co_await RuleSet::Build(dataplane.tables.reclaimer, rules_.isa, dataplane.workers(), all,
-                                   rules_.loop);
+  aside_ = co_await RuleSet::Build(dataplane.tables.reclaimer, dataplane.isa, dataplane.workers(),
+                                   all, rules_.loop);
 }
 
 void RuleChange::Publish() {

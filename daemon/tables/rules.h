@@ -27,7 +27,6 @@ struct Rules {
   Groups& groups;
   Flows& flows;
   Loop& loop;
-  Isa isa;
 
   // Ports that stored rules name and the config does not, numbered from kMostInterfaces.
   std::vector<std::string> absent_ports;

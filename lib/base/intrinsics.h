@@ -1,4 +1,4 @@
-// The compiler's vector intrinsics.
+// The compiler's vector intrinsics, and what kernels of any width need with them.
 #pragma once
 
 // GCC 12 takes the undefined vectors within its own intrinsics for mistakes.
@@ -9,3 +9,14 @@
 #endif
 #include <immintrin.h>
 #pragma GCC diagnostic pop
+
+namespace roost {
+
+// Has the compiler load lanes that were stored in `object`, where it would extract each from its
+// register in two slow steps.
+template <typename T>
+inline void KeepInMemory(T& object) {
+  asm("" : "+m"(object));
+}
+
+}  // namespace roost

@@ -26,13 +26,6 @@ template <auto Function>
   return _mm512_set1_epi32(static_cast<int>(value));
 }
 
-// Has the compiler load lanes that were stored in `object`, where it would extract each from its
-// register in two slow steps.
-template <typename T>
-inline void KeepInMemory(T& object) {
-  asm("" : "+m"(object));
-}
-
 [[ROOST_AVX512]] inline __m512i SwapBytes(__m512i words) {
   return _mm512_shuffle_epi8(words,
                              _mm512_set4_epi32(0x0c0d0e0f, 0x08090a0b, 0x04050607, 0x00010203));

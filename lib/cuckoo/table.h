@@ -63,14 +63,9 @@ class Table {
     return value;
   }
 
-  // Sets the key's mark, a byte outside the buckets that follows its entry. A mark that races with
-  // a move may be lost or land on another entry. Needs Options::marks.
-  void Mark(const Key& key, uint8_t mark) const {
-    const auto position = Locate(key, shared_.hash(key));
-    if (position && MarkAt(*position) != mark) SetMark(*position, mark);
-  }
-
-  // The same for a key that a search has found, without a wait for memory if FetchMark came first.
+  // Mark sets the mark of a key that a search has found: a byte outside the buckets that follows
+  // its entry. It waits for no memory if FetchMark came first. A mark that races with a move may be
+  // lost or land on another entry. Both need Options::marks.
   void FetchMark(const Search& search, size_t i) const {
     Memory::Prefetch(&marks_[size_t{search.firsts[i]} * Slots]);
     Memory::Prefetch(&marks_[size_t{search.seconds[i]} * Slots]);

@@ -18,12 +18,9 @@ namespace roost {
 
 template <typename Family>
 struct alignas(kCacheLine) Columns {
-  // The first bytes at each header can be read, however short its packet is.
-  static constexpr size_t kReadable = sizeof(IpHeader<Family>) + 16;
-
   Bytes Packet(size_t i) const { return {BytesOf(*headers[i]).data(), sizes[i]}; }
 
-  // These are given.
+  // These are given. A fixed header and 16 bytes more can be read, however short the packet is.
   IpHeader<Family>* headers[kBurst];
   uint16_t sizes[kBurst];  // Of all that follows the Ethernet header, until the packet is checked.
   InterfaceId ingress[kBurst];

@@ -63,7 +63,7 @@ class Avx2Columns {
     avx2::Store(places, words[kSource] * AddressFilter::kMixer >> (32 - AddressFilter::kBits));
     avx2::Store(places + 8,
                 words[kDestination] * AddressFilter::kMixer >> (32 - AddressFilter::kBits));
-    asm("" : "+m"(places));  // Or each lane is extracted from its register, in two slow steps.
+    KeepInMemory(places);
     const uint8_t* const added = filter.added();
     uint8_t any = 0;
 #pragma GCC unroll 16

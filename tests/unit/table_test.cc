@@ -300,10 +300,7 @@ TYPED_TEST(TableTest, KeysThatCountInAnyPlaceReachTheFullLoad) {
 
 TEST(Table, MarksFollowTheirEntries) {
   FlowTable<Ipv4> table(300, 1, {.marks = true});
-  for (Value i = 1; i <= 830; ++i) {
-    table.Put(NthFlow<Ipv4>(i), i);
-    table.Mark(NthFlow<Ipv4>(i), i % 251);
-  }
+  for (Value i = 1; i <= 830; ++i) table.Put(NthFlow<Ipv4>(i), i, i % 251);
   table.ForEach(
       [](const Key4& /*key*/, Value value, uint8_t mark) { EXPECT_EQ(mark, value % 251); });
 }

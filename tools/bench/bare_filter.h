@@ -2,8 +2,7 @@
 // packet and a byte counter for each rule.
 #pragma once
 
-#include <bit>
-
+#include "lib/base/bits.h"
 #include "lib/classify/rule_set.h"
 #include "lib/net/headers.h"
 #include "tools/bench/flow_peers.h"
@@ -55,11 +54,10 @@ class BareFilter {
     PaddedKey<Family> keys[kBurst];
     uint32_t found[kBurst];
     size_t count = 0;
-    for (uint32_t rest = missed; rest != 0; rest &= rest - 1)
-      keys[count++] = keys_[std::countr_zero(rest)];
+    for (const size_t i : Bits(missed)) keys[count++] = keys_[i];
     acl_.Classify(keys, count, found);
-    for (size_t i = 0; missed != 0; missed &= missed - 1, ++i)
-      flows_->Put(keys[i], rules[std::countr_zero(missed)] = found[i]);
+    count = 0;
+    for (const size_t i : Bits(missed)) flows_->Put(keys_[i], rules[i] = found[count++]);
   }
 
   const RteAcl<Family>& acl_;

@@ -10,6 +10,7 @@
 #include <map>
 #include <memory>
 
+#include "lib/base/bits.h"
 #include "lib/base/isa.h"
 #include "lib/base/pages.h"
 #include "lib/net/flow_key.h"
@@ -66,7 +67,7 @@ class RteHash {
     }
     rte_hash_lookup_with_hash_bulk_data(table_.get(), pointers, hashes, count, &hits, data);
     for (size_t i = 0; i < count; ++i) values[i] = std::bit_cast<uintptr_t>(data[i]);
-    return ~hits & ((uint64_t{1} << count) - 1);
+    return ~hits & FirstBits(count);
   }
 
   void Clear() { rte_hash_reset(table_.get()); }
