@@ -44,7 +44,7 @@ subdir('tools')
 roostd = executable(
   'roostd',
   roostd_sources,
-  af_packet_fanout,
+  af_packet_socket,
   dependencies: [daemon, dependency('libsystemd')],
   install: true,
   install_dir: get_option('sbindir'),

@@ -37,11 +37,11 @@ groups:
           summary: "{{ $labels.instance }} drops packets for {{ $labels.reason }}"
 
       - alert: RoostGatewaySilent
-        expr: roost_neighbours{state="failed"} > 0
+        expr: roost_gateway_silent > 0
         for: 2m
         labels: {severity: warning}
         annotations:
-          summary: "A gateway of {{ $labels.instance }} does not answer"
+          summary: "The gateway {{ $labels.gateway }} on port {{ $labels.port }} of {{ $labels.instance }} does not answer"
 
       - alert: RoostFlowTableNearlyFull
         expr: roost_flows_configured / roost_flow_capacity > 0.9
@@ -61,6 +61,12 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "{{ $labels.instance }} refuses changes, since it cannot write its state file"
+
+      - alert: RoostMemoryShort
+        expr: increase(roost_memory_refusals_total[10m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} refuses requests, since its memory is short"
 
       - alert: RoostInactiveState
         expr: roost_inactive_rules + roost_inactive_next_hops > 0

@@ -9,8 +9,11 @@
 
 #include "daemon/api/handlers.h"
 #include "daemon/api/listener.h"
+#include "daemon/base/allocator.h"
 #include "daemon/control/appliance.h"
 #include "daemon/dataplane/worker.h"
+#include "lib/base/memory.h"
+#include "lib/base/memory_limits.h"
 #include "lib/base/text.h"
 
 namespace roost {
@@ -63,6 +66,8 @@ class Daemon {
  private:
   Task<Status> BecomeReady(ManagementSocket& socket, const FileDescriptor& metrics) {
     const Config& config = appliance_.config;
+    CO_RETURN_IF_ERROR(co_await appliance_.Recall());
+    KeepFullReserve();
     CO_RETURN_IF_ERROR(co_await appliance_.Start());
     CO_ASSIGN_OR_RETURN(workers_, StartWorkers(dataplane_, config.workers));
     CO_RETURN_IF_ERROR(socket.Listen());
@@ -88,7 +93,13 @@ class Daemon {
   Task<> Reload() {
     // One at a time, or one that waits for a transaction would end after a later one that need not.
     const Mutex::Guard guard = co_await reloading_.Lock();
-    const StatusOr<Config> config = LoadConfig(path_);
+    StatusOr<Config> config;
+    const auto load = [&] { config = LoadConfig(path_); };
+    try {
+      co_await loop_.WaitForDisk(load);
+    } catch (const std::bad_alloc&) {
+      config = memory::Shortage();
+    }
     Status status = config.status();
     if (status.ok()) status = co_await appliance_.Reload(*config);
     if (status.ok()) {
@@ -127,6 +138,7 @@ Status Run(const std::string& path, bool check_only) {
   }
   config = WithCpus(config);
   SetLogLevel(config.log_level);
+  StartAllocator();
   RETURN_IF_ERROR(CheckMemory(config));
   ASSIGN_OR_RETURN(const auto socket, ManagementSocket::Claim(config.socket));
   FileDescriptor metrics;
@@ -134,6 +146,7 @@ Status Run(const std::string& path, bool check_only) {
     ASSIGN_OR_RETURN(metrics, ListenOn(*config.metrics));
   }
   ASSIGN_OR_RETURN(Hardware hardware, Hardware::Open(config));
+  const BackgroundLog log;
   return std::make_unique<Daemon>(path, config, std::move(hardware))
       ->Run(signals, *socket, metrics);
 }
@@ -170,6 +183,9 @@ int Main(int argc, char** argv) {
 int main(int argc, char** argv) {
   try {
     return roost::Main(argc, argv);
+  } catch (const std::bad_alloc&) {
+    roost::WriteLog(roost::LogLevel::kError, "memory is short; raise the daemon's limit");
+    return 1;
   } catch (const std::exception& error) {
     roost::WriteLog(roost::LogLevel::kError, error.what());
     return 1;

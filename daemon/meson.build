@@ -40,6 +40,7 @@ daemon_parts = {
     'tables/flow_change.cc',
     'tables/flows.cc',
     'tables/groups.cc',
+    'tables/journal.cc',
     'tables/route_change.cc',
     'tables/routes.cc',
     'tables/rules.cc',
@@ -47,14 +48,19 @@ daemon_parts = {
   ),
   'host': files(
     'host/host_taps.cc',
+    'host/kernel_dump.cc',
     'host/kernel_mirror.cc',
+    'host/kernel_neighbours.cc',
+    'host/kernel_targets.cc',
     'host/local_stack.cc',
+    'host/mirrored_routes.cc',
     'host/neighbours.cc',
     'host/netlink_socket.cc',
     'host/static_neighbours.cc',
   ),
   'control': files(
     'control/appliance.cc',
+    'control/link_watch.cc',
     'control/snapshot.cc',
   ),
   'api': files(
@@ -81,5 +87,7 @@ endforeach
 daemon = declare_dependency(dependencies: daemon_deps, link_with: daemon_libraries)
 
 # Linked into each program itself, where DPDK's driver finds it before the C library's.
-af_packet_fanout = files('ports/af_packet_fanout.cc')
-roostd_sources = files('main.cc')
+af_packet_socket = files('ports/af_packet_socket.cc')
+
+# The allocator is roostd's alone, so that benchmarks and the fuzzer keep their own.
+roostd_sources = files('base/allocator.cc', 'main.cc')

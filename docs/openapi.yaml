@@ -195,6 +195,7 @@ paths:
                     prefix: {type: [string, "null"]}
                     type: {type: [string, "null"]}
                     metric: {type: integer}
+                    mtu: {type: integer}
                     tag: {type: string}
                     local: {type: boolean, description: The appliance holds this address}
                     nexthops: &nexthops {type: array, maxItems: 64, items: {$ref: "#/components/schemas/NextHop"}}
@@ -326,6 +327,7 @@ paths:
                   nexthop: {anyOf: [{$ref: "#/components/schemas/NextHop"}, {type: "null"}]}
                   neighbour: {anyOf: [*neighbour, {type: "null"}]}
                   port: {type: [string, "null"]}
+                  mtu: {type: [integer, "null"], description: "The lesser of the route's and the port's"}
                   drop: {type: [string, "null"]}
         default: *error
   /v1/classify:
@@ -414,6 +416,7 @@ components:
         prefix: {type: string}
         type: {enum: [unicast, blackhole, unreachable, prohibit], default: unicast}
         nexthops: *nexthops
+        mtu: {type: integer, minimum: 68, maximum: 65535, description: "Left out: only the port's holds"}
         metric: {type: integer, default: 0}
         tag: {type: string, default: static}
         active: {type: boolean, readOnly: true, description: False if its ports have left the config}
@@ -493,4 +496,4 @@ components:
             required: [count, configured, learned, capacity, slots, load, bytes, hits, misses, most_moves, stash]
         rules: {required: [count, bytes, inactive]}
         neighbours: {required: [count, capacity, pinned, held_packets, states]}
-        memory: {required: [resident_bytes, buffers, free_buffers]}
+        memory: {required: [resident_bytes, spare_bytes, refusals, buffers, free_buffers]}

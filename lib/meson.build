@@ -9,6 +9,8 @@ core_deps = [abseil, dependency('fmt'), dependency('libmnl'), dependency('nlohma
 core_parts = {
   'core': files(
     'base/isa.cc',
+    'base/memory.cc',
+    'base/memory_limits.cc',
     'base/pages.cc',
     'base/reclaimer.cc',
     'base/text.cc',

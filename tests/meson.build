@@ -29,6 +29,11 @@ if gtest.found()
   )
 endif
 
+# The system tests preload these.
+foreach shim : ['scarce_memory', 'synced_disk']
+  shared_module(shim, 'shims/' + shim + '.cc', name_prefix: '', override_options: ['b_sanitize=none'])
+endforeach
+
 # tools/fuzz makes a build that has this.
 if get_option('fuzz')
   executable(

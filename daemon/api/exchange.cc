@@ -3,6 +3,7 @@
 #include <sys/socket.h>
 
 #include <algorithm>
+#include <array>
 #include <cerrno>
 #include <charconv>
 #include <utility>
@@ -11,6 +12,7 @@
 #include <boost/beast/http/buffer_body.hpp>
 #include <boost/beast/http/parser.hpp>
 
+#include "lib/base/memory.h"
 #include "lib/base/text.h"
 
 namespace roost {
@@ -135,11 +137,11 @@ Task<Status> Exchange::Fill(Clock::duration patience) {
   if (input_.size() > 2 * kChunk)
     co_return Invalid("the request is not valid HTTP: a chunk's header is too long");
   while (!broken_) {
-    const size_t had = input_.size();
-    input_.resize(had + kChunk);
-    const ssize_t got = recv(socket_.get(), &input_[had], kChunk, 0);
+    // Shared, so that a client that waits holds no buffer.
+    static std::array<char, kChunk> chunk;
+    const ssize_t got = recv(socket_.get(), chunk.data(), chunk.size(), 0);
     const bool must_wait = got < 0 && errno == EAGAIN;
-    input_.resize(had + std::max<ssize_t>(got, 0));
+    input_.append(chunk.data(), std::max<ssize_t>(got, 0));
     if (got > 0) co_return OkStatus();
     if (!must_wait) break;
     if (!co_await loop_.Readable(socket_.get(), patience)) break;
@@ -187,12 +189,13 @@ Task<StatusOr<bool>> Exchange::ReadMoreBody(std::string& body) {
 Task<StatusOr<std::string>> Exchange::ReadBody(size_t most) {
   std::string body;
   const uint64_t stated = parser_->content_length().value_or(0);
+  if (stated <= most) body.reserve(stated + kChunk * (stated > kChunk ? 3 : 0));
   for (bool more = true; more;) {
     if (std::max<uint64_t>(stated, body.size()) > most) {
       co_return Exhausted("the request is larger than {} bytes", WithCommas(most));
     }
     CO_ASSIGN_OR_RETURN(more, co_await ReadMoreBody(body));
-    co_await loop_.Step(Pacer::kMany);
+    if (more) co_await loop_.refusable().Step(Pacer::kMany);
   }
   co_return body;
 }
@@ -211,7 +214,7 @@ Task<Status> Exchange::ReadLines(absl::FunctionRef<Status(std::string_view, uint
       ++number;
       const std::string_view line = Trim(std::string_view(text).substr(begin, end - begin));
       if (!line.empty()) CO_RETURN_IF_ERROR(take(line, number));
-      co_await loop_.Step(2);
+      co_await loop_.refusable().Step(2);
     }
     text.erase(0, begin);
     if (text.size() > kLongestRecord) {
@@ -228,7 +231,9 @@ Task<bool> Exchange::Send(std::string_view data) {
     if (sent >= 0) {
       data.remove_prefix(sent);
     } else if (errno == EAGAIN) {
-      broken_ = !co_await loop_.Writable(socket_.get(), kBodyPatience);
+      // A client that does not read must not keep its answer in the reserve.
+      broken_ = memory::IsShort();
+      if (!broken_) broken_ = !co_await loop_.Writable(socket_.get(), kBodyPatience);
     } else {
       broken_ = true;
     }

@@ -42,14 +42,9 @@ StatusOr<Question> ReadQuestion(const Json& json, const Interfaces& interfaces) 
 }
 
 template <typename Family>
-Hop HopFor(const Tables& tables, GroupId group, const FlowKey<Family>& key, bool is_fragment,
-           std::optional<Drop>& drop) {
-  const NextHopTable& next_hops = tables.next_hops;
-  Forwarding forwarding = next_hops.group(group);
-  if (forwarding.kind == Forwarding::kMultipath)
-    forwarding = next_hops.Choose(group, next_hops.HashFlow(key, is_fragment));
-  drop = DropFor(forwarding);
-  return drop ? Hop{} : HopOf(next_hops, forwarding, key.destination);
+Way WayFor(const Tables& tables, GroupId group, const FlowKey<Family>& key, bool is_fragment) {
+  return WayOf(tables.next_hops, group, key.destination,
+               [&] { return tables.next_hops.HashFlow(key, is_fragment); });
 }
 
 void ExplainPolicy(const Appliance& appliance, const Rulings& rulings, Json& answer) {
@@ -71,11 +66,10 @@ std::optional<Drop> Explain(const Appliance& appliance, Question question, Json&
   const Tables& tables = appliance.dataplane.tables;
   const Interfaces& interfaces = appliance.dataplane.interfaces;
   const FlowKey<Family> key = question.tuple.As<Family>();
-  std::optional<Drop> drop;
   if (question.traits.ingress == kNoPort) {
     const FlowKey<Family> back = {key.destination, key.source};
     question.traits.ingress =
-        HopFor(tables, tables.fibs[Family{}].Lookup(key.source), back, false, drop).interface;
+        WayFor(tables, tables.fibs[Family{}].Lookup(key.source), back, false).hop.interface;
   }
   answer["iif"] = interfaces[question.traits.ingress].name;
   const Screening screening =
@@ -91,19 +85,21 @@ std::optional<Drop> Explain(const Appliance& appliance, Question question, Json&
   const Rulings rulings =
       Decide<Family>(tables.flows[Family{}].Read(), *tables.rules, key, question.traits);
   ExplainPolicy(appliance, rulings, answer);
-  drop = DropFor(rulings, 0);
+  const std::optional<Drop> drop = DropFor(rulings, 0);
   if (drop || is_local) return drop;
 
   GroupId group = rulings.decision(0).group;
   if (rulings.decision(0).verdict != Verdict::kVia) {
     const Rib<Family>& rib = appliance.routes.ribs[Family{}];
     group = rib.fib().Lookup(key.destination);
-    if (const auto* const route = rib.Match(key.destination)) {
+    if (const auto route = rib.Match(key.destination)) {
       answer["route"] = ToJson(appliance.routes.RouteOf(route->first, route->second));
     }
   }
-  const Hop hop = HopFor(tables, group, key, question.traits.Has(PacketTraits::kFragment), drop);
-  if (drop) return drop;
+  const Way way = WayFor(tables, group, key, question.traits.Has(PacketTraits::kFragment));
+  if (way.drop) return way.drop;
+  const Hop& hop = way.hop;
+  answer["mtu"] = interfaces.link(hop.interface).Within(hop.mtu).mtu;
   answer["port"] = interfaces[hop.interface].name;
   for (const NextHop& path : appliance.groups.target(group).nexthops) {
     if (path.dev == interfaces[hop.interface].name &&
@@ -111,7 +107,7 @@ std::optional<Drop> Explain(const Appliance& appliance, Question question, Json&
       answer["nexthop"] = ToJson(path);
   }
   answer["neighbour"] = NeighbourJson(appliance, {hop.interface, hop.address});
-  return std::nullopt;
+  return way.silent ? std::optional(Drop::kNoNeighbour) : std::nullopt;
 }
 
 // The answer for one packet of a capture or one line of a trace.
@@ -171,14 +167,12 @@ Task<Status> PostExplain(Appliance& appliance, Exchange& exchange) {
   Json answer;
   answer["result"] = "forward";
   for (const char* field : {"iif", "action", "flow", "rule", "matched", "route", "nexthop",
-                            "neighbour", "port", "drop"}) {
+                            "neighbour", "port", "mtu", "drop"}) {
     answer[field] = nullptr;
   }
-  Mutex::Guard guard = co_await appliance.transactions.Lock();
   const std::optional<Drop> drop = question.tuple.is_v6()
                                        ? Explain<Ipv6>(appliance, question, answer)
                                        : Explain<Ipv4>(appliance, question, answer);
-  guard.reset();
   if (drop) {
     answer["result"] = "drop";
     answer["drop"] = ToString(*drop);

@@ -106,7 +106,7 @@ Task<Status> PutPort(Appliance& appliance, Exchange& exchange) {
   CO_RETURN_IF_ERROR(fields.status());
   if (interfaces[id].vlan != 0)
     co_return Invalid("{} is a VLAN, and follows its port", interfaces[id].name);
-  co_await appliance.Enable(id, enabled);
+  CO_RETURN_IF_ERROR(co_await appliance.links.Enable(id, enabled));
   const Json port = PortJson(appliance.dataplane, interfaces[id]);
   co_return co_await Reply(exchange, port);
 }

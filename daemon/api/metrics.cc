@@ -1,4 +1,5 @@
-// The series are bounded: by the ports, the workers, the drop reasons and the tags. Label values
+// The series are bounded: by the ports, the workers, the drop reasons, the tags and a
+// hundred silent gateways. Label values
 // are names from an alphabet that needs no escaping.
 #include <array>
 #include <numeric>
@@ -60,6 +61,8 @@ constexpr auto kMetrics = std::to_array<Metric>({
     {"neighbours", "neighbours/states/{state}", "Neighbours."},
     {"neighbour_capacity", "neighbours/capacity",
      "The most neighbours, gateways and static ones aside."},
+    {"gateway_silent", "neighbours/silent_gateways/{port}/{gateway}",
+     "One for each of the first hundred gateways that do not answer."},
     {"held_packets", "neighbours/held_packets", "Packets that are waiting for a neighbour."},
     {"transactions_refused_total", "transactions/refused",
      "Transactions that changed nothing for an error."},
@@ -68,8 +71,11 @@ constexpr auto kMetrics = std::to_array<Metric>({
     {"kernel_dumps_total", "kernel/dumps", "Dumps of the mirrored Linux table."},
     {"kernel_changes_total", "kernel/changes", "Changes of the mirrored Linux table."},
     {"kernel_skipped_routes", "kernel/skipped",
-     "Routes of the mirrored Linux table that Roost cannot follow."},
+     "Routes of the mirrored Linux table that Roost cannot follow, or has no room for."},
     {"resident_bytes", "memory/resident_bytes", "Memory in use, huge pages included."},
+    {"spare_memory_bytes", "memory/spare_bytes",
+     "Memory that the daemon could still take, beyond its reserve."},
+    {"memory_refusals_total", "memory/refusals", "Requests that were refused for lack of memory."},
     {"buffers", "memory/buffers", "Packet buffers."},
     {"free_buffers", "memory/free_buffers", "Packet buffers that are free."},
 });

@@ -14,7 +14,6 @@ struct ListedFlow {
   std::optional<uint32_t> rule;
 };
 
-// Hold the transactions' lock.
 std::optional<ListedFlow> Inspect(const Appliance& appliance, const FlowTuple& tuple,
                                   FlowValue value) {
   if (value.is_configured()) return ListedFlow{tuple, value.decision()};
@@ -51,13 +50,8 @@ Task<Status> GetFlows(Appliance& appliance, Exchange& exchange) {
   {
     const Mutex::Guard transactions = co_await appliance.transactions.Lock();
     const Mutex::Guard flows = co_await appliance.flows.mutex.Lock();
-    if ((appliance.flows.table<Ipv4>().size() + appliance.flows.table<Ipv6>().size()) * 2 *
-            sizeof(ListedFlow) >
-        AvailableMemory()) {
-      co_return Exhausted("the daemon has no memory for a listing of all flows");
-    }
-    co_await WalkFlows(appliance.flows.table<Ipv4>(), appliance.loop, visit);
-    co_await WalkFlows(appliance.flows.table<Ipv6>(), appliance.loop, visit);
+    co_await WalkFlows(appliance.flows.table<Ipv4>(), appliance.loop.refusable(), visit);
+    co_await WalkFlows(appliance.flows.table<Ipv6>(), appliance.loop.refusable(), visit);
   }
   for (bool listening = co_await exchange.Begin(kLinesType); listening && !listed.empty();) {
     std::string out;
@@ -74,14 +68,12 @@ Task<Status> GetFlows(Appliance& appliance, Exchange& exchange) {
 Task<Status> LookUpFlow(Appliance& appliance, Exchange& exchange) {
   CO_ASSIGN_OR_RETURN(const Json json, co_await ReadJson(exchange));
   CO_ASSIGN_OR_RETURN(const FlowTuple tuple, TupleFromJson(json));
-  Mutex::Guard guard = co_await appliance.transactions.Lock();
   const FlowValue value(WithFamily(tuple.is_v6(), [&](auto family) {
     return appliance.flows.table(family).Find(tuple.As(family));
   }));
   const std::optional<ListedFlow> flow = Inspect(appliance, tuple, value);
   if (!flow) co_return NotFound("there is no flow {}", tuple);
   const Json answer = FlowJson(appliance, *flow, appliance.groups.ActionOf(flow->decision));
-  guard.reset();
   co_return co_await Reply(exchange, answer);
 }
 
@@ -170,7 +162,7 @@ Task<Status> DeleteRule(Appliance& appliance, Exchange& exchange) {
 
 Task<Status> LoadRules(Appliance& appliance, Exchange& exchange) {
   CO_ASSIGN_OR_RETURN(const LoadFlags flags, LoadFlags::Parse(exchange.target()));
-  RuleChange change(appliance.rules, {.replace = flags.replace});
+  RuleChange change(appliance.rules, {.replace = flags.replace, .listed = flags.listed()});
   const auto take = [&](std::string_view line, uint32_t number) {
     return StageLine(change, line, number, [&](const Json& record, Origin origin) {
       ASSIGN_OR_RETURN(const Rule rule, RuleFromJson(record));

@@ -14,7 +14,7 @@ struct RouteFilter {
 Json ListedAttributes(const Routes& routes, const RouteAttributes& attributes, GroupId group) {
   Json json = ToJson(attributes);
   json["active"] = routes.groups.active(group);
-  if (routes.groups.active(group) && routes.groups.down()[group]) json["linkdown"] = true;
+  if (routes.groups.active(group) && routes.groups.states().down[group]) json["linkdown"] = true;
   return json;
 }
 
@@ -22,35 +22,30 @@ Json ListedAttributes(const Routes& routes, const RouteAttributes& attributes, G
 template <typename Family>
 std::optional<RouteKey<Family>> ListSome(const Routes& routes, const RouteFilter& filter,
                                          const RouteKey<Family>& next, std::string& out) {
-  const auto& all = routes.ribs[Family{}].routes();
   absl::flat_hash_map<std::tuple<GroupId, TagId, uint32_t>, std::string> rests;
-  auto route = all.From(next);
-  for (size_t seen = 0;
-       route != all.end() && seen < 4 * kRecordsPerChunk && rests.size() < kRecordsPerChunk;
-       ++route, ++seen) {
-    const auto& [key, group] = *route;
-    if (filter.prefix && IpPrefix(key.prefix) != *filter.prefix) return std::nullopt;
-    if (!filter.tag.empty() && routes.tags.name(key.tag) != filter.tag) continue;
+  const auto list = [&](const RouteKey<Family>& key, GroupId group) {
+    if (filter.prefix && IpPrefix(key.prefix) != *filter.prefix) return false;
+    if (!filter.tag.empty() && routes.tags.name(key.tag) != filter.tag) return true;
     std::string& rest = rests[{group, key.tag, key.metric}];
     if (rest.empty())
       rest = RouteLine::RestOf(ListedAttributes(routes, routes.RouteOf(key, group), group));
     RouteLine{ToString(IpPrefix(key.prefix)), 0, rest}.AppendTo(out);
-  }
-  if (route == all.end()) return std::nullopt;
-  return route->first;
+    return true;
+  };
+  // In short steps, since one route may have many paths.
+  std::optional from = next;
+  for (int i = 0; from && i < 64 && out.size() < size_t{128} << 10; ++i)
+    from = routes.ribs[Family{}].ListSome(*from, 32, list);
+  return from;
 }
 
-// The lock is let go between slices, so a client that reads slowly holds up no change.
 template <typename Family>
 Task<> ListRoutes(Appliance& appliance, Exchange& exchange, const RouteFilter& filter) {
   if (filter.prefix && filter.prefix->is_v6() != Family::kIsV6) co_return;
   std::optional next = RouteKey<Family>{filter.prefix.value_or(IpPrefix()).template As<Family>()};
   while (next) {
     std::string out;
-    {
-      const Mutex::Guard guard = co_await appliance.transactions.Lock();
-      next = ListSome(appliance.routes, filter, *next, out);
-    }
+    next = ListSome(appliance.routes, filter, *next, out);
     if (!co_await exchange.Write(out)) co_return;
   }
 }
@@ -118,7 +113,7 @@ void AppendLookup(const Appliance& appliance, const Address<Family>& address,
                              : RouteLine::RestOf(ToJson(appliance.groups.target(group)));
   }
   out += fmt::format(R"({{"address":"{}",)", IpAddress(address));
-  if (const auto* const route = rib.Match(address)) {
+  if (const auto route = rib.Match(address)) {
     out += fmt::format(R"("prefix":"{}","metric":{},"tag":"{}",)", IpPrefix(route->first.prefix),
                        route->first.metric, appliance.routes.tags.name(route->first.tag));
   } else {
@@ -149,7 +144,7 @@ Task<Status> WriteRoute(Appliance& appliance, Exchange& exchange) {
   const Expect expect = removes                       ? Expect::kPresent
                         : exchange.method() == "POST" ? Expect::kAbsent
                                                       : Expect::kAnything;
-  RouteChange change(appliance.routes, appliance.transactions, {expect});
+  RouteChange change(appliance.routes, {expect});
   CO_RETURN_IF_ERROR(change.Stage(route, removes));
   co_return co_await Commit(appliance, exchange, change);
 }
@@ -157,7 +152,7 @@ Task<Status> WriteRoute(Appliance& appliance, Exchange& exchange) {
 Task<Status> LoadRoutes(Appliance& appliance, Exchange& exchange) {
   CO_ASSIGN_OR_RETURN(const LoadFlags flags, LoadFlags::Parse(exchange.target()));
   const std::string tag = exchange.target().Get("tag");
-  RouteChange change(appliance.routes, appliance.transactions, {});
+  RouteChange change(appliance.routes, {.listed = flags.listed()});
   if (!tag.empty()) CO_RETURN_IF_ERROR(change.Share({{}, 0, tag}, true).status());
   RouteLoad load(change, tag);
   const auto take = [&](std::string_view line, uint32_t number) { return load.Take(line, number); };
@@ -170,7 +165,7 @@ Task<Status> LoadRoutes(Appliance& appliance, Exchange& exchange) {
 Task<Status> FlushRoutes(Appliance& appliance, Exchange& exchange) {
   const std::string tag = exchange.target().Get("tag");
   if (tag.empty()) co_return Invalid("the parameter 'tag' is missing");
-  RouteChange change(appliance.routes, appliance.transactions, {});
+  RouteChange change(appliance.routes, {});
   CO_RETURN_IF_ERROR(change.ReplaceTag(tag));
   co_return co_await Commit(appliance, exchange, change);
 }
@@ -193,14 +188,11 @@ Task<Status> LookUpRoutes(Appliance& appliance, Exchange& exchange) {
 
   for (bool listening = co_await exchange.Begin(kLinesType); listening && !addresses.empty();) {
     std::string out;
-    {
-      const Mutex::Guard guard = co_await appliance.transactions.Lock();
-      absl::flat_hash_map<GroupId, std::string> rests;
-      for (size_t i = 0; i < kRecordsPerChunk && !addresses.empty(); ++i, addresses.pop_front()) {
-        WithFamily(addresses[0].is_v6(), [&](auto family) {
-          AppendLookup(appliance, addresses[0].As(family), rests, out);
-        });
-      }
+    absl::flat_hash_map<GroupId, std::string> rests;
+    for (size_t i = 0; i < kRecordsPerChunk && !addresses.empty(); ++i, addresses.pop_front()) {
+      WithFamily(addresses[0].is_v6(), [&](auto family) {
+        AppendLookup(appliance, addresses[0].As(family), rests, out);
+      });
     }
     listening = co_await exchange.Write(out);
   }

@@ -6,6 +6,8 @@
 #include <cerrno>
 
 #include "daemon/api/handlers.h"
+#include "daemon/control/appliance.h"
+#include "lib/base/memory.h"
 #include "lib/base/text.h"
 
 namespace roost {
@@ -96,7 +98,17 @@ StatusOr<api::Handler*> FindHandler(const Exchange& exchange, Audience audience)
 
 Task<Status> Answer(Appliance& appliance, Exchange& exchange, Audience audience) {
   CO_ASSIGN_OR_RETURN(api::Handler* const handler, FindHandler(exchange, audience));
-  co_return co_await handler(appliance, exchange);
+  Status outcome;
+  try {
+    outcome = co_await handler(appliance, exchange);
+  } catch (const std::bad_alloc&) {
+    outcome = memory::Shortage();
+  }
+  if (!outcome.ok() && Message(outcome).ends_with(Message(memory::Shortage()))) {
+    ++appliance.memory_refusals;
+    LogWarning("memory is short: refused {} {}", Escape(exchange.method()), exchange.target().path);
+  }
+  co_return outcome;
 }
 
 // Each client holds a copy of `seat`, and so does the listener.

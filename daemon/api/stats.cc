@@ -3,6 +3,8 @@
 #include <rte_cycles.h>
 
 #include "daemon/api/support.h"
+#include "lib/base/memory.h"
+#include "lib/base/memory_limits.h"
 
 namespace roost {
 namespace {
@@ -57,7 +59,8 @@ Json FlowStats(const Appliance& appliance) {
           {"rebuilds", counts.rebuilds}};
 }
 
-Json NeighbourStats(const Neighbours& neighbours) {
+Json NeighbourStats(const Neighbours& neighbours, const Interfaces& interfaces) {
+  constexpr size_t kMostNamed = 100;
   Json stats = {{"count", neighbours.entries().size()},
                 {"capacity", neighbours.config().capacity},
                 {"pinned", neighbours.pinned()},
@@ -65,6 +68,12 @@ Json NeighbourStats(const Neighbours& neighbours) {
   for (size_t state = 0; state < neighbours.by_state().size(); ++state) {
     stats["states"][std::string(ToString(static_cast<Neighbours::State>(state)))] =
         neighbours.by_state()[state];
+  }
+  stats["silent_gateways"] = Json::object();
+  size_t named = 0;
+  for (const auto& [interface, gateway] : neighbours.silent()) {
+    if (++named > kMostNamed) break;
+    stats["silent_gateways"][interfaces[interface].name][ToString(gateway)] = true;
   }
   return stats;
 }
@@ -102,7 +111,7 @@ Json GatherStats(const Appliance& appliance) {
                                 {"idle_seconds", seconds(counters.idle_cycles)}});
   }
   ForBothFamilies([&]<typename Family>(Family) {
-    const Routes::Counts& counts = appliance.routes.counts(Family::kIsV6);
+    const Routes::Counts counts = appliance.routes.counts(Family::kIsV6);
     const std::string family(Family::kName);
     stats["routes"][family] = {
         {"count", counts.routes}, {"lookup_bytes", counts.lookup_bytes}, {"tags", counts.by_tag}};
@@ -114,7 +123,7 @@ Json GatherStats(const Appliance& appliance) {
   stats["rules"] = {{"count", rules.by_priority().size()},
                     {"bytes", rules.bytes()},
                     {"inactive", appliance.rules.inactive}};
-  stats["neighbours"] = NeighbourStats(appliance.neighbours);
+  stats["neighbours"] = NeighbourStats(appliance.neighbours, dataplane.interfaces);
 
   const Transactions::Stats& transactions = appliance.transactions.stats();
   stats["transactions"] = {{"bounds_seconds", Transactions::Stats::kBounds},
@@ -123,11 +132,13 @@ Json GatherStats(const Appliance& appliance) {
                            {"refused", transactions.refused},
                            {"store_failures", transactions.store_failures}};
   if (appliance.mirror) {
-    const KernelMirror::Stats& mirror = appliance.mirror->stats();
+    const KernelMirror::Stats mirror = appliance.mirror->stats();
     stats["kernel"] = {
         {"dumps", mirror.dumps}, {"changes", mirror.changes}, {"skipped", mirror.skipped}};
   }
   stats["memory"] = {{"resident_bytes", ResidentMemory()},
+                     {"spare_bytes", memory::Spare()},
+                     {"refusals", appliance.memory_refusals},
                      {"buffers", dataplane.pool->get()->size},
                      {"free_buffers", rte_mempool_avail_count(dataplane.pool->get())}};
   return stats;

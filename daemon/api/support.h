@@ -57,6 +57,8 @@ struct LoadFlags {
     return flags;
   }
 
+  size_t listed() const { return dry_run ? kMostListedChanges : 0; }
+
   bool replace;
   bool dry_run;
   bool allow_empty;
@@ -73,7 +75,7 @@ Task<Status> CommitLoad(Appliance& appliance, Exchange& exchange, Load& load, Lo
   CO_RETURN_IF_ERROR(co_await appliance.transactions.Run(load, Transactions::Mode::kDryRun));
   Json answer = TallyJson(load.tally());
   answer["changes"] = Json::array();
-  for (const auto& [subject, kind] : load.Differences(kMostListedChanges)) {
+  for (const auto& [subject, kind] : load.differences()) {
     answer["changes"].emplace_back(ToJson(subject))["change"] = kind;
   }
   co_return co_await Reply(exchange, answer);

@@ -57,37 +57,27 @@ Task<Status> GetCapture(Appliance& appliance, Exchange& exchange) {
 }
 
 Task<Status> GetBackup(Appliance& appliance, Exchange& exchange) {
-  constexpr size_t kChunk = size_t{1} << 18;
-  StatusOr<std::string> bytes;
-  {
-    const Delta state = co_await Export(appliance);
-    const auto pack = [&] { bytes = Store::ToBackup(state); };
-    co_await appliance.loop.WaitForDisk(pack);
-  }
-  CO_RETURN_IF_ERROR(bytes.status());
+  constexpr size_t kChunk = size_t{1} << 16;
+  CO_ASSIGN_OR_RETURN(const std::shared_ptr<const Store> backup, co_await BackUp(appliance));
+  const std::string_view bytes = backup->BackupBytes();
   bool listening = co_await exchange.Begin(kBytesType);
-  for (size_t at = 0; listening && at < bytes->size(); at += kChunk) {
-    listening = co_await exchange.Write(std::string_view(*bytes).substr(at, kChunk));
-  }
+  for (size_t at = 0; listening && at < bytes.size(); at += kChunk)
+    listening = co_await exchange.Write(bytes.substr(at, kChunk));
   co_return OkStatus();
 }
 
 Task<Status> PostRestore(Appliance& appliance, Exchange& exchange) {
-  // Reading it takes a few times its size.
-  const uint64_t largest = std::min<uint64_t>(INT32_MAX, AvailableMemory() / 6);
-  StatusOr<Delta> state;
-  {
-    CO_ASSIGN_OR_RETURN(std::string bytes, co_await exchange.ReadBody(largest));
-    const auto unpack = [&] { state = Store::FromBackup(bytes); };
-    co_await appliance.loop.WaitForDisk(unpack);
-  }
-  CO_RETURN_IF_ERROR(At("the backup", state.status()));
-  CO_RETURN_IF_ERROR(co_await Restore(appliance, *state, Transactions::Mode::kDurable));
+  CO_ASSIGN_OR_RETURN(std::string bytes, co_await exchange.ReadBody(INT32_MAX));
+  StatusOr<std::unique_ptr<Store>> backup;
+  const auto open = [&] { backup = Store::OpenBackup(bytes); };
+  co_await appliance.loop.WaitForDisk(open);
+  CO_RETURN_IF_ERROR(backup.status());
+  CO_ASSIGN_OR_RETURN(const RestoredRows rows, co_await Restore(appliance, **backup));
   Json answer;
-  answer["routes"] = state->routes.size();
-  answer["flows"] = state->flows.size();
-  answer["rules"] = state->rules.size();
-  answer["neighbours"] = state->neighbours.size();
+  answer["routes"] = rows.routes;
+  answer["flows"] = rows.flows;
+  answer["rules"] = rows.rules;
+  answer["neighbours"] = rows.neighbours;
   co_return co_await Reply(exchange, answer);
 }
 

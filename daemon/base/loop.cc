@@ -11,10 +11,14 @@
 #include <boost/asio/post.hpp>
 #include <boost/asio/steady_timer.hpp>
 
+#include "lib/base/memory.h"
+
 namespace roost {
 namespace {
 
 namespace asio = boost::asio;
+
+constexpr std::chrono::milliseconds kSlice{1};
 
 // Suspends, and gives the task's handle to `start`.
 template <typename Start>
@@ -36,6 +40,25 @@ struct Watch : asio::posix::stream_descriptor {
 struct Loop::State {
   using Tasks = std::list<std::optional<Task<>>>;
 
+  class Pace : public Pacer {
+   public:
+    Pace(Loop& loop, Clock::duration slice, bool refusable)
+        : loop_(loop), slice_(slice), refusable_(refusable) {}
+
+   private:
+    bool SliceIsOver() override {
+      if (refusable_ && memory::IsShort()) throw std::bad_alloc();
+      return Clock::now() - loop_.state_->slice_start > slice_;
+    }
+    void ResumeLater(std::coroutine_handle<> task) override { loop_.ResumeLater(task); }
+
+    Loop& loop_;
+    Clock::duration slice_;
+    bool refusable_;
+  };
+
+  explicit State(Loop& loop) : urgent(loop, 10 * kSlice, false), refusable(loop, kSlice, true) {}
+
   // An exception that a task lets out ends the loop, and with it the daemon.
   Task<> Own(Task<> task, Tasks::iterator place) {
     try {
@@ -49,9 +72,11 @@ struct Loop::State {
   asio::io_context io{1};
   Tasks tasks;
   Clock::time_point slice_start;
+  Pace urgent;
+  Pace refusable;
 };
 
-Loop::Loop() : state_(std::make_unique<State>()) {}
+Loop::Loop() : state_(std::make_unique<State>(*this)) {}
 Loop::~Loop() = default;
 
 void Loop::Spawn(Task<> task) {
@@ -69,9 +94,10 @@ void Loop::Run() {
 
 void Loop::Stop() { state_->io.stop(); }
 
-bool Loop::SliceIsOver() {
-  return Clock::now() - state_->slice_start > std::chrono::milliseconds(1);
-}
+Pacer& Loop::urgent() { return state_->urgent; }
+Pacer& Loop::refusable() { return state_->refusable; }
+
+bool Loop::SliceIsOver() { return Clock::now() - state_->slice_start > kSlice; }
 
 void Loop::ResumeLater(std::coroutine_handle<> task) {
   asio::post(state_->io, [this, task] {
@@ -120,14 +146,29 @@ Task<bool> Loop::Writable(int descriptor, Clock::duration patience) {
 }
 
 Task<> Loop::WaitForDisk(std::function<void()> work) {
+  std::exception_ptr thrown;
   std::jthread thread;
   const auto start = [&](std::coroutine_handle<> task) {
-    thread = std::jthread([&, task] {
-      work();
+    const auto run = [&, task] {
+      try {
+        work();
+      } catch (...) {
+        thrown = std::current_exception();
+      }
       ResumeLater(task);
-    });
+    };
+    // A thread needs memory for its stack.
+    const auto attempt = [&]() -> void* {
+      try {
+        return &(thread = std::jthread(run));
+      } catch (const std::system_error&) {
+        return nullptr;
+      }
+    };
+    if (memory::Take(0, attempt) == nullptr) throw std::bad_alloc();
   };
   co_await Suspend(start);
+  if (thrown) std::rethrow_exception(thrown);
 }
 
 Task<Mutex::Guard> Mutex::Lock() {

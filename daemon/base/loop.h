@@ -35,8 +35,14 @@ class Loop : public Pacer {
   Task<bool> Writable(int descriptor, Clock::duration patience);
 
   // Runs `work` on another thread, for work that waits on the disk or a name server. It must touch
-  // no table.
+  // no table. What it throws is thrown here.
   Task<> WaitForDisk(std::function<void()> work);
+
+  // For work that the network waits for, which pauses only after ten milliseconds.
+  Pacer& urgent();
+
+  // For work that can be refused. A step throws std::bad_alloc when memory is short.
+  Pacer& refusable();
 
   void ResumeLater(std::coroutine_handle<> task) override;
 

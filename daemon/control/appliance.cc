@@ -1,6 +1,7 @@
 #include "daemon/control/appliance.h"
 
 #include "daemon/control/snapshot.h"
+#include "daemon/host/kernel_neighbours.h"
 #include "daemon/tables/flow_change.h"
 #include "daemon/tables/route_change.h"
 #include "lib/base/text.h"
@@ -23,14 +24,15 @@ Appliance::Appliance(Config settings, Dataplane& shared, Loop& shared_loop)
       flows(dataplane, groups, loop, config),
       rules{dataplane, groups, flows, loop},
       taps(dataplane, output, loop),
-      local(dataplane, output, neighbours, taps, loop) {
+      local(dataplane, output, neighbours, taps, loop),
+      links(dataplane, output, transactions, routes, neighbours, taps) {
   neighbours.on_unreachable = [this](Neighbours::Held held) {
     if (held.ingress) local.Complain(held.packet.get(), *held.ingress, IcmpError::kNoNeighbour, 0);
   };
 }
 
 Task<Status> Appliance::AddConnectedRoutes() {
-  RouteChange change(routes, transactions, {.own_tags = true});
+  RouteChange change(routes, {.own_tags = true});
   std::map<IpPrefix, std::set<InterfaceId>> subnets;
   for (const Interface& interface : dataplane.interfaces.all()) {
     for (const IpPrefix& own : interface.addresses) {
@@ -57,35 +59,41 @@ Task<Status> Appliance::OpenState() {
     co_return OkStatus();
   }
   const Clock::time_point start = Clock::now();
-  Delta state;
-  CO_ASSIGN_OR_RETURN(std::unique_ptr<Store> store, Store::Open(config.state, state));
-  CO_RETURN_IF_ERROR(At("the state file " + Escape(config.state),
-                        co_await Restore(*this, state, Mode::kVolatile)));
+  CO_ASSIGN_OR_RETURN(std::unique_ptr<Store> store, Store::Open(config.state));
+  CO_ASSIGN_OR_RETURN(const RestoredRows rows, co_await RestoreAtStart(*this, *store));
   transactions.UseStore(std::move(store));
-  LogInfo("restored {} routes, {} flows, {} rules and {} neighbours in {:.2f} s",
-          state.routes.size(), state.flows.size(), state.rules.size(), state.neighbours.size(),
+  LogInfo("restored {} routes, {} flows, {} rules and {} neighbours in {:.2f} s", rows.routes,
+          rows.flows, rows.rules, rows.neighbours,
           std::chrono::duration<double>(Clock::now() - start).count());
   co_return OkStatus();
 }
 
-Task<Status> Appliance::Start() {
+Task<Status> Appliance::Recall() {
   CO_RETURN_IF_ERROR(taps.Open());
   for (const Interface& interface : dataplane.interfaces.all())
     taps.SetCarrier(interface.id, false);
-  PollLinks();
+  links.Poll();
   CO_RETURN_IF_ERROR(co_await AddConnectedRoutes());
-  CO_RETURN_IF_ERROR(co_await OpenState());
-  if (config.kernel_table) {
-    std::map<std::string, std::string> names;
-    for (const PortConfig& port : config.ports) names[port.interface] = port.name;
-    for (const Interface& interface : dataplane.interfaces.all())
-      names[interface.host] = interface.name;
-    mirror.emplace(*config.kernel_table, dataplane.interfaces, routes, transactions);
-    CO_RETURN_IF_ERROR(co_await mirror->Start(names));
-  }
+  co_return co_await OpenState();
+}
+
+Task<Status> Appliance::StartMirror(uint32_t table) {
+  std::map<std::string, std::string> names;
+  for (const PortConfig& port : config.ports) names[port.interface] = port.name;
+  for (const Interface& interface : dataplane.interfaces.all())
+    names[interface.host] = interface.name;
+  CO_ASSIGN_OR_RETURN(const TagId tag, routes.tags.Acquire(kKernelTag));
+  mirror.emplace(table, KernelTargets(dataplane.interfaces, names), routes, transactions, tag);
+  co_return co_await mirror->Start();
+}
+
+Task<Status> Appliance::Start() {
+  transactions.start_margin = [this] { return routes.StartMargin() + rules.StartMargin(); };
+  if (config.kernel_table) CO_RETURN_IF_ERROR(co_await StartMirror(*config.kernel_table));
+  if (!taps.empty()) loop.Spawn(FollowKernelNeighbours(taps, statics, loop));
   loop.Spawn(ServeInbox());
   loop.Spawn(KeepNeighbours());
-  loop.Spawn(WatchPorts());
+  loop.Spawn(links.Run());
   loop.Spawn(WatchWorkers());
   loop.Spawn(flows.Learn());
   co_return OkStatus();
@@ -126,7 +134,8 @@ Task<Status> Appliance::Reload(Config next) {
 void Appliance::Handle(Punt::Kind kind, const Punt& punt) {
   OwnedPacket packet(punt.packet);
   if (kind == Punt::kForGateway || kind == Punt::kForHost) {
-    neighbours.Send({punt.egress, punt.next_hop}, {std::move(packet), punt.ingress});
+    neighbours.Send({punt.egress, punt.next_hop},
+                    {std::move(packet), punt.ingress, punt.parameter});
   } else if (kind == Punt::kError) {
     local.Complain(packet.get(), punt.ingress, punt.error, punt.parameter);
   } else if (kind == Punt::kLocal) {
@@ -167,61 +176,15 @@ Task<> Appliance::ServeInbox() {
 }
 
 Task<> Appliance::KeepNeighbours() {
+  Clock::time_point next_look;  // Looking at the groups takes as long for one gateway as for many.
   while (true) {
     const bool more = neighbours.Expire();
     output.Flush();
+    if (Clock::now() >= next_look && neighbours.TakeSilentChanged()) {
+      routes.FailOver();
+      next_look = Clock::now() + milliseconds(10);
+    }
     co_await loop.Sleep(more ? milliseconds(0) : milliseconds(10));
-  }
-}
-
-bool Appliance::PollLinks() {
-  NextHopTable& table = dataplane.tables.next_hops;
-  bool changed = false;
-  for (const auto& port : dataplane.ports) {
-    const bool up = port->enabled && port->HasLink();
-    if (up == table.link_up(port->id())) continue;
-    changed = true;
-    LogInfo("port {}: the link is {}", port->config().name, up ? "up" : "down");
-    for (const Interface& interface : dataplane.interfaces.all()) {
-      if (interface.port != port->id()) continue;
-      table.SetLink(interface.id, up);
-      taps.SetCarrier(interface.id, up);
-      if (up) neighbours.LinkCameUp(interface.id);
-    }
-  }
-  if (changed) groups.FollowLinks();
-  output.Flush();
-  return changed;
-}
-
-Task<> Appliance::FollowLinks() {
-  const Mutex::Guard guard = co_await transactions.Lock();
-  co_await routes.FollowLinks();
-}
-
-Task<> Appliance::Enable(PortId port, bool up) {
-  Port& changed = *dataplane.ports[port];
-  changed.enabled = up;
-  if (PollLinks()) co_await FollowLinks();
-  // Workers take frames from the port only once the routes through it are there.
-  changed.polled = changed.enabled;
-}
-
-Task<> Appliance::WatchPorts() {
-  std::vector<bool> warned(dataplane.ports.size());
-  while (true) {
-    co_await loop.Sleep(milliseconds(20));
-    // Choosing routes again may wait for a transaction, and polling must not.
-    if (PollLinks()) loop.Spawn(FollowLinks());
-    for (const auto& port : dataplane.ports) {
-      if (!port->saw_unfinished_checksum || warned[port->id()]) continue;
-      warned[port->id()] = true;
-      LogWarning(
-          "port {}: packets arrive with unfinished checksums, so TCP and UDP will fail. The peer "
-          "of {} has "
-          "transmit checksum offload on; mend it there with: ethtool -K PEER tx off",
-          port->config().name, port->config().interface);
-    }
   }
 }
 

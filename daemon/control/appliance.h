@@ -4,6 +4,7 @@
 #include <optional>
 #include <vector>
 
+#include "daemon/control/link_watch.h"
 #include "daemon/host/host_taps.h"
 #include "daemon/host/kernel_mirror.h"
 #include "daemon/host/local_stack.h"
@@ -18,14 +19,14 @@ class Appliance {
  public:
   Appliance(Config settings, Dataplane& shared, Loop& shared_loop);
 
-  // Brings the tables to where they were. Workers start only after this.
+  // Brings the tables to where they were.
+  Task<Status> Recall();
+
+  // Then mirrors Linux, and starts the tasks. Workers start only after this.
   Task<Status> Start();
 
   // Applies what can change while running, and logs what cannot.
   Task<Status> Reload(Config next);
-
-  // Takes a port out of service or back in, until the next start.
-  Task<> Enable(PortId port, bool up);
 
   // Whether every worker has gone round its loop lately.
   bool healthy() const { return healthy_; }
@@ -44,21 +45,23 @@ class Appliance {
   Rules rules;
   HostTaps taps;
   LocalStack local;
+  LinkWatch links;
   std::optional<KernelMirror> mirror;
+
+  // While a client reads it, and the number of transactions that it holds.
+  std::pair<std::weak_ptr<const Store>, uint64_t> last_backup;
+
+  uint64_t memory_refusals = 0;
 
  private:
   Task<Status> AddConnectedRoutes();
   Task<Status> OpenState();
-
-  // Returns whether a link has changed.
-  bool PollLinks();
-  Task<> FollowLinks();
+  Task<Status> StartMirror(uint32_t table);
   void Handle(Punt::Kind kind, const Punt& punt);
 
   // Each runs for good.
   Task<> ServeInbox();
   Task<> KeepNeighbours();
-  Task<> WatchPorts();
   Task<> WatchWorkers();
 
   bool healthy_ = true;

@@ -1,14 +1,29 @@
-// All that is stored, out of the live tables and back into them.
+// All that is stored, out of the live tables and back into them. What names a port that is gone is
+// kept, inactive.
 #pragma once
+
+#include <memory>
 
 #include "daemon/control/appliance.h"
 
 namespace roost {
 
-Task<Delta> Export(Appliance& appliance);
+struct RestoredRows {
+  size_t routes = 0;
+  size_t flows = 0;
+  size_t rules = 0;
+  size_t neighbours = 0;
+};
 
-// Makes the routes, flows, rules and static neighbours exactly those of `state`, in one
-// transaction. What names a port that is gone is kept, inactive.
-Task<Status> Restore(Appliance& appliance, const Delta& state, Transactions::Mode mode);
+// Clients that ask with no change between them share one backup.
+Task<StatusOr<std::shared_ptr<const Store>>> BackUp(Appliance& appliance);
+
+// Makes the routes, flows, rules and static neighbours exactly those of the backup, in one
+// transaction.
+Task<StatusOr<RestoredRows>> Restore(Appliance& appliance, Store& backup);
+
+// Fills the empty tables at the start. Only the rules are staged, so this takes little more memory
+// than the tables hold.
+Task<StatusOr<RestoredRows>> RestoreAtStart(Appliance& appliance, Store& store);
 
 }  // namespace roost

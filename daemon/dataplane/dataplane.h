@@ -44,7 +44,7 @@ struct Dataplane : Hardware {
   Counters& control_counters() { return counters.back(); }
 
   const Isa isa;
-  const Interfaces interfaces;
+  Interfaces interfaces;
   Rcu rcu;
   Tables tables;
   Inbox inbox;

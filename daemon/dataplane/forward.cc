@@ -11,7 +11,7 @@ namespace {
 // Checks in the order of Linux, which decides what a sender is told first.
 template <typename Family>
 [[gnu::noinline]] void ForwardAnyhow(Lane& lane, Burst<Family>& burst, size_t i,
-                                     Forwarding forwarding, AdjacencyId id) {
+                                     Forwarding forwarding, AdjacencyId id, uint16_t mtu) {
   const NextHopTable& next_hops = lane.dataplane.tables.next_hops;
   rte_mbuf* const packet = burst.packets[i];
   IpHeader<Family>& ip = *burst.headers[i];
@@ -21,7 +21,7 @@ template <typename Family>
   if (ip.hop_limit <= 1) return lane.Discard(packet, Drop::kTtlExpired, ingress);
 
   const Hop hop = HopOf(next_hops, forwarding, ip.destination);
-  const Link& link = lane.dataplane.interfaces.link(hop.interface);
+  const Link link = lane.dataplane.interfaces.link(hop.interface).Within(mtu);
   if (ip.packet_size() > link.mtu && !ip.may_fragment()) {
     return lane.Discard(packet, Drop::kTooBig, ingress, link.mtu);
   }
@@ -29,7 +29,7 @@ template <typename Family>
   const Adjacency adjacency = next_hops.adjacency(id);
   if (adjacency.resolved()) return lane.output.SendOrFragment(packet, link, adjacency.mac);
   lane.HandOver(forwarding.kind == Forwarding::kGateway ? Punt::kForGateway : Punt::kForHost,
-                {packet, ingress, hop.interface, 0, IcmpError::kNone, hop.address});
+                {packet, ingress, hop.interface, mtu, IcmpError::kNone, hop.address});
 }
 
 // What the usual packet needs of the interface by which it leaves: one that is untagged, with a
@@ -65,14 +65,14 @@ class Exit {
 
 template <typename Family>
 [[gnu::noinline]] void ForwardOne(Lane& lane, Burst<Family>& burst, size_t i, Forwarding forwarding,
-                                  AdjacencyId id) {
+                                  AdjacencyId id, uint16_t mtu) {
   const uint64_t adjacency = lane.dataplane.tables.next_hops.view().adjacency_bits(id);
-  const Link& link =
-      lane.dataplane.interfaces.link(std::bit_cast<Adjacency>(adjacency).interface());
+  const Link link =
+      lane.dataplane.interfaces.link(std::bit_cast<Adjacency>(adjacency).interface()).Within(mtu);
   if (Exit<Family>(link, adjacency).Rewrite(*burst.headers[i], burst.sizes[i], adjacency)) {
     lane.output.SendFrame(burst.packets[i], link);
   } else {
-    ForwardAnyhow(lane, burst, i, forwarding, id);
+    ForwardAnyhow(lane, burst, i, forwarding, id, mtu);
   }
 }
 
@@ -92,17 +92,21 @@ uint64_t FlowHashOf(const NextHopTable& next_hops, const Burst<Family>& burst, s
   return has_digest ? burst.inquiry.digest(i) : next_hops.HashFlow(key, is_fragment);
 }
 
-// Packets for several paths, for the link itself, and for nowhere.
+// Packets for several paths or under a route's MTU, for the link itself, and for nowhere.
 template <typename Family>
 [[gnu::noinline]] void ForwardOthers(Lane& lane, Burst<Family>& burst, uint32_t others) {
   const NextHopTable& next_hops = lane.dataplane.tables.next_hops;
   Forwarding forwardings[kBurst];
+  uint16_t mtus[kBurst];
   NeighbourKey keys[kBurst];
   size_t on_link = 0;
   for (const size_t i : Bits(others)) {
     Forwarding& forwarding = forwardings[i] = next_hops.group(burst.groups[i]);
-    if (forwarding.kind == Forwarding::kMultipath)
+    mtus[i] = UINT16_MAX;
+    if (forwarding.kind == Forwarding::kMultipath) {
+      mtus[i] = next_hops.MtuOf(burst.groups[i], Family::kIsV6);
       forwarding = next_hops.Choose(burst.groups[i], FlowHashOf(next_hops, burst, i));
+    }
     if (forwarding.kind == Forwarding::kOnLink)
       keys[on_link++] = NeighbourKey::Of(forwarding.index, burst.destinations[i]);
   }
@@ -117,7 +121,7 @@ template <typename Family>
       id = neighbours[on_link++];
       next_hops.MarkUsed(id);
     }
-    ForwardOne(lane, burst, i, forwardings[i], id);
+    ForwardOne(lane, burst, i, forwardings[i], id, mtus[i]);
   }
 }
 
@@ -138,7 +142,7 @@ template <typename Family>
     }
     const uint64_t adjacency = next_hops.adjacency_bits(forwarding.index);
     if (!exit.Serves(adjacency)) [[unlikely]] {
-      const Link& link = lane.dataplane.interfaces.link(adjacency >> 48 & Adjacency::kInterface);
+      const Link link = lane.dataplane.interfaces.link(adjacency >> 48 & Adjacency::kInterface);
       exit = {link, adjacency};
       cursor.MoveTo(lane.output, link.port);
     }

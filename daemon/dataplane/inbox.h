@@ -29,7 +29,7 @@ struct Punt {
   rte_mbuf* packet;
   InterfaceId ingress;
   InterfaceId egress;
-  uint16_t parameter;
+  uint16_t parameter;  // The error's, or the route's MTU.
   IcmpError error;
   IpAddress next_hop;
 };

@@ -46,14 +46,25 @@ Interfaces::Interfaces(const Config& config, std::span<const std::unique_ptr<Por
 void Interfaces::Add(const InterfaceConfig& config, const Link& link) {
   const auto id = static_cast<InterfaceId>(interfaces_.size());
   links_[id] = link;
-  Interface& interface =
-      interfaces_.emplace_back(Interface{link, id, config.name, config.host, config.addresses});
+  Interface& interface = interfaces_.emplace_back(
+      Interface{link, id, config.name, config.host, config.mtu, config.addresses});
   if (link.mtu >= Ipv6Header::kLeastMtu && !interface.Holds(LinkLocalOf(link.mac))) {
     interface.addresses.emplace_back(LinkLocalOf(link.mac), 64);
   }
   for (const IpPrefix& own : interface.addresses) {
     if (!IsV6LinkLocal(own.address)) Note(own.address, id);
     if (!own.is_v6() && own.length < 31) Note(own.As<Ipv4>().Last(), kBroadcast);
+  }
+}
+
+void Interfaces::Follow(const Port& port) {
+  for (Interface& interface : interfaces_) {
+    if (interface.port != port.id()) continue;
+    interface.mac = port.mac();
+    interface.mtu = std::min(port.mtu(), interface.stated_mtu.value_or(UINT16_MAX));
+    const Link& link = interface;
+    __atomic_store_n(reinterpret_cast<uint64_t*>(&links_[interface.id]), LoadRaw<uint64_t>(&link),
+                     __ATOMIC_RELAXED);
   }
 }
 

@@ -1,8 +1,10 @@
-// The ports and VLANs with their addresses. Fixed at the start, so any thread may read it.
+// The ports and VLANs with their addresses. Any thread may read it. All is fixed at the start but
+// the MAC addresses and MTUs, which the control thread sets and others get only from link().
 #pragma once
 
 #include <absl/container/flat_hash_map.h>
 
+#include <algorithm>
 #include <array>
 #include <cstdint>
 #include <memory>
@@ -22,6 +24,8 @@ namespace roost {
 
 // What a worker needs to send on an interface.
 struct alignas(16) Link {
+  Link Within(uint16_t route_mtu) const { return {mac, std::min(mtu, route_mtu), vlan, port}; }
+
   MacAddress mac;
   uint16_t mtu;
   uint16_t vlan;  // Zero: untagged.
@@ -39,6 +43,7 @@ struct Interface : Link {
   InterfaceId id;
   std::string name;
   std::string host;
+  std::optional<uint16_t> stated_mtu;
   std::vector<IpPrefix> addresses;  // With a link-local one, if the MTU allows IPv6.
 };
 
@@ -56,7 +61,16 @@ class Interfaces {
 
   const std::vector<Interface>& all() const { return interfaces_; }
   const Interface& operator[](InterfaceId id) const { return interfaces_[id]; }
-  const Link& link(InterfaceId id) const { return links_[id]; }
+  Link link(InterfaceId id) const {
+    Link link = {.vlan = links_[id].vlan, .port = links_[id].port};
+    // The MAC address and the MTU are one word, which orders nothing.
+    StoreRaw(&link,
+             __atomic_load_n(reinterpret_cast<const uint64_t*>(&links_[id]), __ATOMIC_RELAXED));
+    return link;
+  }
+
+  // Gives the port's interfaces its MAC address and MTU as they now are.
+  void Follow(const Port& port);
 
   // The error lists the names that there are.
   StatusOr<InterfaceId> Find(std::string_view name) const;

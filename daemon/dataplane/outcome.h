@@ -44,6 +44,7 @@ inline std::optional<Drop> DropFor(Forwarding forwarding) {
 struct Hop {
   InterfaceId interface;
   IpAddress address;
+  uint16_t mtu = UINT16_MAX;  // The route's.
 };
 
 // For a forwarding that is no drop.
@@ -52,6 +53,28 @@ inline Hop HopOf(const NextHopTable& next_hops, Forwarding forwarding,
   if (forwarding.kind == Forwarding::kOnLink)
     return {static_cast<InterfaceId>(forwarding.index), destination};
   return {next_hops.adjacency(forwarding.index).interface(), next_hops.address(forwarding.index)};
+}
+
+struct Way {
+  std::optional<Drop> drop;
+  Hop hop;
+  bool silent = false;  // The gateway has stopped answering.
+};
+
+// All of it for one packet. flow_hash() is asked only if there is a choice.
+template <typename FlowHash>
+Way WayOf(const NextHopTable& next_hops, GroupId group, const IpAddress& destination,
+          const FlowHash& flow_hash) {
+  Forwarding forwarding = next_hops.group(group);
+  const bool chosen = forwarding.kind == Forwarding::kMultipath;
+  if (chosen) forwarding = next_hops.Choose(group, flow_hash());
+  Way way = {DropFor(forwarding)};
+  if (way.drop) return way;
+  way.hop = HopOf(next_hops, forwarding, destination);
+  if (chosen) way.hop.mtu = next_hops.MtuOf(group, destination.is_v6());
+  way.silent =
+      forwarding.kind == Forwarding::kGateway && next_hops.adjacency(forwarding.index).failed();
+  return way;
 }
 
 }  // namespace roost

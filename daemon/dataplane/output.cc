@@ -47,6 +47,10 @@ void Output::SendOrFragment(rte_mbuf* packet, const Link& link, const MacAddress
     Send(packet, link, to);
     return;
   }
+  // The MTU has fallen since the packet was checked.
+  const Bytes payload = PayloadOf(packet);
+  if (IsV6(payload) || !HeaderAt<Ipv4Header>(payload.data()).may_fragment())
+    return DropAll({&packet, 1}, Drop::kTooBig);
   // A fragment is filled after its room is given, so each is sent one step late.
   rte_mbuf* previous = nullptr;
   const auto send_previous = [&] {

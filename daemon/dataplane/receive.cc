@@ -3,6 +3,7 @@
 #include <rte_ethdev.h>
 
 #include "daemon/dataplane/stages.h"
+#include "daemon/ports/af_packet_socket.h"
 
 namespace roost {
 namespace {
@@ -30,8 +31,11 @@ void Admit(Burst<Family>& burst, size_t i, rte_mbuf* packet, uint8_t* frame, siz
 
   InterfaceId ingress = port.id();
   if (ethernet.type == ether_type::kVlan) {
-    if (packet->data_len < kEthernet + sizeof(VlanTag))
-      return lane.Discard(packet, Drop::kBadFrame);
+    if (packet->data_len < kEthernet + sizeof(VlanTag)) {
+      const bool other_tag = port.config().driver == PortConfig::Driver::kAfPacket &&
+                             packet->data_len == af_packet::kCutOtherTag + sizeof(VlanTag);
+      return lane.Discard(packet, other_tag ? Drop::kUnknownEtherType : Drop::kBadFrame);
+    }
     const auto tag = LoadRaw<VlanTag>(PayloadOf(packet).data());
     const std::optional<InterfaceId> vlan = lane.dataplane.interfaces.FindVlan(port.id(), tag.id());
     if (!vlan) return lane.Discard(packet, Drop::kUnknownVlan);
@@ -79,7 +83,7 @@ template <typename Family>
 }  // namespace
 
 size_t Receive(Lane& lane, const Port& port, uint16_t queue, rte_mbuf** packets) {
-  if (!port.polled.load(std::memory_order_relaxed)) return 0;
+  if (!port.polled.load(std::memory_order_acquire)) return 0;  // Pairs with its stores.
   const size_t count = rte_eth_rx_burst(port.device(), queue, packets, kBurst);
   if (count == 0) return 0;
   uint64_t bytes = 0;

@@ -11,6 +11,26 @@
 #include "daemon/host/netlink_socket.h"
 
 namespace roost {
+namespace {
+
+Status SetUp(const KernelInterface& device, const Interface& interface) {
+  // Linux is to have exactly Roost's addresses, at once, and to leave forwarding to Roost.
+  for (const char* key : {"accept_dad", "accept_ra", "use_tempaddr", "disable_ipv6"})
+    device.SwapSetting("ipv6", key, "0");
+  device.SwapSetting("ipv6", "addr_gen_mode", "1");
+  device.SwapSetting("ipv6", "keep_addr_on_down", "1");
+  RETURN_IF_ERROR(device.BringUp());
+
+  ASSIGN_OR_RETURN(NetlinkSocket netlink, NetlinkSocket::Open());
+  for (const IpPrefix& address : interface.addresses) {
+    const Status added = netlink.AddAddress(device.index(), address);
+    if (!added.ok())
+      LogWarning("{} lacks the address {}: {}", interface.host, address, Message(added));
+  }
+  return OkStatus();
+}
+
+}  // namespace
 
 HostTaps::~HostTaps() {
   for (const auto& [interface, family, key, old] : changed_)
@@ -28,7 +48,9 @@ Status HostTaps::Open() {
 
 // Linux also receives what af_packet does, and would now accept it for the TAP's addresses: twice,
 // and past the rules.
-void HostTaps::KeepKernelOff(const KernelInterface& borrowed) {
+void HostTaps::KeepKernelOff(const Port& port) {
+  if (!port.kernel() || port.config().driver != PortConfig::Driver::kAfPacket) return;
+  const KernelInterface& borrowed = *port.kernel();
   for (const auto& [family, key] :
        {std::pair("ipv4", "rp_filter"), std::pair("ipv6", "disable_ipv6")}) {
     const std::string old = borrowed.SwapSetting(family, key, "1");
@@ -53,26 +75,31 @@ Status HostTaps::Open(const Interface& interface) {
         "cannot create the TAP '{}': {}; it needs /dev/net/tun, CAP_NET_ADMIN and a free name",
         interface.host, std::strerror(errno));
   }
-  ASSIGN_OR_RETURN(const KernelInterface device, KernelInterface::Open(interface.host));
+  ASSIGN_OR_RETURN(KernelInterface device, KernelInterface::Open(interface.host));
   RETURN_IF_ERROR(device.Configure(interface.mac, interface.mtu));
-  // Linux is to have exactly Roost's addresses, at once, and to leave forwarding to Roost.
-  for (const char* key : {"accept_dad", "accept_ra", "use_tempaddr", "disable_ipv6"})
-    device.SwapSetting("ipv6", key, "0");
-  device.SwapSetting("ipv6", "addr_gen_mode", "1");
-  device.SwapSetting("ipv6", "keep_addr_on_down", "1");
-  RETURN_IF_ERROR(device.BringUp());
-
-  ASSIGN_OR_RETURN(NetlinkSocket netlink, NetlinkSocket::Open());
-  for (const IpPrefix& address : interface.addresses) {
-    const Status added = netlink.AddAddress(device.index(), address);
-    if (!added.ok())
-      LogWarning("{} lacks the address {}: {}", interface.host, address, Message(added));
-  }
-  const Port& port = *dataplane_.ports[interface.port];
-  if (port.kernel() && port.config().driver == PortConfig::Driver::kAfPacket)
-    KeepKernelOff(*port.kernel());
-  taps_.emplace(interface.id, std::move(tap));
+  RETURN_IF_ERROR(SetUp(device, interface));
+  KeepKernelOff(*dataplane_.ports[interface.port]);
+  taps_.emplace(interface.id, Tap{std::move(tap), std::move(device)});
   return OkStatus();
+}
+
+void HostTaps::Follow(const Port& port) {
+  for (const auto& [id, tap] : taps_) {
+    const Interface& interface = dataplane_.interfaces[id];
+    if (interface.port != port.id()) continue;
+    KeepKernelOff(port);
+    Status status = tap.device.Configure(interface.mac, interface.mtu);
+    // Below an MTU of 1280 Linux forgets the IPv6 addresses.
+    if (status.ok()) status = SetUp(tap.device, interface);
+    if (!status.ok()) LogWarning("port {}: {}", interface.name, Message(status));
+  }
+}
+
+std::optional<InterfaceId> HostTaps::InterfaceOf(int index) const {
+  for (const auto& [id, tap] : taps_) {
+    if (tap.device.index() == index) return id;
+  }
+  return std::nullopt;
 }
 
 void HostTaps::Deliver(InterfaceId interface, const rte_mbuf* packet) {
@@ -82,17 +109,16 @@ void HostTaps::Deliver(InterfaceId interface, const rte_mbuf* packet) {
   if (!ethernet.destination.IsGroup())
     ethernet.destination = dataplane_.interfaces.link(interface).mac;
   // Like any link, a TAP may lose a frame.
-  std::ignore = write(tap->second.get(), FrameOf(packet), packet->data_len);
+  std::ignore = write(tap->second.frames.get(), FrameOf(packet), packet->data_len);
 }
 
 void HostTaps::SetCarrier(InterfaceId interface, bool up) {
   const int carrier = up ? 1 : 0;
-  if (Has(interface)) ioctl(taps_.at(interface).get(), TUNSETCARRIER, &carrier);
+  if (Has(interface)) ioctl(taps_.at(interface).frames.get(), TUNSETCARRIER, &carrier);
 }
 
 Task<> HostTaps::Relay(InterfaceId interface) {
-  const int tap = taps_.at(interface).get();
-  const Link& link = dataplane_.interfaces.link(interface);
+  const int tap = taps_.at(interface).frames.get();
   std::vector<uint8_t> frame(UINT16_MAX);
   for (size_t relayed = 0;; ++relayed) {
     const ssize_t size = read(tap, frame.data(), frame.size());
@@ -101,6 +127,7 @@ Task<> HostTaps::Relay(InterfaceId interface) {
                std::strerror(errno));
       co_return;
     }
+    const Link link = dataplane_.interfaces.link(interface);
     const size_t payload = size - sizeof(EthernetHeader);
     if (rte_mbuf* const packet = payload <= link.mtu ? output_.NewFrame(0, payload) : nullptr) {
       std::copy_n(frame.begin(), size, FrameOf(packet));

@@ -2,6 +2,7 @@
 #pragma once
 
 #include <map>
+#include <optional>
 #include <string>
 #include <vector>
 
@@ -19,12 +20,19 @@ class HostTaps {
   // Creates the devices. They vanish with the daemon.
   Status Open();
 
+  bool empty() const { return taps_.empty(); }
   bool Has(InterfaceId interface) const { return taps_.contains(interface); }
 
   // Gives Linux a copy, if the interface has a TAP.
   void Deliver(InterfaceId interface, const rte_mbuf* packet);
 
   void SetCarrier(InterfaceId interface, bool up);
+
+  // After the port's MAC address, its MTU or its kernel interface has changed.
+  void Follow(const Port& port);
+
+  // The interface whose TAP has this index in Linux.
+  std::optional<InterfaceId> InterfaceOf(int index) const;
 
  private:
   struct ChangedSetting {
@@ -34,14 +42,19 @@ class HostTaps {
     std::string old;
   };
 
+  struct Tap {
+    FileDescriptor frames;
+    KernelInterface device;
+  };
+
   Status Open(const Interface& interface);
-  void KeepKernelOff(const KernelInterface& borrowed);
+  void KeepKernelOff(const Port& port);
   Task<> Relay(InterfaceId interface);
 
   Dataplane& dataplane_;
   Output& output_;
   Loop& loop_;
-  std::map<InterfaceId, FileDescriptor> taps_;
+  std::map<InterfaceId, Tap> taps_;
   std::vector<ChangedSetting> changed_;
 };
 

@@ -31,20 +31,16 @@ StatusOr<Hop> LocalStack::Route(const IpAddress& destination, std::optional<Inte
   if (destination.is_v6() && destination.IsLinkLocal())
     return Invalid("a link-local address needs 'dev PORT'");
   const NextHopTable& next_hops = dataplane_.tables.next_hops;
-  const Forwarding forwarding =
-      WithFamily(destination.is_v6(), [&]<typename Family>(Family family) {
-        const GroupId group = dataplane_.tables.fibs[family].Lookup(destination.As(family));
-        if (next_hops.group(group).kind != Forwarding::kMultipath) return next_hops.group(group);
-        const std::optional<FlowKey<Family>> flow = AnswerTo<Family>(offender);
-        return next_hops.Choose(
-            group,
-            next_hops.HashFlow(flow.value_or(FlowKey<Family>{{}, destination.As(family)}), !flow));
-      });
-  if (const std::optional<Drop> reason = DropFor(forwarding)) {
-    return NotFound("cannot send to {}: {}", destination,
-                    *reason == Drop::kNoRoute ? "there is no route" : ToString(*reason));
-  }
-  return HopOf(next_hops, forwarding, destination);
+  const Way way = WithFamily(destination.is_v6(), [&]<typename Family>(Family family) {
+    const GroupId group = dataplane_.tables.fibs[family].Lookup(destination.As(family));
+    return WayOf(next_hops, group, destination, [&] {
+      const std::optional<FlowKey<Family>> flow = AnswerTo<Family>(offender);
+      return next_hops.HashFlow(flow.value_or(FlowKey<Family>{{}, destination.As(family)}), !flow);
+    });
+  });
+  if (!way.drop) return way.hop;
+  return NotFound("cannot send to {}: {}", destination,
+                  way.drop == Drop::kNoRoute ? "there is no route" : ToString(*way.drop));
 }
 
 Status LocalStack::Send(IcmpMessage message, const Hop& hop) {
@@ -56,7 +52,7 @@ Status LocalStack::Send(IcmpMessage message, const Hop& hop) {
     message.source = *source;
   }
   const Datagram datagram = BuildIcmp(message, random_());
-  const size_t mtu = interfaces.link(hop.interface).mtu;
+  const size_t mtu = interfaces.link(hop.interface).Within(hop.mtu).mtu;
   std::vector<OwnedPacket> frames;
   const auto room = [&](size_t size) {
     rte_mbuf* const frame =

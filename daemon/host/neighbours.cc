@@ -3,6 +3,7 @@
 #include <array>
 
 #include "daemon/base/log.h"
+#include "lib/base/memory.h"
 #include "lib/base/text.h"
 
 namespace roost {
@@ -37,13 +38,18 @@ Neighbours::Neighbours(Dataplane& dataplane, Output& output, const NeighbourConf
 Neighbours::Iterator Neighbours::Add(const Key& key) {
   const std::optional<uint32_t> id = ids_.Take();
   if (!id) return entries_.end();
+  try {
+    table_.AddNeighbour(*id, key.first, key.second);
+  } catch (const std::bad_alloc&) {
+    ids_.Release(*id);
+    return entries_.end();
+  }
   ++by_state_[static_cast<size_t>(State::kIncomplete)];
-  table_.AddNeighbour(*id, key.first, key.second);
   return entries_.emplace(key, Entry{.id = *id}).first;
 }
 
 Neighbours::Iterator Neighbours::AddUnpinned(const Key& key, State state) {
-  const bool full = entries_.size() - pinned_ >= config_.capacity;
+  const bool full = entries_.size() - pinned_ >= config_.capacity || memory::IsShort();
   if (full || (state == State::kIncomplete && unanswered_.size() >= kMostUnanswered)) {
     const std::list<Key>& victims = unanswered_.empty() ? stale_ : unanswered_;
     if (victims.empty()) return entries_.end();
@@ -63,6 +69,7 @@ void Neighbours::Remove(Iterator entry) {
   Schedule(entry, std::nullopt);
   if (removed.queue != nullptr) removed.queue->erase(removed.place);
   --by_state_[static_cast<size_t>(removed.state)];
+  silent_.erase(entry->first);
   table_.RemoveNeighbour(removed.id);
   ids_.Release(removed.id);
   entries_.erase(entry);
@@ -88,6 +95,8 @@ void Neighbours::Enter(Iterator entry, State state) {
   if (state == State::kStale && changed.pins != 0) state = State::kProbe;
   --by_state_[static_cast<size_t>(std::exchange(changed.state, state))];
   ++by_state_[static_cast<size_t>(state)];
+  silent_changed_ |= state == State::kFailed ? silent_.insert(entry->first).second
+                                             : silent_.erase(entry->first) != 0;
   changed.ticks = 0;
   Requeue(entry);
   const uint16_t flags = changed.resolved()        ? Adjacency::kResolved
@@ -105,7 +114,8 @@ void Neighbours::Enter(Iterator entry, State state) {
   }
   if (!changed.resolved()) return;
   for (Held& held : TakeHeld(changed)) {
-    output_.SendOrFragment(held.packet.release(), dataplane_.interfaces.link(entry->first.first),
+    output_.SendOrFragment(held.packet.release(),
+                           dataplane_.interfaces.link(entry->first.first).Within(held.mtu),
                            changed.mac);
   }
 }
@@ -122,7 +132,8 @@ void Neighbours::Send(const Key& key, Held held) {
   }
   if (entry != entries_.end() && entry->second.resolved()) {
     table_.MarkUsed(entry->second.id);
-    output_.SendOrFragment(held.packet.release(), dataplane_.interfaces.link(key.first),
+    output_.SendOrFragment(held.packet.release(),
+                           dataplane_.interfaces.link(key.first).Within(held.mtu),
                            entry->second.mac);
     return;
   }
@@ -145,7 +156,7 @@ void Neighbours::Send(const Key& key, Held held) {
 void Neighbours::Transmit(InterfaceId interface, const Discovery& message,
                           const std::optional<MacAddress>& to) {
   if (!table_.link_up(interface)) return;
-  const Link& link = dataplane_.interfaces.link(interface);
+  const Link link = dataplane_.interfaces.link(interface);
   const DiscoveryFrame frame = BuildDiscovery(message, link.mac, to);
   if (rte_mbuf* const packet = output_.NewFrame(frame.ether_type, frame.body.size())) {
     std::ranges::copy(frame.body, FrameOf(packet) + sizeof(EthernetHeader));
@@ -166,11 +177,19 @@ void Neighbours::Solicit(Iterator entry) {
   Schedule(entry, config_.retry);
 }
 
+// Thousands may fall silent at once. The statistics have them all.
+void Neighbours::LogGateway(const Key& key, bool answers) {
+  if (!gateway_lines_.Take(2, 100, Clock::now())) return;
+  WriteLog(answers ? LogLevel::kInfo : LogLevel::kWarning,
+           fmt::format("port {}: the gateway {} {}", dataplane_.interfaces[key.first].name,
+                       key.second, answers ? "answers again" : "does not answer"));
+}
+
 void Neighbours::Learn(Iterator entry, const MacAddress& mac, bool confirmed) {
   Entry& known = entry->second;
   if (known.state == State::kPermanent || (!confirmed && known.resolved() && known.mac == mac))
     return;
-  if (known.state == State::kFailed) LogInfo("the gateway {} answers again", entry->first.second);
+  if (known.state == State::kFailed) LogGateway(entry->first, true);
   known.mac = mac;
   Enter(entry, confirmed ? State::kReachable : State::kStale);
 }
@@ -230,7 +249,7 @@ void Neighbours::OnDeadline(Iterator entry) {
     Remove(entry);
   } else {
     if (due.state != State::kFailed) {
-      LogDebug("the gateway {} does not answer", entry->first.second);
+      LogGateway(entry->first, false);
       Enter(entry, State::kFailed);
     }
     Solicit(entry);
@@ -268,7 +287,8 @@ StatusOr<AdjacencyId> Neighbours::Pin(const Key& key) {
     return entry->second.id;
   }
   if (entry == entries_.end() && pinned_ < kMostPinnedNeighbours) entry = Add(key);
-  if (entry == entries_.end() || pinned_ == kMostPinnedNeighbours) {
+  if (entry == entries_.end() && pinned_ < kMostPinnedNeighbours) return memory::Shortage();
+  if (pinned_ == kMostPinnedNeighbours) {
     return Exhausted("at most {} gateways and static neighbours can be in use",
                      WithCommas(kMostPinnedNeighbours));
   }

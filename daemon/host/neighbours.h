@@ -34,6 +34,7 @@ class Neighbours : public Gateways {
   struct Held {
     OwnedPacket packet;
     std::optional<InterfaceId> ingress;  // None for the appliance's own.
+    uint16_t mtu = UINT16_MAX;           // Its route's.
   };
 
   struct Entry {
@@ -61,6 +62,10 @@ class Neighbours : public Gateways {
   const std::map<Key, Entry>& entries() const { return entries_; }
   size_t held() const { return held_; }
   size_t pinned() const { return pinned_; }
+
+  // The gateways that do not answer, and whether they have changed since the last call.
+  const std::set<Key>& silent() const { return silent_; }
+  bool TakeSilentChanged() { return std::exchange(silent_changed_, false); }
 
   // Sends the packet, now or when the neighbour has answered.
   void Send(const Key& key, Held held);
@@ -93,6 +98,7 @@ class Neighbours : public Gateways {
   void Schedule(Iterator entry, std::optional<Clock::duration> delay);
   void Requeue(Iterator entry);
   void Learn(Iterator entry, const MacAddress& mac, bool confirmed);
+  void LogGateway(const Key& key, bool answers);
   void OnDeadline(Iterator entry);
   void Solicit(Iterator entry);
   void Transmit(InterfaceId interface, const Discovery& message,
@@ -106,6 +112,8 @@ class Neighbours : public Gateways {
   IdPool ids_;
   std::map<Key, Entry> entries_;
   std::set<std::pair<Clock::time_point, Key>> deadlines_;
+  std::set<Key> silent_;
+  bool silent_changed_ = false;
   std::list<Key> unanswered_;
   std::list<Key> stale_;
   std::array<size_t, kStates> by_state_{};
@@ -113,6 +121,7 @@ class Neighbours : public Gateways {
   size_t held_ = 0;
   TokenBucket solicitations_;
   TokenBucket conflict_warnings_;
+  TokenBucket gateway_lines_;
 };
 
 std::string_view ToString(Neighbours::State state);

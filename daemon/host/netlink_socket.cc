@@ -4,6 +4,7 @@
 #include <linux/nexthop.h>
 #include <linux/rtnetlink.h>
 
+#include <algorithm>
 #include <cerrno>
 #include <cstring>
 
@@ -31,7 +32,7 @@ int NetlinkSocket::descriptor() const { return mnl_socket_get_fd(socket_.get());
 
 StatusOr<NetlinkSocket> NetlinkSocket::Open() {
   NetlinkSocket opened;
-  opened.buffer_.resize(size_t{1} << 16);
+  opened.buffer_.resize(kLargest);
   opened.socket_.reset(mnl_socket_open2(NETLINK_ROUTE, SOCK_NONBLOCK | SOCK_CLOEXEC));
   if (!opened.socket_ || mnl_socket_bind(opened.socket_.get(), 0, MNL_SOCKET_AUTOPID) != 0)
     return Fault("open a socket");
@@ -41,9 +42,13 @@ StatusOr<NetlinkSocket> NetlinkSocket::Open() {
   return opened;
 }
 
-Status NetlinkSocket::Subscribe() {
-  for (int group : {RTNLGRP_LINK, RTNLGRP_IPV4_IFADDR, RTNLGRP_IPV6_IFADDR, RTNLGRP_IPV4_ROUTE,
-                    RTNLGRP_IPV6_ROUTE, RTNLGRP_NEXTHOP}) {
+Status NetlinkSocket::Subscribe(Topic topic) {
+  std::vector<int> groups = {RTNLGRP_NEIGH};
+  if (topic == Topic::kRoutes) {
+    groups = {RTNLGRP_LINK,       RTNLGRP_IPV4_IFADDR, RTNLGRP_IPV6_IFADDR,
+              RTNLGRP_IPV4_ROUTE, RTNLGRP_IPV6_ROUTE,  RTNLGRP_NEXTHOP};
+  }
+  for (int group : groups) {
     const int result =
         mnl_socket_setsockopt(socket_.get(), NETLINK_ADD_MEMBERSHIP, &group, sizeof(group));
     if (result != 0 && group != RTNLGRP_NEXTHOP) return Fault("subscribe");
@@ -68,6 +73,11 @@ Status NetlinkSocket::RequestRoutes(uint8_t family, uint32_t table) {
   return Send();
 }
 
+Status NetlinkSocket::RequestNeighbours() {
+  Start(buffer_, RTM_GETNEIGH, NLM_F_DUMP, ndmsg{});
+  return Send();
+}
+
 Status NetlinkSocket::RequestNextHops() {
   Start(buffer_, RTM_GETNEXTHOP, NLM_F_DUMP, nhmsg{});
   return Send();
@@ -89,10 +99,10 @@ Status NetlinkSocket::AddAddress(int interface, const IpPrefix& address) {
                                                                               : OkStatus();
 }
 
-StatusOr<Bytes> NetlinkSocket::Receive() {
+StatusOr<Bytes> NetlinkSocket::Receive(size_t most) {
   sockaddr_nl sender{};
   socklen_t sender_size = sizeof(sender);
-  const ssize_t size = recvfrom(descriptor(), buffer_.data(), buffer_.size(), 0,
+  const ssize_t size = recvfrom(descriptor(), buffer_.data(), std::min(most, kLargest), 0,
                                 reinterpret_cast<sockaddr*>(&sender), &sender_size);
   // Only the kernel is believed.
   if (size >= 0) return Bytes(buffer_.data(), sender.nl_pid == 0 ? size : 0);

@@ -14,18 +14,23 @@ namespace roost {
 
 class NetlinkSocket {
  public:
+  static constexpr size_t kLargest = size_t{1} << 16;
+
   static StatusOr<NetlinkSocket> Open();
 
-  // To changes of links, addresses, routes and next hops.
-  Status Subscribe();
+  // Routes bring the links, addresses and next hops on which they depend.
+  enum class Topic : uint8_t { kRoutes, kNeighbours };
+  Status Subscribe(Topic topic);
 
+  Status RequestNeighbours();
   Status RequestRoutes(uint8_t family, uint32_t table);
   Status RequestNextHops();
   Status AddAddress(int interface, const IpPrefix& address);
 
   // The next datagram, valid until the next call; empty if none waits. kDataLoss means that the
-  // kernel has dropped messages.
-  StatusOr<Bytes> Receive();
+  // kernel has dropped messages. The kernel cuts a dump into datagrams of the `most` that was
+  // asked.
+  StatusOr<Bytes> Receive(size_t most = kLargest);
 
   int descriptor() const;
 

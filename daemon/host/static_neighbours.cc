@@ -1,9 +1,38 @@
 #include "daemon/host/static_neighbours.h"
 
+#include "lib/base/memory.h"
+
 namespace roost {
 
-void StaticNeighbours::Export(Delta& state) const {
-  for (const auto& [key, mac] : entries) state.neighbours.push_back({key.first, key.second, mac});
+Task<> StaticNeighbours::Export(Journal& journal) const {
+  for (const auto& [key, mac] : entries) {
+    journal.neighbours.push_back({key.first, key.second, mac});
+    if (journal.full()) co_await journal.Flush();
+  }
+}
+
+void StaticNeighbours::Refresh(const Neighbours::Key& key) {
+  if (const auto own = entries.find({interfaces[key.first].name, key.second});
+      own != entries.end()) {
+    neighbours.SetPermanent(key, own->second);
+  } else if (const auto theirs = from_linux.find(key); theirs != from_linux.end()) {
+    neighbours.SetPermanent(key, theirs->second);
+  } else {
+    neighbours.Forget(key);
+  }
+}
+
+Status StaticNeighbours::SetFromLinux(const Neighbours::Key& key,
+                                      const std::optional<MacAddress>& mac) {
+  if (mac) {
+    if (!from_linux.contains(key)) RETURN_IF_ERROR(neighbours.Pin(key).status());
+    from_linux[key] = *mac;
+    Refresh(key);
+  } else if (from_linux.erase(key) != 0) {
+    Refresh(key);
+    neighbours.Unpin(key);
+  }
+  return OkStatus();
 }
 
 NeighbourChange::~NeighbourChange() {
@@ -28,19 +57,26 @@ Task<Status> NeighbourChange::Prepare() {
        : statics_.entries[key] == mac ? tally_.unchanged
                                       : tally_.changed);
     if (known) continue;
+    if (!mac && live && statics_.from_linux.contains(*live)) {
+      co_return Invalid("{0} is permanent in Linux; remove it with: ip neigh del {0} dev {1}",
+                        key.second, statics_.interfaces[live->first].host);
+    }
     if (!mac && !(live && statics_.neighbours.entries().contains(*live))) {
       co_return NotFound("there is no neighbour {} on {}", key.second, key.first);
     }
     if (!mac || !live) continue;
     CO_RETURN_IF_ERROR(statics_.neighbours.Pin(*live).status());
     reserved_.push_back(*live);
+    if (memory::IsShort()) co_return memory::Shortage();
   }
   co_return OkStatus();
 }
 
-Task<> NeighbourChange::Record(Delta& delta) {
-  for (const auto& [key, mac] : staged_) delta.neighbours.push_back({key.first, key.second, mac});
-  co_return;
+Task<> NeighbourChange::Record(Journal& journal) {
+  for (const auto& [key, mac] : staged_) {
+    journal.neighbours.push_back({key.first, key.second, mac});
+    if (journal.full()) co_await journal.Flush();
+  }
 }
 
 void NeighbourChange::Publish() {
@@ -49,11 +85,11 @@ void NeighbourChange::Publish() {
     const std::optional<Neighbours::Key> live = OnPort(key);
     if (mac) {
       statics_.entries[key] = *mac;
-      if (live) statics_.neighbours.SetPermanent(*live, *mac);
+      if (live) statics_.Refresh(*live);
       continue;
     }
     const bool was_static = statics_.entries.erase(key) != 0;
-    if (live) statics_.neighbours.Forget(*live);
+    if (live) statics_.Refresh(*live);
     if (live && was_static) statics_.neighbours.Unpin(*live);
   }
 }

@@ -1,4 +1,5 @@
-// Neighbours that an operator has stated. They are stored, and outlast their port's removal.
+// Neighbours that an operator has stated. They are stored, and outlast their port's removal. Those
+// that are permanent in Linux come second to them, and are not stored.
 #pragma once
 
 #include <map>
@@ -14,11 +15,18 @@ namespace roost {
 struct StaticNeighbours {
   using Key = std::pair<std::string, IpAddress>;
 
-  void Export(Delta& state) const;
+  Task<> Export(Journal& journal) const;
+
+  // Without a MAC address it removes Linux's entry.
+  Status SetFromLinux(const Neighbours::Key& key, const std::optional<MacAddress>& mac);
+
+  // Gives the neighbour what is stated of it, or has it asked for anew.
+  void Refresh(const Neighbours::Key& key);
 
   const Interfaces& interfaces;
   Neighbours& neighbours;
   std::map<Key, MacAddress> entries;
+  std::map<Neighbours::Key, MacAddress> from_linux;
 };
 
 class NeighbourChange : public Change {
@@ -31,7 +39,7 @@ class NeighbourChange : public Change {
   void Stage(const Delta::NeighbourRow& row) { staged_[{row.dev, row.address}] = row.mac; }
 
   Task<Status> Prepare() override;
-  Task<> Record(Delta& delta) override;
+  Task<> Record(Journal& journal) override;
   void Publish() override;
 
  private:

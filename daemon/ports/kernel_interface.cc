@@ -43,11 +43,20 @@ int KernelInterface::Mtu() const {
   return Ask(SIOCGIFMTU, answer) ? answer.ifr_mtu : 0;
 }
 
+int KernelInterface::IndexNow() const {
+  ifreq answer{};
+  return Ask(SIOCGIFINDEX, answer) ? answer.ifr_ifindex : 0;
+}
+
+bool KernelInterface::IsUp() const {
+  ifreq flags{};
+  return Ask(SIOCGIFFLAGS, flags) && (flags.ifr_flags & IFF_UP) != 0;
+}
+
 bool KernelInterface::HasLink() const {
   ifreq flags{};
-  ifreq index{};
-  if (!Ask(SIOCGIFINDEX, index) || index.ifr_ifindex != index_) return false;
-  if (!Ask(SIOCGIFFLAGS, flags) || (flags.ifr_flags & IFF_UP) == 0) return false;
+  if (IndexNow() != index_ || !Ask(SIOCGIFFLAGS, flags) || (flags.ifr_flags & IFF_UP) == 0)
+    return false;
   // The flag follows the carrier up to a second late.
   ethtool_value link = {.cmd = ETHTOOL_GLINK};
   ifreq request{};
@@ -97,7 +106,9 @@ Status KernelInterface::Configure(const MacAddress& mac, int mtu) const {
   StoreRaw(address.ifr_hwaddr.sa_data, mac);
   ifreq size{};
   size.ifr_mtu = mtu;
-  if (Ask(SIOCSIFHWADDR, address) && Ask(SIOCSIFMTU, size)) return OkStatus();
+  // Setting even the same address makes Linux forget its neighbours.
+  const bool has_mac = Mac().value_or(MacAddress()) == mac;
+  if ((has_mac || Ask(SIOCSIFHWADDR, address)) && Ask(SIOCSIFMTU, size)) return OkStatus();
   return Failed("cannot configure '{}': {}", name_, std::strerror(errno));
 }
 

@@ -21,6 +21,8 @@ class KernelInterface {
   int index() const { return index_; }
   StatusOr<MacAddress> Mac() const;
   int Mtu() const;
+  int IndexNow() const;  // Of whatever has the name; zero for nothing.
+  bool IsUp() const;
   bool HasLink() const;
   uint16_t ReceiveQueues() const;
   std::vector<IpAddress> Addresses() const;

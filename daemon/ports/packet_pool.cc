@@ -21,13 +21,12 @@ bool NeedsNoDma(const PortConfig& port) {
 
 PacketPool::PacketPool(std::span<const std::unique_ptr<Port>> ports, size_t elsewhere)
     : buffers_(elsewhere) {
-  constexpr size_t kAroundPacket = 128;  // Ethernet, two tags, and af_packet's own header.
   size_t room = RTE_MBUF_DEFAULT_DATAROOM;
   for (const auto& port : ports) {
     // af_packet copies, and so holds no buffers.
     const bool holds = port->config().driver != PortConfig::Driver::kAfPacket;
     buffers_ += Port::kHandOffSize + (holds ? 2UL * Port::kDescriptors * port->queues() : 0);
-    room = std::max(room, port->mtu() + kAroundPacket);
+    room = std::max(room, port->mtu() + Port::kAroundPacket);
     packed_ = packed_ && NeedsNoDma(port->config());
   }
   buffer_size_ = RTE_PKTMBUF_HEADROOM + RTE_ALIGN_CEIL(room, 1024);

@@ -19,6 +19,10 @@ Status Check(int result, std::string_view action) {
   return result >= 0 ? OkStatus() : Failed("cannot {}: {}", action, std::strerror(-result));
 }
 
+size_t RoomOf(const rte_mempool* pool) {
+  return rte_pktmbuf_data_room_size(const_cast<rte_mempool*>(pool)) - RTE_PKTMBUF_HEADROOM;
+}
+
 void WarnOfKernelAddresses(const PortConfig& config, const KernelInterface& interface) {
   for (const IpAddress& address : interface.Addresses()) {
     LogWarning(
@@ -47,19 +51,60 @@ StatusOr<std::unique_ptr<Port>> Port::Plan(const PortConfig& config, PortId id, 
   auto port = std::make_unique<Port>(config, id, workers);
   if (config.driver == Driver::kDevice) return port;
 
-  ASSIGN_OR_RETURN(KernelInterface interface, KernelInterface::Open(config.interface));
-  ASSIGN_OR_RETURN(port->mac_, interface.Mac());
-  RETURN_IF_ERROR(interface.ReceiveAllMulticast());
-  port->mtu_ = config.mtu.value_or(std::min(interface.Mtu(), kLargestMtu));
-  if (port->mtu_ > interface.Mtu()) {
+  RETURN_IF_ERROR(port->Borrow());
+  const KernelInterface& interface = *port->kernel_;
+  port->kernel_mtu_ = interface.Mtu();
+  port->mtu_ = config.mtu.value_or(std::min(port->kernel_mtu_, kLargestMtu));
+  if (port->mtu_ > port->kernel_mtu_) {
     return Invalid("'mtu' is {0}, above that of {1}; raise it with: ip link set {1} mtu {0}",
                    port->mtu_, interface.name());
   }
   // A frame on a queue that no socket is bound to would go to the kernel.
   if (config.driver == Driver::kAfXdp) port->queues_ = interface.ReceiveQueues();
-  WarnOfKernelAddresses(config, interface);
-  port->kernel_ = std::move(interface);
+  if (!interface.IsUp()) {
+    LogWarning(
+        "port {0}: {1} is down; bring it up with 'roostctl port set {0} up', or: ip link set {1} "
+        "up",
+        config.name, interface.name());
+  }
   return port;
+}
+
+Status Port::Borrow() {
+  ASSIGN_OR_RETURN(KernelInterface interface, KernelInterface::Open(config_.interface));
+  ASSIGN_OR_RETURN(mac_, interface.Mac());
+  RETURN_IF_ERROR(interface.ReceiveAllMulticast());
+  WarnOfKernelAddresses(config_, interface);
+  kernel_ = std::move(interface);
+  return OkStatus();
+}
+
+bool Port::FollowMtu(const rte_mempool* pool) {
+  const int now = kernel_->Mtu();
+  if (now == 0 || std::exchange(kernel_mtu_, now) == now) return false;
+  const int wanted = std::min<int>(now, config_.mtu.value_or(UINT16_MAX));
+  const int fitting = std::max<int>(mtu_, static_cast<int>(RoomOf(pool) - kAroundPacket));
+  if (wanted > fitting) {
+    LogWarning("port {}: the buffers hold packets of {} bytes, so an MTU of {} needs a restart",
+               config_.name, fitting, wanted);
+  }
+  const uint16_t before = std::exchange(mtu_, std::clamp<int>(wanted, RTE_ETHER_MIN_MTU, fitting));
+  return mtu_ != before;
+}
+
+Status Port::Restart(rte_mempool* pool) {
+  if (device_) {
+    rte_eth_dev_info info{};
+    RETURN_IF_ERROR(Check(rte_eth_dev_info_get(*device_, &info), "query the device"));
+    RETURN_IF_ERROR(Check(rte_eth_dev_stop(*device_), "stop the device"));
+    RETURN_IF_ERROR(
+        Check(rte_eth_dev_close(*std::exchange(device_, std::nullopt)), "close the device"));
+    RETURN_IF_ERROR(Check(rte_dev_remove(info.device), "remove the device"));
+  }
+  RETURN_IF_ERROR(Attach(pool));
+  rte_eth_dev_info info{};
+  RETURN_IF_ERROR(Check(rte_eth_dev_info_get(*device_, &info), "query the device"));
+  return StartQueues(pool, info);
 }
 
 Port::~Port() {
@@ -77,8 +122,7 @@ std::string Port::DeviceArguments(const rte_mempool* pool) const {
   if (config_.driver == Driver::kDevice) return config_.device;
   // The driver copies a frame into a buffer unchecked, so the ring's frames must be no larger. It
   // also assumes that they fill their blocks, which are whole pages.
-  const size_t frame =
-      rte_pktmbuf_data_room_size(const_cast<rte_mempool*>(pool)) - RTE_PKTMBUF_HEADROOM;
+  const size_t frame = RoomOf(pool);
   return fmt::format("net_af_packet_roost{},iface={},qpairs={},framesz={},blocksz={},framecnt={}",
                      id_, config_.interface, queues_, frame, 8 * frame, kDescriptors);
 }
@@ -107,12 +151,7 @@ Status Port::Attach(const rte_mempool* pool) {
                 Quote(kernel_ ? config_.interface : config_.device));
 }
 
-Status Port::StartQueues(rte_mempool* pool) {
-  rte_eth_dev_info info{};
-  RETURN_IF_ERROR(Check(rte_eth_dev_info_get(*device_, &info), "query the device"));
-  driver_ = info.driver_name;
-  queues_ = std::min({queues_, info.max_rx_queues, info.max_tx_queues});
-
+Status Port::StartQueues(rte_mempool* pool, const rte_eth_dev_info& info) {
   rte_eth_conf settings{};
   const uint64_t hashed =
       info.flow_type_rss_offloads & (RTE_ETH_RSS_IP | RTE_ETH_RSS_TCP | RTE_ETH_RSS_UDP);
@@ -141,7 +180,11 @@ Status Port::StartQueues(rte_mempool* pool) {
 
 Status Port::Start(rte_mempool* pool) {
   RETURN_IF_ERROR(Attach(pool));
-  RETURN_IF_ERROR(StartQueues(pool));
+  rte_eth_dev_info info{};
+  RETURN_IF_ERROR(Check(rte_eth_dev_info_get(*device_, &info), "query the device"));
+  driver_ = info.driver_name;
+  queues_ = std::min({queues_, info.max_rx_queues, info.max_tx_queues});
+  RETURN_IF_ERROR(StartQueues(pool, info));
   if (kernel_) return OkStatus();
 
   rte_ether_addr address{};
@@ -158,14 +201,14 @@ Status Port::Start(rte_mempool* pool) {
 
 bool Port::HasLink() const {
   // The drivers for kernel interfaces never refresh their link state.
-  if (kernel_) return kernel_->HasLink();
+  if (kernel_) return attached && kernel_->HasLink();
   rte_eth_link link{};
   return rte_eth_link_get_nowait(*device_, &link) == 0 && link.link_status == RTE_ETH_LINK_UP;
 }
 
 uint64_t Port::Missed() const {
   rte_eth_stats stats{};
-  return rte_eth_stats_get(*device_, &stats) == 0 ? stats.imissed + stats.ierrors : 0;
+  return attached && rte_eth_stats_get(*device_, &stats) == 0 ? stats.imissed + stats.ierrors : 0;
 }
 
 }  // namespace roost

@@ -17,6 +17,8 @@
 #include "daemon/ports/packet.h"
 #include "daemon/ports/ring.h"
 
+struct rte_eth_dev_info;
+
 namespace roost {
 
 using PortId = uint8_t;
@@ -26,6 +28,9 @@ class Port {
   static constexpr uint16_t kDescriptors = 2048;
   static constexpr unsigned kHandOffSize = 1024;
 
+  // What a buffer holds beside a packet: Ethernet, two tags, and af_packet's own header.
+  static constexpr size_t kAroundPacket = 128;
+
   // Learns what must be known before DPDK starts.
   static StatusOr<std::unique_ptr<Port>> Plan(const PortConfig& config, PortId id, size_t workers);
 
@@ -34,6 +39,17 @@ class Port {
 
   // Attaches the device and starts its queues.
   Status Start(rte_mempool* pool);
+
+  // These follow a kernel interface. Only the first may be called while workers use the port.
+
+  // Takes the interface's MTU, as far as the config and the buffers allow. True if that changed it.
+  bool FollowMtu(const rte_mempool* pool);
+
+  // Takes up the interface that now has the name, with its MAC address.
+  Status Borrow();
+
+  // Closes the device, and opens it on that interface. It waits for the kernel.
+  Status Restart(rte_mempool* pool);
 
   const PortConfig& config() const { return config_; }
   PortId id() const { return id_; }
@@ -53,20 +69,26 @@ class Port {
   // The operator's word, which the control thread keeps.
   bool enabled;
 
-  // Hints between threads, which order nothing.
+  // False while the device is being replaced, or could not be. The control thread's too.
+  bool attached = true;
+
+  // A worker that sees it set sees the device and the MAC address.
   std::atomic<bool> polled;
+
+  // A hint between threads, which orders nothing.
   std::atomic<bool> saw_unfinished_checksum = false;
 
  private:
   std::string DeviceArguments(const rte_mempool* pool) const;
   Status Attach(const rte_mempool* pool);
-  Status StartQueues(rte_mempool* pool);
+  Status StartQueues(rte_mempool* pool, const rte_eth_dev_info& info);
 
   PortConfig config_;
   PortId id_;
   size_t workers_;
   uint16_t queues_;
   uint16_t mtu_;
+  int kernel_mtu_ = 0;  // When it was last looked at.
   MacAddress mac_{};
   std::string driver_;
   std::optional<uint16_t> device_;

@@ -1,8 +1,8 @@
-// What a transaction has the state file change. A whole state is a delta from nothing.
+// What a transaction has the state file change. A whole state is a delta from nothing. A large one
+// passes in parts: the rows are cleared after each, and the texts stay.
 #pragma once
 
 #include <cstdint>
-#include <deque>
 #include <optional>
 #include <string>
 #include <vector>
@@ -50,15 +50,15 @@ struct Delta {
     return texts.size() - 1;
   }
 
-  bool empty() const {
-    return routes.empty() && flows.empty() && rules.empty() && neighbours.empty() && !clear_flows &&
-           !capacity;
-  }
+  size_t rows() const { return routes.size() + flows.size() + rules.size() + neighbours.size(); }
+  bool empty() const { return rows() == 0 && !clear_flows && !capacity; }
+  bool full() const { return rows() >= 4096; }
+  void ClearRows() { *this = {std::move(texts)}; }
 
   std::vector<std::string> texts;
-  std::deque<RouteRow> routes;
-  std::deque<FlowRow> flows;
-  std::deque<RuleRow> rules;
+  std::vector<RouteRow> routes;
+  std::vector<FlowRow> flows;
+  std::vector<RuleRow> rules;
   std::vector<NeighbourRow> neighbours;
   bool clear_flows = false;
   std::optional<Capacity> capacity;

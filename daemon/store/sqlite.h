@@ -42,6 +42,12 @@ class Database {
     Fail(result, error);
   }
 
+  // Makes these bytes the database.
+  void Hold(uint8_t* bytes, size_t size, unsigned flags) {
+    const auto length = static_cast<sqlite3_int64>(size);
+    if (ok()) Check(sqlite3_deserialize(handle(), "main", bytes, length, length, flags));
+  }
+
   void Run(const std::string& sql) {
     if (ok()) Check(sqlite3_exec(handle(), sql.c_str(), nullptr, nullptr, nullptr));
   }

@@ -1,10 +1,9 @@
 #include "daemon/store/state_format.h"
 
-#include <absl/container/flat_hash_map.h>
-
 #include <algorithm>
 #include <array>
 
+#include "lib/base/memory.h"
 #include "lib/base/random.h"
 
 namespace roost::state_format {
@@ -88,17 +87,15 @@ std::optional<FlowTuple> ParseTuple(Bytes blob) {
                     });
 }
 
-std::vector<int64_t> WriteTexts(Database& database, const std::vector<std::string>& texts) {
+void WriteTexts(Database& database, std::span<const std::string> texts, std::vector<int64_t>& ids) {
   Statement find(database, "SELECT id FROM texts WHERE text = ?");
   Statement add(database, "INSERT INTO texts (text, seal) VALUES (?, ?)");
-  std::vector<int64_t> ids;
-  for (const std::string_view text : texts) {
+  for (const std::string_view text : texts.subspan(ids.size())) {
     int64_t id = 0;
     for (find.Bind(text); find.Next();) id = find.Integer(0);
     if (id == 0) BindSealed(add, text).Next();
     ids.push_back(id != 0 ? id : sqlite3_last_insert_rowid(database.handle()));
   }
-  return ids;
 }
 
 // Many rows to a statement take half the time of one each.
@@ -149,8 +146,8 @@ void Create(Database& database) {
                            kApplicationId, kVersion, kSchema));
 }
 
-void Write(Database& database, const Delta& delta) {
-  const std::vector<int64_t> ids = WriteTexts(database, delta.texts);
+void Write(Database& database, const Delta& delta, std::vector<int64_t>& ids) {
+  WriteTexts(database, delta.texts, ids);
   if (!delta.routes.empty()) WriteRoutes(database, delta, ids);
   if (!delta.flows.empty() || delta.clear_flows) WriteFlows(database, delta, ids);
 
@@ -181,61 +178,91 @@ void Write(Database& database, const Delta& delta) {
   }
 }
 
-Delta Read(Database& database) {
-  Delta state;
-  const auto malformed = [&] { database.Fail(SQLITE_CORRUPT, "a row is malformed"); };
-  absl::flat_hash_map<int64_t, Delta::Text> places;
-  for (Statement row(database, "SELECT text, seal, id FROM texts");
-       row.Next() && IsSealed(database, row, row.Text(0));) {
-    places[row.Integer(2)] = state.AddText(std::string(row.Text(0)));
+void Reader::ReadHead(Delta& part) {
+  for (Statement row(database_, "SELECT text, seal, id FROM texts");
+       row.Next() && IsSealed(database_, row, row.Text(0));) {
+    places_[row.Integer(2)] = part.AddText(std::string(row.Text(0)));
+    if (memory::IsShort()) throw std::bad_alloc();
   }
-  const auto text = [&](int64_t id) {
-    const auto found = places.find(id);
-    if (found == places.end()) malformed();
-    return found == places.end() ? 0 : found->second;
-  };
+  named_.resize(part.texts.size());
+  for (Statement row(database_, "SELECT configured, resized, seal FROM capacity");
+       row.Next() && IsSealed(database_, row, row.Integer(0), row.Integer(1));) {
+    part.capacity = {static_cast<uint64_t>(row.Integer(0)), static_cast<uint64_t>(row.Integer(1))};
+  }
+}
 
-  for (Statement row(database, "SELECT prefix, metric, tag, target, seal FROM routes");
-       row.Next();) {
+Delta::Text Reader::TextOf(int64_t id) {
+  const auto found = places_.find(id);
+  if (found == places_.end()) {
+    Malformed();
+    return 0;
+  }
+  named_[found->second] = true;
+  return found->second;
+}
+
+void Reader::ReadRow(const Statement& row, Delta& part) {
+  if (table_ == kRoutes) {
     const Bytes blob = row.Blob(0);
     const std::array numbers = {row.Integer(1), row.Integer(2), row.Integer(3)};
     const std::optional<IpPrefix> prefix = PrefixBlob::Parse(blob);
-    if (!IsSealed(database, row, blob, numbers[0], numbers[1], numbers[2]) || !prefix) malformed();
-    state.routes.push_back({prefix.value_or(IpPrefix()), static_cast<uint32_t>(numbers[0]),
-                            text(numbers[1]), text(numbers[2])});
-  }
-  for (Statement row(database, "SELECT tuple, action, seal FROM flows"); row.Next();) {
+    if (!IsSealed(database_, row, blob, numbers[0], numbers[1], numbers[2]) || !prefix)
+      return Malformed();
+    part.routes.push_back(
+        {*prefix, static_cast<uint32_t>(numbers[0]), TextOf(numbers[1]), TextOf(numbers[2])});
+  } else if (table_ == kFlows) {
     const std::optional<FlowTuple> tuple = ParseTuple(row.Blob(0));
-    if (!IsSealed(database, row, row.Blob(0), row.Integer(1)) || !tuple) malformed();
-    state.flows.push_back({tuple.value_or(FlowTuple()), text(row.Integer(1))});
-  }
-  for (Statement row(database, "SELECT priority, rule, seal FROM rules");
-       row.Next() && IsSealed(database, row, row.Integer(0), row.Text(1));) {
-    state.rules.push_back({static_cast<uint32_t>(row.Integer(0)), std::string(row.Text(1))});
-  }
-  for (Statement row(database, "SELECT dev, address, mac, seal FROM neighbours"); row.Next();) {
+    if (!IsSealed(database_, row, row.Blob(0), row.Integer(1)) || !tuple) return Malformed();
+    part.flows.push_back({*tuple, TextOf(row.Integer(1))});
+  } else if (table_ == kRules) {
+    if (!IsSealed(database_, row, row.Integer(0), row.Text(1))) return Malformed();
+    part.rules.push_back({static_cast<uint32_t>(row.Integer(0)), std::string(row.Text(1))});
+  } else {
     const StatusOr<IpAddress> address = ParseAddress(row.Text(1));
     const StatusOr<MacAddress> mac = ParseMac(row.Text(2));
-    if (!IsSealed(database, row, row.Text(0), row.Text(1), row.Text(2)) || !address.ok() ||
-        !mac.ok())
-      malformed();
-    state.neighbours.push_back(
-        {std::string(row.Text(0)), address.value_or(IpAddress()), mac.value_or(MacAddress())});
+    if (!IsSealed(database_, row, row.Text(0), row.Text(1), row.Text(2)) || !address.ok() ||
+        !mac.ok()) {
+      return Malformed();
+    }
+    part.neighbours.push_back({std::string(row.Text(0)), *address, *mac});
   }
-  for (Statement row(database, "SELECT configured, resized, seal FROM capacity");
-       row.Next() && IsSealed(database, row, row.Integer(0), row.Integer(1));) {
-    state.capacity = {static_cast<uint64_t>(row.Integer(0)), static_cast<uint64_t>(row.Integer(1))};
-  }
-  return state;
 }
 
-void Tidy(Database& database, const Delta& state) {
-  std::vector<bool> named(state.texts.size());
-  for (const Delta::RouteRow& row : state.routes) named[row.tag] = named[row.target] = true;
-  for (const Delta::FlowRow& row : state.flows) named[row.action] = true;
-  Statement remove(database, "DELETE FROM texts WHERE text = ?");
-  for (size_t i = 0; i < named.size(); ++i) {
-    if (!named[i]) remove.Bind(state.texts[i]).Next();
+bool Reader::Next(Delta& part) {
+  constexpr std::array kColumns = {
+      "dev, address, mac, seal FROM neighbours", "priority, rule, seal FROM rules",
+      "tuple, action, seal FROM flows", "prefix, metric, tag, target, seal FROM routes"};
+  part.ClearRows();
+  if (table_ == kHead) {
+    ReadHead(part);
+    ++table_;
+    return true;
+  }
+  while (table_ != kEnd && part.empty()) {
+    if (!rows_) rows_.emplace(database_, std::string("SELECT ") + kColumns[table_ - kNeighbours]);
+    while (!part.full() && rows_->Next()) {
+      ReadRow(*rows_, part);
+      if (memory::IsShort()) throw std::bad_alloc();
+    }
+    if (part.full()) break;
+    rows_.reset();
+    ++table_;
+  }
+  return !part.empty();
+}
+
+uint64_t Reader::CountFlows() {
+  int64_t most = 0;
+  Statement row(database_, "SELECT count(*), total(length(tuple) > ?) FROM flows");
+  for (row.Bind(int64_t{FlowKey<Ipv4>::kBytes}); row.Next();)
+    most = std::max(row.Integer(1), row.Integer(0) - row.Integer(1));
+  return most;
+}
+
+void Reader::Tidy() {
+  Statement remove(database_, "DELETE FROM texts WHERE id = ?");
+  for (const auto& [id, place] : places_) {
+    if (!named_[place]) remove.Bind(id).Next();
   }
 }
 

@@ -2,6 +2,11 @@
 // format. Errors stick to the database.
 #pragma once
 
+#include <absl/container/btree_map.h>
+
+#include <optional>
+#include <vector>
+
 #include "daemon/store/delta.h"
 #include "daemon/store/sqlite.h"
 
@@ -11,12 +16,38 @@ inline constexpr int kVersion = 1;
 inline constexpr int kApplicationId = 0x526f6f73;  // "Roos"
 
 void Create(sqlite::Database& database);
-void Write(sqlite::Database& database, const Delta& delta);
+
+// `ids` has the numbers of the texts that earlier parts of the delta have written.
+void Write(sqlite::Database& database, const Delta& delta, std::vector<int64_t>& ids);
 
 // Checks every row's seal.
-Delta Read(sqlite::Database& database);
+class Reader {
+ public:
+  explicit Reader(sqlite::Database& database) : database_(database) {}
 
-// Removes the texts that no row of `state`, as Read gave it, names any longer.
-void Tidy(sqlite::Database& database, const Delta& state);
+  // Gives the texts and the capacity first, and then the rows in parts: neighbours, rules, flows,
+  // routes. A part has rows of one kind. False after the last.
+  bool Next(Delta& part);
+
+  // Of the family that has more.
+  uint64_t CountFlows();
+
+  // After the last part, removes the texts that no row names any longer.
+  void Tidy();
+
+ private:
+  enum Table : uint8_t { kHead, kNeighbours, kRules, kFlows, kRoutes, kEnd };
+
+  void ReadHead(Delta& part);
+  void ReadRow(const sqlite::Statement& row, Delta& part);
+  Delta::Text TextOf(int64_t id);
+  void Malformed() { database_.Fail(SQLITE_CORRUPT, "a row is malformed"); }
+
+  sqlite::Database& database_;
+  int table_ = kHead;
+  std::optional<sqlite::Statement> rows_;
+  absl::btree_map<int64_t, Delta::Text> places_;
+  std::vector<bool> named_;
+};
 
 }  // namespace roost::state_format

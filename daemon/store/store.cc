@@ -8,6 +8,7 @@
 #include <filesystem>
 
 #include "daemon/store/state_format.h"
+#include "lib/base/memory.h"
 #include "lib/base/text.h"
 
 namespace roost {
@@ -32,32 +33,44 @@ Status CheckHeader(std::string_view header) {
                  state_format::kVersion);
 }
 
-StatusOr<Delta> ReadChecked(Database& database) {
-  if (database.ok()) sqlite3_db_config(database.handle(), SQLITE_DBCONFIG_ENABLE_VIEW, 0, nullptr);
-  if (database.ok())
-    sqlite3_db_config(database.handle(), SQLITE_DBCONFIG_ENABLE_TRIGGER, 0, nullptr);
-  database.Run("PRAGMA trusted_schema = OFF; PRAGMA cell_size_check = ON");
-  for (sqlite::Statement check(database, "PRAGMA quick_check(1)"); check.Next();) {
-    if (check.Text(0) != "ok") database.Fail(SQLITE_CORRUPT, "its pages do not fit together");
-  }
-  Delta state = state_format::Read(database);
-  if (database.ok()) return state;
-  const bool damaged = database.code() == SQLITE_CORRUPT || database.code() == SQLITE_NOTADB ||
-                       database.code() == SQLITE_ERROR;
-  return Invalid("it {}: {}", damaged ? "is damaged" : "cannot be read", Escape(database.error()));
-}
+// A reader is waited for here, once. Without the lock, each page that left the cache would wait.
+constexpr const char* kBegin = "BEGIN EXCLUSIVE";
 
 }  // namespace
 
 Store::Store(std::string path) : path_(std::move(path)) {}
 Store::~Store() = default;
 
-StatusOr<std::unique_ptr<Store>> Store::Open(const std::string& path, Delta& state) {
+Status Store::Refusal(const Status& cause) const {
+  if (path_.empty()) return At("the backup", cause);
+  return Invalid("the state file {}: {}. It is left as it is; to start empty, move it away",
+                 Escape(path_), Message(cause));
+}
+
+Status Store::ReadError() const {
+  const int code = database_->code();
+  if (code == SQLITE_OK) return OkStatus();
+  if (code == SQLITE_NOMEM) return memory::Shortage();
+  const bool damaged = code == SQLITE_CORRUPT || code == SQLITE_NOTADB || code == SQLITE_ERROR;
+  return Refusal(
+      Invalid("it {}: {}", damaged ? "is damaged" : "cannot be read", Escape(database_->error())));
+}
+
+Status Store::StartReading() {
+  Database& database = *database_;
+  for (const int feature : {SQLITE_DBCONFIG_ENABLE_VIEW, SQLITE_DBCONFIG_ENABLE_TRIGGER}) {
+    if (database.ok()) sqlite3_db_config(database.handle(), feature, 0, nullptr);
+  }
+  database.Run("PRAGMA trusted_schema = OFF; PRAGMA cell_size_check = ON");
+  for (sqlite::Statement check(database, "PRAGMA quick_check(1)"); check.Next();) {
+    if (check.Text(0) != "ok") database.Fail(SQLITE_CORRUPT, "its pages do not fit together");
+  }
+  reader_ = std::make_unique<state_format::Reader>(database);
+  return ReadError();
+}
+
+StatusOr<std::unique_ptr<Store>> Store::Open(const std::string& path) {
   const std::string place = "the state file " + Escape(path);
-  const auto refuse = [&](const Status& cause) {
-    return Invalid("{}: {}. It is left as it is; to start empty, move it away", place,
-                   Message(cause));
-  };
   std::error_code ignored;
   std::filesystem::create_directories(std::filesystem::path(path).parent_path(), ignored);
   auto store = std::make_unique<Store>(path);
@@ -70,7 +83,7 @@ StatusOr<std::unique_ptr<Store>> Store::Open(const std::string& path, Delta& sta
   const auto size = static_cast<size_t>(
       std::max<ssize_t>(0, read(store->lock_.get(), header.data(), header.size())));
   if (const Status status = CheckHeader({header.data(), size}); size != 0 && !status.ok())
-    return refuse(status);
+    return store->Refusal(status);
 
   store->database_ = std::make_unique<Database>(path, SQLITE_OPEN_READWRITE);
   Database& database = *store->database_;
@@ -78,60 +91,92 @@ StatusOr<std::unique_ptr<Store>> Store::Open(const std::string& path, Delta& sta
   // leaves one file that is whole.
   database.Run(
       "PRAGMA busy_timeout = 5000; PRAGMA journal_mode = TRUNCATE; PRAGMA synchronous = FULL; "
-      "PRAGMA cache_size = -16384");
+      "PRAGMA cache_size = -8192");
   // Asked after SQLite has undone a creation that was cut short.
   if (database.ok() && std::filesystem::file_size(path, ignored) == 0) {
-    RETURN_IF_ERROR(store->Atomically([&] { state_format::Create(database); }));
+    database.Run(kBegin);
+    state_format::Create(database);
+    RETURN_IF_ERROR(store->Commit());
   }
-  StatusOr<Delta> stored = ReadChecked(database);
-  if (!stored.ok()) return refuse(stored.status());
-  state = *std::move(stored);
-  // On a full disk the daemon starts all the same.
-  store->Atomically([&] { state_format::Tidy(database, state); }).IgnoreError();
+  RETURN_IF_ERROR(store->StartReading());
   return store;
 }
 
-Status Store::Atomically(const std::function<void()>& change) {
-  database_->Run("BEGIN IMMEDIATE");
-  change();
-  database_->Run("COMMIT");
-  if (database_->ok()) return OkStatus();
-  Status failure =
-      Error(StatusCode::kUnavailable, "cannot write the state file {}: {}; nothing was changed",
-            Escape(path_), database_->error());
-  database_->Forgive();
-  database_->Run("ROLLBACK");
-  database_->Forgive();
-  return failure;
+StatusOr<std::unique_ptr<Store>> Store::OpenBackup(std::string& bytes) {
+  auto store = std::make_unique<Store>("");
+  if (const Status status = CheckHeader(bytes); !status.ok()) return store->Refusal(status);
+  store->database_ = std::make_unique<Database>(":memory:", SQLITE_OPEN_READWRITE);
+  store->database_->Hold(reinterpret_cast<uint8_t*>(bytes.data()), bytes.size(),
+                         SQLITE_DESERIALIZE_READONLY);
+  RETURN_IF_ERROR(store->StartReading());
+  return store;
 }
 
-Status Store::Write(const Delta& delta) {
-  return Atomically([&] { state_format::Write(*database_, delta); });
-}
-
-StatusOr<std::string> Store::ToBackup(const Delta& state) {
-  Database database(":memory:", SQLITE_OPEN_READWRITE);
-  database.Run("BEGIN");
+StatusOr<std::unique_ptr<Store>> Store::NewBackup() {
+  auto store = std::make_unique<Store>("");
+  store->database_ = std::make_unique<Database>(":memory:", SQLITE_OPEN_READWRITE);
+  Database& database = *store->database_;
+  // In one block, which can be sent as it lies.
+  database.Hold(nullptr, 0, SQLITE_DESERIALIZE_RESIZEABLE | SQLITE_DESERIALIZE_FREEONCLOSE);
+  sqlite3_int64 largest = 0x7fff0000;  // That SQLite allocates.
+  if (database.ok())
+    sqlite3_file_control(database.handle(), "main", SQLITE_FCNTL_SIZE_LIMIT, &largest);
+  database.Run(kBegin);
   state_format::Create(database);
-  state_format::Write(database, state);
-  database.Run("COMMIT");
-  sqlite3_int64 size = 0;
-  const std::unique_ptr<uint8_t, void (*)(void*)> bytes(
-      database.ok() ? sqlite3_serialize(database.handle(), "main", &size, 0) : nullptr,
-      sqlite3_free);
-  if (!bytes)
-    return Failed("cannot make a backup: {}", database.ok() ? "out of memory" : database.error());
-  return std::string(reinterpret_cast<const char*>(bytes.get()), size);
+  RETURN_IF_ERROR(store->Commit());
+  return store;
 }
 
-StatusOr<Delta> Store::FromBackup(std::string& bytes) {
-  RETURN_IF_ERROR(CheckHeader(bytes));
-  Database database(":memory:", SQLITE_OPEN_READWRITE);
-  const auto size = static_cast<sqlite3_int64>(bytes.size());
-  database.Check(sqlite3_deserialize(database.handle(), "main",
-                                     reinterpret_cast<uint8_t*>(bytes.data()), size, size,
-                                     SQLITE_DESERIALIZE_READONLY));
-  return ReadChecked(database);
+std::string_view Store::BackupBytes() const {
+  sqlite3_int64 size = 0;
+  const uint8_t* const bytes =
+      sqlite3_serialize(database_->handle(), "main", &size, SQLITE_SERIALIZE_NOCOPY);
+  return {reinterpret_cast<const char*>(bytes), static_cast<size_t>(size)};
+}
+
+StatusOr<bool> Store::Read(Delta& part) {
+  const bool more = reader_->Next(part);
+  RETURN_IF_ERROR(ReadError());
+  if (more) return true;
+  // On a full disk the daemon starts all the same.
+  if (!path_.empty()) {
+    database_->Run("BEGIN");
+    reader_->Tidy();
+    Commit().IgnoreError();
+  }
+  reader_.reset();
+  return false;
+}
+
+uint64_t Store::CountFlows() { return reader_->CountFlows(); }
+
+Status Store::Write(const Delta& part, bool last) {
+  if (!std::exchange(writing_, true)) database_->Run(kBegin);
+  state_format::Write(*database_, part, text_ids_);
+  return last || !database_->ok() ? Commit() : OkStatus();
+}
+
+Status Store::Commit() {
+  database_->Run("COMMIT");
+  Status status;
+  if (database_->code() == SQLITE_NOMEM) {
+    status = memory::Shortage();
+  } else if (!database_->ok()) {
+    status =
+        Error(StatusCode::kUnavailable, "cannot write {}: {}; nothing was changed",
+              path_.empty() ? "a backup" : "the state file " + Escape(path_), database_->error());
+  }
+  Undo();
+  return status;
+}
+
+void Store::Undo() {
+  database_->Forgive();
+  if (database_->handle() != nullptr && sqlite3_get_autocommit(database_->handle()) == 0)
+    database_->Run("ROLLBACK");
+  database_->Forgive();
+  writing_ = false;
+  text_ids_.clear();
 }
 
 }  // namespace roost

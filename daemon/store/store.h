@@ -1,10 +1,11 @@
-// The state file. Everything here may wait on the disk, so the control thread calls it through
-// Loop::WaitForDisk, one call at a time.
+// A state file, on the disk or as a backup in memory. Everything here may wait on the disk, so the
+// control thread calls it through Loop::WaitForDisk, one call at a time.
 #pragma once
 
-#include <functional>
 #include <memory>
 #include <string>
+#include <string_view>
+#include <vector>
 
 #include "daemon/store/delta.h"
 #include "lib/base/file_descriptor.h"
@@ -15,29 +16,48 @@ namespace roost {
 namespace sqlite {
 class Database;
 }
+namespace state_format {
+class Reader;
+}
 
 class Store {
  public:
-  // Creates the file if there is none, and gives what it holds in `state`. A file that is damaged,
-  // newer or in use is refused and left as it is.
-  static StatusOr<std::unique_ptr<Store>> Open(const std::string& path, Delta& state);
+  // Creates the file if there is none. One that is damaged, newer or in use is refused and left as
+  // it is.
+  static StatusOr<std::unique_ptr<Store>> Open(const std::string& path);
 
+  // A backup is a state file's bytes, which must outlast the store that reads them.
+  static StatusOr<std::unique_ptr<Store>> OpenBackup(std::string& bytes);
+  static StatusOr<std::unique_ptr<Store>> NewBackup();
+  std::string_view BackupBytes() const;
+
+  // An empty path is a backup's.
   explicit Store(std::string path);
   ~Store();
 
-  // All of it is on the disk when this succeeds, and none if it fails.
-  Status Write(const Delta& delta);
+  // Gives all that is stored, as state_format::Reader does. False after the last part.
+  StatusOr<bool> Read(Delta& part);
 
-  // A backup is a state file's bytes.
-  static StatusOr<std::string> ToBackup(const Delta& state);
-  static StatusOr<Delta> FromBackup(std::string& bytes);
+  // Of the family that has more. Call it after the first part.
+  uint64_t CountFlows();
+
+  // A transaction is its parts, up to the `last`. All of it is on the disk when that one succeeds.
+  // After an error, or Undo, none is.
+  Status Write(const Delta& part, bool last);
+  void Undo();
 
  private:
-  Status Atomically(const std::function<void()>& change);
+  Status StartReading();
+  Status ReadError() const;
+  Status Refusal(const Status& cause) const;
+  Status Commit();
 
   std::string path_;
   FileDescriptor lock_;  // Closed last: closing it sooner would drop SQLite's own locks.
   std::unique_ptr<sqlite::Database> database_;
+  std::unique_ptr<state_format::Reader> reader_;
+  bool writing_ = false;
+  std::vector<int64_t> text_ids_;
 };
 
 }  // namespace roost

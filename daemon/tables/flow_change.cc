@@ -3,6 +3,7 @@
 #include <algorithm>
 
 #include "daemon/base/log.h"
+#include "lib/base/memory.h"
 #include "lib/base/text.h"
 #include "lib/formats/rules/rule_syntax.h"
 
@@ -15,6 +16,12 @@ GroupId GroupOf(cuckoo::Value value) {
 
 }  // namespace
 
+uint64_t CapacityFor(uint64_t stored, uint64_t capacity) {
+  if (stored > capacity)
+    LogWarning("there are {} stored flows, so the capacity is that and not {}", stored, capacity);
+  return std::max(stored, capacity);
+}
+
 Status FlowChange::TooMany(bool is_v6) const {
   return Exhausted(
       "that would be more than {} IPv{} flows, which is the capacity; raise [flows] capacity "
@@ -23,7 +30,6 @@ Status FlowChange::TooMany(bool is_v6) const {
 }
 
 Status FlowChange::Stage(const Flow& flow, Origin origin) {
-  constexpr size_t kBytesEach = 128;
   RETURN_IF_ERROR(CheckGatewayFamily(flow.action.nexthop, flow.tuple.is_v6()));
   ASSIGN_OR_RETURN(const Decision decision, groups_.Take(flow.action));
   WithFamily(flow.tuple.is_v6(), [&](auto family) {
@@ -37,7 +43,7 @@ Status FlowChange::Stage(const Flow& flow, Origin origin) {
   if (options_.fit == Fit::kRequired && staged > 2 * settings_.capacity + kRepeatsAllowed) {
     return TooMany(flow.tuple.is_v6());
   }
-  return ReserveMemory(kBytesEach);
+  return OkStatus();
 }
 
 void FlowChange::StageRemoval(const FlowTuple& tuple) {
@@ -74,13 +80,16 @@ Task<StatusOr<bool>> FlowChange::BuildAside(Side<Family>& side) {
   options.max_moves = settings_.max_moves;
   options.tags = settings_.tags;
   side.aside.reset();
-  if (const size_t bytes = FlowTableBytes<Family>(settings_.capacity, options);
-      bytes > AvailableMemory()) {
-    co_return Exhausted("a capacity of {} needs {} more memory than there is", settings_.capacity,
-                        HumanBytes(bytes - AvailableMemory()));
+  Pacer& pacer = flows_.loop.refusable();
+  try {
+    side.aside = std::make_unique<FlowTable<Family>>(FlowBuckets(settings_.capacity, options),
+                                                     SecretSeed(), options);
+  } catch (const std::bad_alloc&) {
+    co_return At(fmt::format("an {} table for {} flows takes {}, more memory than there is",
+                             Family::kIsV6 ? "IPv6" : "IPv4", settings_.capacity,
+                             HumanBytes(FlowTableBytes<Family>(settings_.capacity, options))),
+                 memory::Shortage());
   }
-  side.aside = std::make_unique<FlowTable<Family>>(FlowBuckets(settings_.capacity, options),
-                                                   SecretSeed(), options);
   FlowTable<Family>& table = *side.aside;
   side.tally = {};
   side.references.clear();
@@ -100,7 +109,7 @@ Task<StatusOr<bool>> FlowChange::BuildAside(Side<Family>& side) {
     if (!PutDraining(table, key, value)) co_return false;
     ++side.references[GroupOf(value)];
     ++side.tally.added;
-    co_await flows_.loop.Step();
+    co_await pacer.Step();
   }
 
   bool fits = true;
@@ -144,7 +153,10 @@ Task<Status> FlowChange::PrepareSide(Side<Family>& side) {
       std::tie(now.capacity, now.placement, now.max_moves, now.tags) !=
       std::tie(settings_.capacity, settings_.placement, settings_.max_moves, settings_.tags);
   const bool cleared = options_.clear && flows_.table<Family>().size() != 0;
-  if (!reshaped && !cleared && side.staged.size() <= 1)
+  // An insert is refused only by a full stash, and a new table must be made before the store.
+  const bool clogged = !side.staged.empty() && side.staged[0].value != cuckoo::kAbsent &&
+                       !DrainSome(flows_.table<Family>());
+  if (!reshaped && !cleared && !clogged && side.staged.size() <= 1)
     co_return side.staged.empty() ? OkStatus() : PrepareOne(side);
   for (bool built = false; !built;) {
     CO_ASSIGN_OR_RETURN(built, co_await BuildAside(side));
@@ -157,11 +169,8 @@ Task<Status> FlowChange::Prepare() {
   settings_ = options_.settings.value_or(flows_.settings);
   settings_.capacity = options_.capacity.value_or(flows_.settings.capacity);
   const size_t needed = std::max(sides_.v4.staged.size(), sides_.v6.staged.size());
-  if (options_.fit == Fit::kOptional && needed > settings_.capacity) {
-    LogWarning("there are {} stored flows, so the capacity is that and not {}", needed,
-               settings_.capacity);
-    settings_.capacity = needed;
-  }
+  if (options_.fit == Fit::kOptional) settings_.capacity = CapacityFor(needed, settings_.capacity);
+  enlarges_ = settings_.capacity > flows_.settings.capacity;
   CO_RETURN_IF_ERROR(co_await PrepareSide(sides_.v4));
   CO_RETURN_IF_ERROR(co_await PrepareSide(sides_.v6));
   for (const Tally& side : {sides_.v4.tally, sides_.v6.tally}) {
@@ -171,18 +180,18 @@ Task<Status> FlowChange::Prepare() {
   co_return OkStatus();
 }
 
-Task<> FlowChange::Record(Delta& delta) {
-  delta.clear_flows = options_.clear;
+Task<> FlowChange::Record(Journal& journal) {
+  journal.clear_flows = options_.clear;
   if (settings_.capacity != flows_.settings.capacity)
-    delta.capacity = {flows_.configured_capacity, settings_.capacity};
-  FlowRows rows(flows_.groups, delta);
+    journal.capacity = {flows_.configured_capacity, settings_.capacity};
+  FlowRows rows(flows_.groups, journal);
   for (const auto& staged : sides_.v4.staged) {
     rows.Add(FlowTuple::Of(staged.key), staged.value);
-    co_await flows_.loop.Step();
+    if (journal.full()) co_await journal.Flush();
   }
   for (const auto& staged : sides_.v6.staged) {
     rows.Add(FlowTuple::Of(staged.key), staged.value);
-    co_await flows_.loop.Step();
+    if (journal.full()) co_await journal.Flush();
   }
 }
 
@@ -215,6 +224,12 @@ Task<> FlowChange::Finish() {
       for (int64_t i = 0; i > change; --i) flows_.groups.Release(group);
     }
   });
+  guard_.reset();
+  co_return;
+}
+
+Task<> FlowChange::Abandon() {
+  sides_ = {};
   guard_.reset();
   co_return;
 }

@@ -11,6 +11,9 @@
 
 namespace roost {
 
+// Raises the capacity, with a warning, as far as that many stored flows of a family need.
+uint64_t CapacityFor(uint64_t stored, uint64_t capacity);
+
 class FlowChange : public Change {
  public:
   struct Options {
@@ -29,9 +32,11 @@ class FlowChange : public Change {
   void StageRemoval(const FlowTuple& tuple);
 
   Task<Status> Prepare() override;
-  Task<> Record(Delta& delta) override;
+  Task<> Record(Journal& journal) override;
   void Publish() override;
   Task<> Finish() override;
+  Task<> Abandon() override;
+  bool grows() const override { return Change::grows() || enlarges_; }
 
  private:
   template <typename Family>
@@ -66,6 +71,7 @@ class FlowChange : public Change {
   FlowConfig settings_;
   HeldGroups groups_;
   PerFamily<Side> sides_;
+  bool enlarges_ = false;
   Mutex::Guard guard_;
 };
 

@@ -73,9 +73,9 @@ template <typename Family>
 void Flows::Put(const FlowKey<Family>& key, cuckoo::Value value, uint8_t mark) {
   const cuckoo::Value before = table<Family>().Find(key);
   while (!PutDraining(table<Family>(), key, value, mark)) {
-    auto fresh = cuckoo::Rehash(table<Family>(), table<Family>().slots() / kFlowSlots);
-    if (fresh)
-      Replace(std::move(fresh), counts(Family::kIsV6).configured, counts(Family::kIsV6).learned);
+    Pacer at_once;
+    Replace(cuckoo::Rehash(table<Family>(), table<Family>().slots() / kFlowSlots, at_once).RunNow(),
+            counts(Family::kIsV6).configured, counts(Family::kIsV6).learned);
   }
   Recount(Family::kIsV6, value, 1);
   Recount(Family::kIsV6, before, -1);
@@ -126,7 +126,11 @@ size_t Flows::TakeOffers() {
         continue;
       const FlowValue known(table<Family>().Find(offer.key));
       if (known.is_configured() || IngressOf(known)) continue;
-      Put(offer.key, offer.value, tick_);
+      try {
+        Put(offer.key, offer.value, tick_);
+      } catch (const std::bad_alloc&) {
+        break;  // The rules go on deciding for this flow.
+      }
       ++counts_[Family::kIsV6].ever_learned;
     }
   }
@@ -186,16 +190,26 @@ Task<> Flows::Learn() {
   }
 }
 
-Task<> Flows::Export(Delta& state) {
-  const Mutex::Guard guard = co_await mutex.Lock();
-  FlowRows rows(groups, state);
+template <typename Family>
+Task<> Flows::ExportTable(FlowRows& rows, Journal& journal) {
   const auto visit = [&](const auto& key, cuckoo::Value value, uint8_t /*mark*/) {
     if (FlowValue(value).is_configured()) rows.Add(FlowTuple::Of(key), value);
   };
-  co_await WalkFlows(table<Ipv4>(), loop, visit);
-  co_await WalkFlows(table<Ipv6>(), loop, visit);
+  const size_t end = counts(Family::kIsV6).configured != 0 ? table<Family>().all_buckets() : 0;
+  for (size_t begin = 0; begin < end; begin += Pacer::kMany) {
+    table<Family>().ForEach(begin, begin + Pacer::kMany, visit);
+    if (journal.full()) co_await journal.Flush();
+    co_await loop.Step(Pacer::kMany);
+  }
+}
+
+Task<> Flows::Export(Journal& journal) {
+  const Mutex::Guard guard = co_await mutex.Lock();
+  FlowRows rows(groups, journal);
+  co_await ExportTable<Ipv4>(rows, journal);
+  co_await ExportTable<Ipv6>(rows, journal);
   if (settings.capacity != configured_capacity)
-    state.capacity = {configured_capacity, settings.capacity};
+    journal.capacity = {configured_capacity, settings.capacity};
 }
 
 void FlowRows::Add(const FlowTuple& tuple, cuckoo::Value value) {

@@ -10,10 +10,12 @@
 #include <optional>
 
 #include "daemon/base/loop.h"
-#include "daemon/store/delta.h"
 #include "daemon/tables/groups.h"
+#include "daemon/tables/journal.h"
 
 namespace roost {
+
+class FlowRows;
 
 class Flows {
  public:
@@ -38,9 +40,10 @@ class Flows {
   std::optional<InterfaceId> IngressOf(FlowValue value) const;
 
   // Hold the transactions' lock.
-  Task<> Export(Delta& state);
+  Task<> Export(Journal& journal);
 
-  // Inserts or updates in the workers' table, which is below capacity or holds the key.
+  // Inserts or updates in the workers' table, which is below capacity or holds the key. Unless
+  // DrainSome has held, it may need a new table, and throw std::bad_alloc.
   template <typename Family>
   void Put(const FlowKey<Family>& key, cuckoo::Value value, uint8_t mark = 0);
 
@@ -82,6 +85,8 @@ class Flows {
   size_t TakeOffers();
   template <typename Family>
   Task<> Sweep();
+  template <typename Family>
+  Task<> ExportTable(FlowRows& rows, Journal& journal);
 
   Inbox& inbox_;
   std::array<Counts, 2> counts_;
@@ -96,11 +101,19 @@ class Flows {
   uint8_t tick_ = 0;
 };
 
-// Inserts, finishing earlier inserts first if the stash is filling up. False if it was refused.
+// Finishes earlier inserts if the stash is filling up. Returns whether it has room for another.
+template <typename Table>
+bool DrainSome(Table& table) {
+  constexpr size_t kStash = cuckoo::kStashBuckets * Table::kSlots;
+  if (table.stashed() >= kStash * 2 / 3) table.DrainStash();
+  return table.stashed() < kStash;
+}
+
+// False if the insert was refused.
 template <typename Table>
 bool PutDraining(Table& table, const typename Table::Key& key, cuckoo::Value value,
                  uint8_t mark = 0) {
-  if (table.stashed() >= cuckoo::kStashBuckets * Table::kSlots * 2 / 3) table.DrainStash();
+  DrainSome(table);
   return table.Put(key, value, mark) != cuckoo::PutResult::kRefused;
 }
 

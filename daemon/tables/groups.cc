@@ -101,8 +101,8 @@ StatusOr<GroupId> Groups::Acquire(Target target, Fit fit) {
   }
   by_target_.emplace(group.target, *id);
   groups_[*id] = std::move(group);
-  down_[*id] = IsDown(*id);
-  if (groups_[*id].paths.size() > 1) table_.SetGroup(*id, groups_[*id].paths);
+  UpdateState(*id);
+  if (groups_[*id].is_chosen()) table_.SetGroup(*id, groups_[*id].paths, groups_[*id].target.mtu);
   PublishSingle(*id);
   return *id;
 }
@@ -114,6 +114,7 @@ void Groups::Release(GroupId id) {
   by_target_.erase(groups_[id].target);
   groups_[id] = {};
   ids_.Release(id);
+  ++freed_;
 }
 
 Action Groups::ActionOf(Decision decision) const {
@@ -133,7 +134,7 @@ void Groups::PublishSingle(GroupId id) {
   constexpr std::array kKinds = {Forwarding::kLinkDown, Forwarding::kBlackhole,
                                  Forwarding::kUnreachable, Forwarding::kProhibit};
   const Group& group = groups_[id];
-  if (group.paths.size() > 1) return;
+  if (group.is_chosen()) return;
   const bool sends = !group.paths.empty() && !IsDown(id);
   table_.SetGroup(id, sends ? group.paths[0].forwarding
                             : Forwarding{kKinds[static_cast<size_t>(group.target.type)], 0});
@@ -143,10 +144,20 @@ void Groups::FollowLinks() {
   for (const auto& [target, id] : by_target_) PublishSingle(id);
 }
 
-GroupSet Groups::UpdateDown() {
-  const GroupSet before = down_;
-  for (const auto& [target, id] : by_target_) down_[id] = IsDown(id);
-  return before ^ down_;
+void Groups::UpdateState(GroupId id) {
+  const auto answers = [&](const WeightedPath& path) {
+    return table_.link_up(path.interface) && (path.forwarding.kind != Forwarding::kGateway ||
+                                              !table_.adjacency(path.forwarding.index).failed());
+  };
+  states_.down[id] = IsDown(id);
+  states_.silent[id] =
+      !groups_[id].paths.empty() && std::ranges::none_of(groups_[id].paths, answers);
+}
+
+GroupSet Groups::UpdateStates() {
+  const GroupStates before = states_;
+  for (const auto& [target, id] : by_target_) UpdateState(id);
+  return (before.down ^ states_.down) | (before.silent ^ states_.silent);
 }
 
 HeldGroups::~HeldGroups() {

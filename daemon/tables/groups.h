@@ -37,8 +37,7 @@ class Groups {
     return target(id).type != RouteType::kUnicast || !groups_[id].paths.empty();
   }
 
-  // The groups that routing passes over.
-  const GroupSet& down() const { return down_; }
+  const GroupStates& states() const { return states_; }
   size_t size() const { return by_target_.size(); }
 
   // Stored next hops that no longer fit the ports.
@@ -47,11 +46,18 @@ class Groups {
   // After a link has changed, brings the workers' table up to date.
   void FollowLinks();
 
-  // The same for down(). Returns the groups that changed, for which routes must be chosen again.
-  GroupSet UpdateDown();
+  // The same for states(), and after a gateway has changed. Returns the groups that changed, for
+  // which routes must be chosen again.
+  GroupSet UpdateStates();
+
+  // Counts the groups that have been given up, each of which makes room for another.
+  uint64_t freed() const { return freed_; }
 
  private:
   struct Group {
+    // Whether workers take the longer way, on which they choose a path and look for an MTU.
+    bool is_chosen() const { return paths.size() > 1 || (!paths.empty() && target.mtu != 0); }
+
     Target target;
     uint64_t references = 0;
     std::vector<WeightedPath> paths;
@@ -61,6 +67,7 @@ class Groups {
   Status AddPath(Group& group, const NextHop& hop, InterfaceId interface);
   void Unpin(const Group& group);
   bool IsDown(GroupId id) const;
+  void UpdateState(GroupId id);
   void PublishSingle(GroupId id);
 
   const Interfaces& interfaces_;
@@ -69,7 +76,8 @@ class Groups {
   IdPool ids_;
   std::vector<Group> groups_;
   std::map<Target, GroupId> by_target_;
-  GroupSet down_;
+  GroupStates states_;
+  uint64_t freed_ = 0;
   size_t inactive_hops_ = 0;
 };
 

@@ -11,21 +11,17 @@ namespace {
 // Whether what a `route del` says of the next hops is true of the route.
 bool Describes(const Target& said, const Target& route) {
   if (said.type != RouteType::kUnicast) return said.type == route.type;
+  if (said.mtu != 0 && said.mtu != route.mtu) return false;
   if (said.nexthops.empty()) return true;
   return std::ranges::equal(said.nexthops, route.nexthops, [](const NextHop& a, const NextHop& b) {
     return (!a.via || a.via == b.via) && (a.dev.empty() || a.dev == b.dev);
   });
 }
 
-Status TooMany() { return Exhausted("a family holds at most {} routes", WithCommas(kMostRoutes)); }
-
 }  // namespace
 
-RouteChange::RouteChange(Routes& routes, Transactions& transactions, const Options& options)
-    : routes_(routes),
-      transactions_(transactions),
-      options_(options),
-      groups_(routes.groups, options.fit) {}
+RouteChange::RouteChange(Routes& routes, const Options& options)
+    : routes_(routes), options_(options), groups_(routes.groups, options.fit) {}
 
 RouteChange::~RouteChange() {
   for (size_t tag = 0; tag < routes_.tags.size(); ++tag) {
@@ -63,18 +59,20 @@ StatusOr<RouteChange::Shared> RouteChange::Share(const RouteAttributes& attribut
 
 Status RouteChange::Stage(const IpPrefix& prefix, const Shared& shared, bool overrides,
                           Origin origin) {
-  constexpr size_t kBytesEach = 160;  // Its step, its row, and its place in both tables.
   if (prefix.is_v6()) RETURN_IF_ERROR(shared.for_v6);
   return WithFamily(prefix.is_v6(), [&]<typename Family>(Family family) {
+    const RouteKey<Family> key = {prefix.As(family), shared.metric, shared.tag};
+    if (options_.unstaged) {
+      Draft(key, shared.group);
+      return OkStatus();
+    }
     auto& staged = sides_[family].staged;
     const size_t before = staged.size();
     const Staged record = {origin.line, origin.source, shared.group};
     // Most files are in order.
-    Staged& known =
-        staged.try_emplace(staged.end(), {prefix.As(family), shared.metric, shared.tag}, record)
-            ->second;
-    if (staged.size() > kMostRoutes) return TooMany();
-    if (staged.size() != before) return ReserveMemory(kBytesEach);
+    Staged& known = staged.try_emplace(staged.end(), key, record)->second;
+    if (staged.size() > kMostRoutes) return TooManyRoutes();
+    if (staged.size() != before) return OkStatus();
     if (known.group != shared.group && !overrides) {
       return Invalid(
           "{} has other next hops at {}; give one of them a metric, or join them with 'nexthop'",
@@ -109,116 +107,146 @@ Status RouteChange::CheckExpectation(const RouteKey<Family>& key, GroupId before
   return OkStatus();
 }
 
-template <typename Family>
-Task<Status> RouteChange::Compare(Side<Family>& side) {
+template <typename Family, typename Take>
+Task<Status> RouteChange::Compare(Side<Family>& side, const Take& take) {
   const Rib<Family>& rib = routes_.ribs[Family{}];
-  size_t size = rib.routes().size();
+  Pacer& pacer = routes_.loop.refusable();
   for (const auto& [key, staged] : side.staged) {
-    const GroupId before = rib.Find(key);
-    CO_RETURN_IF_ERROR(CheckExpectation(key, before));
-    if (before != staged.group) {
-      side.steps.push_back({key, before, staged.group});
-      ++(before == kNoRoute         ? tally_.added
-         : staged.group == kNoRoute ? tally_.removed
-                                    : tally_.changed);
-      size += (before == kNoRoute) - (staged.group == kNoRoute);
-    } else if (before != kNoRoute) {
-      ++tally_.unchanged;
-    }
-    co_await routes_.loop.Step();
+    CO_RETURN_IF_ERROR(take(key, rib.Find(key), staged.group));
+    co_await pacer.Step();
   }
 
   bool may_remove = false;
   for (size_t tag = 0; tag < routes_.tags.size(); ++tag)
-    may_remove |= replaced_[tag] && rib.count(tag) != 0;
+    may_remove |= replaced_[tag] && rib.census().by_tag[tag] != 0;
   auto staged = side.staged.begin();
-  for (auto route = rib.routes().begin(); may_remove && route != rib.routes().end(); ++route) {
-    while (staged != side.staged.end() && staged->first < route->first) ++staged;
-    if (replaced_[route->first.tag] &&
-        (staged == side.staged.end() || staged->first != route->first)) {
-      side.steps.push_back({route->first, route->second, kNoRoute});
-      ++tally_.removed;
-      --size;
-    }
-    co_await routes_.loop.Step();
+  std::vector<typename Rib<Family>::Entry> unstaged;
+  const auto look = [&](const RouteKey<Family>& key, GroupId group) {
+    while (staged != side.staged.end() && staged->first < key) ++staged;
+    if (replaced_[key.tag] && (staged == side.staged.end() || staged->first != key))
+      unstaged.emplace_back(key, group);
+    return true;
+  };
+  for (std::optional next = RouteKey<Family>{}; may_remove && next; unstaged.clear()) {
+    next = rib.ListSome(*next, Pacer::kMany, look);
+    for (const auto& [key, group] : unstaged) CO_RETURN_IF_ERROR(take(key, group, kNoRoute));
+    co_await pacer.Step(Pacer::kMany);
   }
-  co_return size <= kMostRoutes ? OkStatus() : TooMany();
+  co_return OkStatus();
+}
+
+template <typename Family>
+Task<Status> RouteChange::PrepareSide(Side<Family>& side) {
+  const Tally earlier = tally_;
+  const auto count = [&](const RouteKey<Family>& key, GroupId before, GroupId after) {
+    RETURN_IF_ERROR(CheckExpectation(key, before));
+    if (before == after) {
+      tally_.unchanged += before != kNoRoute ? 1 : 0;
+      return OkStatus();
+    }
+    const bool added = before == kNoRoute;
+    const bool removed = after == kNoRoute;
+    ++(added ? tally_.added : removed ? tally_.removed : tally_.changed);
+    side.in_place = {key, after};
+    if (differences_.size() < options_.listed) {
+      differences_.push_back({routes_.RouteOf(key, removed ? before : after), added ? "added"
+                                                                              : removed
+                                                                                  ? "removed"
+                                                                                  : "changed"});
+    }
+    return OkStatus();
+  };
+  CO_RETURN_IF_ERROR(co_await Compare(side, count));
+  const size_t size = routes_.ribs[Family{}].census().routes + (tally_.added - earlier.added) -
+                      (tally_.removed - earlier.removed);
+  co_return size <= kMostRoutes ? OkStatus() : TooManyRoutes();
 }
 
 Task<Status> RouteChange::Prepare() {
   for (size_t tag = 0; replace_stored_ && tag < routes_.tags.size(); ++tag)
     replaced_[tag] = routes_.IsStored(tag);
-  CO_RETURN_IF_ERROR(co_await Compare(sides_.v4));
-  co_return co_await Compare(sides_.v6);
+  CO_RETURN_IF_ERROR(co_await PrepareSide(sides_.v4));
+  co_return co_await PrepareSide(sides_.v6);
 }
 
-std::vector<RouteChange::Difference> RouteChange::Differences(size_t most) const {
-  std::vector<Difference> differences;
-  ForBothFamilies([&](auto family) {
-    for (const auto& [key, before, after] : sides_[family].steps) {
-      if (differences.size() == most) break;
-      differences.push_back({routes_.RouteOf(key, after != kNoRoute ? after : before),
-                             before == kNoRoute  ? "added"
-                             : after == kNoRoute ? "removed"
-                                                 : "changed"});
-    }
-  });
-  return differences;
-}
-
-Task<> RouteChange::Record(Delta& delta) {
-  RouteRows rows(routes_, delta);
-  for (const auto& step : sides_.v4.steps) {
-    rows.Add(step.key, step.after);
-    co_await routes_.loop.Step();
-  }
-  for (const auto& step : sides_.v6.steps) {
-    rows.Add(step.key, step.after);
-    co_await routes_.loop.Step();
-  }
+// A route holds its tag while it is on either side, and each of its groups.
+template <typename Family>
+void RouteChange::Draft(const RouteKey<Family>& key, GroupId group) {
+  Rib<Family>& rib = routes_.ribs[Family{}];
+  if (!rib.drafting()) rib.Begin();
+  sides_[Family{}].drafted = true;
+  if (rib.SetDraft(key, group) == kNoRoute) routes_.tags.Acquire(key.tag);
+  if (group != kNoRoute) routes_.groups.Acquire(group);
 }
 
 template <typename Family>
-Task<> RouteChange::Apply(Side<Family>& side) {
-  Rib<Family>& rib = routes_.ribs[Family{}];
-  const size_t steps = sides_.v4.steps.size() + sides_.v6.steps.size();
-  side.aside = !side.steps.empty() && !options_.piecemeal && (steps > 1 || replace_stored_);
-  if (side.aside) rib.fib().Begin();
-  for (const bool withdrawing : {false, true}) {
-    for (const auto& [key, before, after] : side.steps) {
-      if ((after == kNoRoute) != withdrawing) continue;
-      rib.Set(key, after);
-      if (!withdrawing) routes_.groups.Acquire(after);
-      if (before == kNoRoute) routes_.tags.Acquire(key.tag);
-      co_await routes_.loop.Step(key.prefix.length < 12 ? Pacer::kMany : 1);
-    }
-    // A lookup that passed a place before its new route came must not find the old one gone.
-    if (!withdrawing && !side.aside && side.steps.size() > 1)
-      co_await transactions_.WaitForWorkers();
-  }
-  while (side.aside && rib.fib().Build()) co_await routes_.loop.Step(Pacer::kMany);
+Task<> RouteChange::BuildSide(Side<Family>& side) {
+  Fib<Family>& fib = routes_.ribs[Family{}].fib();
+  const bool alone = tally_.added + tally_.changed + tally_.removed == 1 && !replace_stored_;
+  if (side.in_place && alone && fib.Hold(side.in_place->first.prefix)) co_return;
+  const auto draft = [&](const RouteKey<Family>& key, GroupId before, GroupId after) {
+    if (before != after) Draft(key, after);
+    return OkStatus();
+  };
+  if (std::exchange(side.in_place, std::nullopt)) std::ignore = co_await Compare(side, draft);
+  side.staged.clear();
+  if (side.drafted) co_await fib.Build(routes_.loop.refusable());
 }
 
 Task<> RouteChange::Build() {
-  co_await Apply(sides_.v4);
-  co_await Apply(sides_.v6);
+  co_await BuildSide(sides_.v4);
+  co_await BuildSide(sides_.v6);
+}
+
+template <typename Family>
+Task<> RouteChange::RecordSide(const Side<Family>& side, RouteRows& rows, Journal& journal) {
+  if (side.in_place) rows.Add(side.in_place->first, side.in_place->second);
+  const auto add = [&](const RouteKey<Family>& key, GroupId /*live*/, GroupId drafted) {
+    rows.Add(key, drafted);
+  };
+  for (std::optional next = RouteKey<Family>{}; side.drafted && next;) {
+    next = routes_.ribs[Family{}].SomeDifferences(*next, add);
+    if (journal.full()) co_await journal.Flush();
+    co_await routes_.loop.Step(16);
+  }
+}
+
+Task<> RouteChange::Record(Journal& journal) {
+  RouteRows rows(routes_, journal);
+  co_await RecordSide(sides_.v4, rows, journal);
+  co_await RecordSide(sides_.v6, rows, journal);
 }
 
 void RouteChange::Publish() {
   ForBothFamilies([&](auto family) {
-    if (sides_[family].aside) routes_.ribs[family].fib().Commit();
+    const auto& side = sides_[family];
+    routes_.ribs[family].fib().Release();
+    if (side.in_place) routes_.Set(side.in_place->first, side.in_place->second);
+    if (side.drafted) routes_.ribs[family].Commit();
   });
-  routes_.Recount();
+}
+
+template <typename Family>
+Task<> RouteChange::Settle(Side<Family>& side) {
+  const auto release = [&](const RouteKey<Family>& key, GroupId kept, GroupId lost) {
+    routes_.groups.Release(lost);
+    if (kept == kNoRoute) routes_.tags.Release(key.tag);
+  };
+  if (side.drafted) co_await routes_.ribs[Family{}].Settle(routes_.loop, release);
 }
 
 Task<> RouteChange::Finish() {
+  co_await Settle(sides_.v4);
+  co_await Settle(sides_.v6);
+}
+
+Task<> RouteChange::Abandon() {
   ForBothFamilies([&](auto family) {
-    for (const auto& [key, before, after] : sides_[family].steps) {
-      routes_.groups.Release(before);
-      if (after == kNoRoute) routes_.tags.Release(key.tag);
-    }
+    sides_[family].staged.clear();
+    routes_.ribs[family].fib().Release();
+    routes_.ribs[family].Abandon();
   });
-  co_return;
+  co_await Finish();
 }
 
 }  // namespace roost

@@ -1,11 +1,10 @@
-// A change of routes. One route changes in place. More are built aside, on a copy of the workers'
-// table, and published by one swap.
+// A change of routes. One route changes in place. More make a draft of the routes and of the
+// workers' table, which is published by one swap.
 #pragma once
 
 #include <absl/container/btree_map.h>
 
 #include <bitset>
-#include <deque>
 #include <optional>
 #include <vector>
 
@@ -20,9 +19,10 @@ class RouteChange : public Change {
     Fit fit = Fit::kRequired;
     bool own_tags = false;  // May use the tags that operators may not.
 
-    // For a stream of updates that need not show together: changes are made in place, new routes
-    // before withdrawals.
-    bool piecemeal = false;
+    // For the start, when nothing else changes routes: records go straight into the draft.
+    bool unstaged = false;
+
+    size_t listed = 0;  // So many differences are kept, for a dry run.
   };
 
   // What many records share.
@@ -38,7 +38,7 @@ class RouteChange : public Change {
     std::string_view kind;
   };
 
-  RouteChange(Routes& routes, Transactions& transactions, const Options& options);
+  RouteChange(Routes& routes, const Options& options);
   ~RouteChange() override;
 
   StatusOr<Shared> Share(const RouteAttributes& attributes, bool withdraw);
@@ -58,13 +58,14 @@ class RouteChange : public Change {
   bool empty() const { return sides_.v4.staged.empty() && sides_.v6.staged.empty(); }
 
   // After a dry run.
-  std::vector<Difference> Differences(size_t most) const;
+  const std::vector<Difference>& differences() const { return differences_; }
 
   Task<Status> Prepare() override;
-  Task<> Record(Delta& delta) override;
   Task<> Build() override;
+  Task<> Record(Journal& journal) override;
   void Publish() override;
   Task<> Finish() override;
+  Task<> Abandon() override;
 
  private:
   struct Staged {
@@ -75,28 +76,30 @@ class RouteChange : public Change {
 
   template <typename Family>
   struct Side {
-    struct Step {
-      RouteKey<Family> key;
-      GroupId before;
-      GroupId after;
-    };
-
     absl::btree_map<RouteKey<Family>, Staged> staged;
-    std::deque<Step> steps;
-    bool aside = false;
+    std::optional<std::pair<RouteKey<Family>, GroupId>> in_place;
+    bool drafted = false;
   };
 
   StatusOr<TagId> TakeTag(std::string_view name);
 
-  template <typename Family>
-  Task<Status> Compare(Side<Family>& side);
+  // Calls take(key, before, after) for each route that is to change, until it fails.
+  template <typename Family, typename Take>
+  Task<Status> Compare(Side<Family>& side, const Take& take);
   template <typename Family>
   Status CheckExpectation(const RouteKey<Family>& key, GroupId before) const;
   template <typename Family>
-  Task<> Apply(Side<Family>& side);
+  Task<Status> PrepareSide(Side<Family>& side);
+  template <typename Family>
+  void Draft(const RouteKey<Family>& key, GroupId group);
+  template <typename Family>
+  Task<> BuildSide(Side<Family>& side);
+  template <typename Family>
+  Task<> RecordSide(const Side<Family>& side, RouteRows& rows, Journal& journal);
+  template <typename Family>
+  Task<> Settle(Side<Family>& side);
 
   Routes& routes_;
-  Transactions& transactions_;
   Options options_;
   HeldGroups groups_;
   std::bitset<Tags::kMost> held_tags_;
@@ -105,6 +108,7 @@ class RouteChange : public Change {
   bool replace_stored_ = false;
   std::optional<Target> withdrawn_target_;
   PerFamily<Side> sides_;
+  std::vector<Difference> differences_;
 };
 
 }  // namespace roost

@@ -1,4 +1,4 @@
-// The routes of both families. Hold the transactions' lock to read anything but counts().
+// The routes of both families. They are whole at every pause, but may change during one.
 #pragma once
 
 #include <map>
@@ -12,10 +12,10 @@ namespace roost {
 
 // For each family. Twenty times the Internet's table.
 inline constexpr size_t kMostRoutes = 20'000'000;
+Status TooManyRoutes();
 
 class Routes {
  public:
-  // As of the last transaction.
   struct Counts {
     size_t routes = 0;
     size_t lookup_bytes = 0;
@@ -32,24 +32,47 @@ class Routes {
   // Connected and mirrored routes have other sources than the state file.
   bool IsStored(TagId tag) const { return tag != Tags::kConnected && tags.name(tag) != kKernelTag; }
 
-  const Counts& counts(bool is_v6) const { return counts_[is_v6]; }
-  void Recount();
+  Counts counts(bool is_v6) const;
 
-  // Chooses again where a group has lost its last link or regained one.
-  Task<> FollowLinks();
+  // What a start needs beyond what the tables hold: it enlarges the workers' table by copying it.
+  size_t StartMargin() const {
+    return 2 * (ribs.v4.fib().copy_bytes() + ribs.v6.fib().copy_bytes());
+  }
 
-  Task<> Export(Delta& state) const;
+  // Changes one route at once, and keeps its references. kNoRoute withdraws it. If this throws
+  // std::bad_alloc, it has changed nothing.
+  template <typename Family>
+  void Set(const RouteKey<Family>& key, GroupId group) {
+    const GroupId before = ribs[Family{}].Set(key, group);
+    if (group != kNoRoute) groups.Acquire(group);
+    if (before == kNoRoute) tags.Acquire(key.tag);
+    groups.Release(before);
+    if (group == kNoRoute) tags.Release(key.tag);
+  }
+
+  // After a link or a gateway has changed, starts choosing routes again.
+  void FailOver();
+  bool failing_over() const { return scans_[0].running + scans_[1].running != 0; }
+
+  // Hold the transactions' lock.
+  Task<> Export(Journal& journal) const;
 
   Groups& groups;
   Loop& loop;
+  Reclaimer& reclaimer;
   Tags tags;
   PerFamily<Rib> ribs;
 
  private:
-  template <typename Family>
-  Task<> Reselect(Rib<Family>& rib, const GroupSet& changed);
+  struct Scans {
+    GroupSet waiting;
+    int running = 0;
+  };
 
-  std::array<Counts, 2> counts_;
+  template <typename Family>
+  Task<> Reselect(Rib<Family>& rib);
+
+  std::array<Scans, 2> scans_;
 };
 
 // Turns routes into rows, naming each tag and target once.

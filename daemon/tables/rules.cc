@@ -28,15 +28,15 @@ bool Rules::IsActive(const StoredRule& stored) const {
          (stored.decision.verdict != Verdict::kVia || groups.active(stored.decision.group));
 }
 
-Task<> Rules::Export(Delta& state) const {
+Task<> Rules::Export(Journal& journal) const {
   for (const auto& [priority, slot] : set().by_priority()) {
-    state.rules.push_back({priority, ToString(RuleOf(set().rule(slot)))});
+    journal.rules.push_back({priority, ToString(RuleOf(set().rule(slot)))});
+    if (journal.full()) co_await journal.Flush();
     co_await loop.Step(4);
   }
 }
 
 Status RuleChange::Stage(const Rule& rule, Origin origin) {
-  constexpr size_t kBytesEach = 600;
   const bool v6_only = !rule.match.AppliesTo(false);
   RETURN_IF_ERROR(CheckGatewayFamily(rule.action.nexthop, v6_only));
   StoredRule stored = {rule.priority, {}, rule.match};
@@ -59,7 +59,7 @@ Status RuleChange::Stage(const Rule& rule, Origin origin) {
     return Invalid("priority {} already holds another rule, at {}", rule.priority,
                    Describe(known.origin));
   }
-  return staged_.size() <= kMostRules ? ReserveMemory(kBytesEach) : TooManyRules();
+  return staged_.size() <= kMostRules ? OkStatus() : TooManyRules();
 }
 
 Task<Status> RuleChange::Compare() {
@@ -83,11 +83,11 @@ Task<Status> RuleChange::Compare() {
     } else {
       steps_.push_back({before, &staged.rule});
     }
-    co_await rules_.loop.Step();
+    co_await rules_.loop.refusable().Step();
   }
   for (auto rule = present.begin(); options_.replace && rule != present.end(); ++rule) {
     if (!staged_.contains(rule->first)) steps_.push_back({rule->second, nullptr});
-    co_await rules_.loop.Step();
+    co_await rules_.loop.refusable().Step();
   }
   co_return OkStatus();
 }
@@ -96,29 +96,23 @@ Task<Status> RuleChange::Prepare() {
   CO_RETURN_IF_ERROR(co_await Compare());
   for (const auto& [before, after] : steps_) {
     ++(before == kNoRule ? tally_.added : after == nullptr ? tally_.removed : tally_.changed);
+    if (differences_.size() == options_.listed) continue;
+    differences_.push_back({rules_.RuleOf(after != nullptr ? *after : rules_.set().rule(before)),
+                            before == kNoRule  ? "added"
+                            : after == nullptr ? "removed"
+                                               : "changed"});
   }
   co_return rules_.set().by_priority().size() + tally_.added - tally_.removed <= kMostRules
       ? OkStatus()
       : TooManyRules();
 }
 
-std::vector<RuleChange::Difference> RuleChange::Differences(size_t most) const {
-  std::vector<Difference> differences;
+Task<> RuleChange::Record(Journal& journal) {
   for (const auto& [before, after] : steps_) {
-    if (differences.size() == most) break;
-    differences.push_back({rules_.RuleOf(after != nullptr ? *after : rules_.set().rule(before)),
-                           before == kNoRule  ? "added"
-                           : after == nullptr ? "removed"
-                                              : "changed"});
-  }
-  return differences;
-}
-
-Task<> RuleChange::Record(Delta& delta) {
-  for (const auto& [before, after] : steps_) {
-    delta.rules.push_back(after == nullptr
-                              ? Delta::RuleRow{rules_.set().rule(before).priority}
-                              : Delta::RuleRow{after->priority, ToString(rules_.RuleOf(*after))});
+    journal.rules.push_back(after == nullptr
+                                ? Delta::RuleRow{rules_.set().rule(before).priority}
+                                : Delta::RuleRow{after->priority, ToString(rules_.RuleOf(*after))});
+    if (journal.full()) co_await journal.Flush();
     co_await rules_.loop.Step(4);
   }
 }
@@ -129,7 +123,11 @@ Task<> RuleChange::Build() {
   constexpr size_t kFreeEdits = 256;
   const bool in_place = steps_.size() == 1 && tally_.changed == 0 && !options_.with_flows &&
                         rules_.edits < set.by_priority().size() + kFreeEdits &&
-                        (tally_.added != 0 ? set.ReserveRoom() : set.CanRemove());
+                        (tally_.added != 0 ? set.ReserveRoom() : set.ReserveRemoval());
+  for (const auto& [before, after] : steps_) {
+    if (set.decision(before).group != kNoRoute) released_.push_back(set.decision(before).group);
+    co_await rules_.loop.refusable().Step();
+  }
   if (steps_.empty() || in_place) co_return;
 
   std::deque<StoredRule> all;
@@ -140,15 +138,15 @@ Task<> RuleChange::Build() {
       all.push_back(staged->second.rule);
     const bool overridden = staged != staged_.end() && staged->first == kept->first;
     if (!overridden && kept->first != removal_) all.push_back(set.rule(kept->second));
-    co_await rules_.loop.Step();
+    co_await rules_.loop.refusable().Step();
   }
   for (; staged != staged_.end(); ++staged) {
     all.push_back(staged->second.rule);
-    co_await rules_.loop.Step();
+    co_await rules_.loop.refusable().Step();
   }
   Dataplane& dataplane = rules_.dataplane;
   aside_ = co_await RuleSet::Build(dataplane.tables.reclaimer, dataplane.isa, dataplane.workers(),
-                                   all, rules_.loop);
+                                   all, rules_.loop.refusable());
 }
 
 void RuleChange::Publish() {
@@ -157,7 +155,6 @@ void RuleChange::Publish() {
   for (const auto& [before, after] : steps_) {
     if (after != nullptr && after->decision.group != kNoRoute)
       rules_.groups.Acquire(after->decision.group);
-    if (set.decision(before).group != kNoRoute) released_.push_back(set.decision(before).group);
     if (before != kNoRule && !rules_.IsActive(set.rule(before))) --rules_.inactive;
     if (after != nullptr && !rules_.IsActive(*after) && ++rules_.inactive <= kMostNamedInactive)
       LogWarning("the rule '{}' is inactive: its port or its gateway has left the config",

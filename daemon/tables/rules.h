@@ -21,7 +21,10 @@ struct Rules {
   // Whether its ports and its gateway are there.
   bool IsActive(const StoredRule& stored) const;
 
-  Task<> Export(Delta& state) const;
+  Task<> Export(Journal& journal) const;
+
+  // What a start needs beyond what the set holds: it stages and plans all rules at once.
+  size_t StartMargin() const { return 400 * set().by_priority().size(); }
 
   Dataplane& dataplane;
   Groups& groups;
@@ -44,7 +47,8 @@ class RuleChange : public Change {
     Fit fit = Fit::kRequired;
     bool replace = false;
     bool with_flows =
-        false;  // They change too. No packet may meet the new rules and the old flows.
+        false;          // They change too. No packet may meet the new rules and the old flows.
+    size_t listed = 0;  // So many differences are kept, for a dry run.
   };
 
   struct Difference {
@@ -60,11 +64,11 @@ class RuleChange : public Change {
   bool empty() const { return staged_.empty(); }
 
   // After a dry run.
-  std::vector<Difference> Differences(size_t most) const;
+  const std::vector<Difference>& differences() const { return differences_; }
 
   Task<Status> Prepare() override;
-  Task<> Record(Delta& delta) override;
   Task<> Build() override;
+  Task<> Record(Journal& journal) override;
   void Publish() override;
   Task<> Finish() override;
 
@@ -87,7 +91,8 @@ class RuleChange : public Change {
   absl::btree_map<uint32_t, Staged> staged_;
   std::optional<uint32_t> removal_;
   std::deque<Step> steps_;
-  std::vector<GroupId> released_;
+  std::vector<Difference> differences_;
+  std::deque<GroupId> released_;
   std::unique_ptr<RuleSet> aside_;
   std::shared_ptr<const RuleSet> replaced_;
 };

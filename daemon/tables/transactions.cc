@@ -2,21 +2,11 @@
 
 #include <algorithm>
 
-#include "lib/base/pages.h"
-#include "lib/base/text.h"
+#include "lib/base/memory.h"
 
 namespace roost {
 
-Status Change::ReserveMemory(size_t bytes_each) {
-  constexpr size_t kBetweenChecks = 32'768;
-  constexpr size_t kSlack = size_t{96} << 20;
-  ++staged_;
-  if (staged_ % kBetweenChecks != 0 || AvailableMemory() > staged_ * bytes_each + kSlack)
-    return OkStatus();
-  return Exhausted(
-      "the daemon has no memory for more than {} records of this load; nothing was changed",
-      WithCommas(staged_));
-}
+bool Transactions::CanGrow() const { return !start_margin || memory::CanSpare(start_margin()); }
 
 Task<> Transactions::WaitForWorkers() {
   // A worker on another core is done within microseconds. One that shares this core must be let
@@ -29,22 +19,38 @@ Task<> Transactions::WaitForWorkers() {
   }
 }
 
-Task<Status> Transactions::Apply(const std::vector<Change*>& changes, Mode mode) {
+Task<Status> Transactions::Attempt(const std::vector<Change*>& changes, Mode mode,
+                                   Journal* journal) {
   for (Change* const change : changes) CO_RETURN_IF_ERROR(co_await change->Prepare());
   if (mode == Mode::kDryRun) co_return OkStatus();
+  for (Change* const change : changes) co_await change->Build();
+  reclaimer_.Poll();
+  if (std::ranges::any_of(changes, &Change::grows) && !CanGrow()) co_return memory::Shortage();
+  if (journal == nullptr) co_return OkStatus();
 
-  if (store_ && mode == Mode::kDurable) {
-    Delta delta;
-    for (Change* const change : changes) co_await change->Record(delta);
-    Status stored;
-    const auto write = [&] { stored = store_->Write(delta); };
-    if (!delta.empty()) co_await loop_.WaitForDisk(write);
-    stats_.store_failures += stored.ok() ? 0 : 1;
-    CO_RETURN_IF_ERROR(stored);
+  for (Change* const change : changes) co_await change->Record(*journal);
+  const Status stored = co_await journal->Commit();
+  stats_.store_failures += stored.code() == StatusCode::kUnavailable ? 1 : 0;
+  co_return stored;
+}
+
+Task<Status> Transactions::Apply(const std::vector<Change*>& changes, Mode mode) {
+  std::optional<Journal> journal;
+  if (store_ && mode == Mode::kDurable) journal.emplace(*store_, loop_);
+  Status status;
+  try {
+    status = co_await Attempt(changes, mode, journal ? &*journal : nullptr);
+  } catch (const std::bad_alloc&) {
+    status = memory::Shortage();
+  }
+  if (!status.ok() || mode == Mode::kDryRun) {
+    for (Change* const change : changes) co_await change->Abandon();
+    if (journal) co_await journal->Undo();
+    co_return status;
   }
 
-  for (Change* const change : changes) co_await change->Build();
   for (Change* const change : changes) change->Publish();
+  ++stats_.applied;
   co_await WaitForWorkers();
   for (Change* const change : changes) co_await change->Finish();
   co_return OkStatus();

@@ -1,17 +1,19 @@
-// Every change, of one route or a million, takes the same steps: validate and reserve, store,
-// build, publish, wait for the workers, acknowledge. What fails before it is stored leaves no
-// trace, and nothing fails after that.
+// Every change, of one route or a million, takes the same steps: validate and build, store,
+// publish, wait for the workers, acknowledge. What fails before it is stored leaves no trace, and
+// nothing fails after that: all but small allocations have been made, and those have the reserve.
+//
+// Transactions take turns. Fail-over and the kernel mirror are none, and never wait for one.
 #pragma once
 
 #include <array>
 #include <cstdint>
+#include <functional>
 #include <memory>
 #include <string>
 #include <vector>
 
 #include "daemon/base/loop.h"
-#include "daemon/store/delta.h"
-#include "daemon/store/store.h"
+#include "daemon/tables/journal.h"
 #include "lib/base/reclaimer.h"
 #include "lib/base/status.h"
 
@@ -38,13 +40,21 @@ class Change {
  public:
   virtual ~Change() = default;
 
+  // These may throw std::bad_alloc. A dry run ends after the first.
   virtual Task<Status> Prepare() = 0;
-  virtual Task<> Record(Delta& delta) = 0;
   virtual Task<> Build() { co_return; }
+  virtual Task<> Record(Journal& journal) = 0;
+
   virtual void Publish() = 0;
 
   // No worker sees the old state any longer.
   virtual Task<> Finish() { co_return; }
+
+  // In place of Publish and Finish, however far the change has come.
+  virtual Task<> Abandon() { co_return; }
+
+  // A change that only removes is taken even when memory is nearly gone.
+  virtual bool grows() const { return tally_.added + tally_.changed != 0; }
 
   const Tally& tally() const { return tally_; }
 
@@ -60,13 +70,7 @@ class Change {
   std::vector<std::string> sources;
 
  protected:
-  // Call for each staged record: it refuses a load that the memory left would not hold.
-  Status ReserveMemory(size_t bytes_each);
-
   Tally tally_;
-
- private:
-  size_t staged_ = 0;
 };
 
 class Transactions {
@@ -80,6 +84,7 @@ class Transactions {
     double seconds = 0;
     uint64_t refused = 0;
     uint64_t store_failures = 0;
+    uint64_t applied = 0;
   };
 
   Transactions(Loop& loop, Reclaimer& reclaimer)
@@ -87,11 +92,16 @@ class Transactions {
 
   void UseStore(std::unique_ptr<Store> store) { store_ = std::move(store); }
 
+  // What a start needs beyond what the tables hold. Nothing grows into that, so that what has been
+  // acknowledged starts again under the same limits.
+  std::function<size_t()> start_margin;
+  bool CanGrow() const;
+
   // Applies all of the changes or none.
   Task<Status> RunAll(std::vector<Change*> changes, Mode mode);
   Task<Status> Run(Change& change, Mode mode = Mode::kDurable) { return RunAll({&change}, mode); }
 
-  // Held to read the control thread's own tables without seeing half a transaction.
+  // Held to read the tables across pauses, with no transaction between them.
   Task<Mutex::Guard> Lock() { return mutex_.Lock(); }
 
   // Returns once no worker can still see what has been replaced.
@@ -100,6 +110,7 @@ class Transactions {
   const Stats& stats() const { return stats_; }
 
  private:
+  Task<Status> Attempt(const std::vector<Change*>& changes, Mode mode, Journal* journal);
   Task<Status> Apply(const std::vector<Change*>& changes, Mode mode);
 
   Loop& loop_;

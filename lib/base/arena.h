@@ -8,7 +8,6 @@
 #include <cstdint>
 #include <cstring>
 #include <deque>
-#include <vector>
 
 #include "lib/base/pages.h"
 #include "lib/base/reclaimer.h"
@@ -23,24 +22,27 @@ class Arena {
   Arena(Reclaimer& reclaimer, size_t capacity, uint32_t reserved)
       : units_(capacity), used_(reserved), live_(reserved), reclaimer_(reclaimer) {}
 
-  // A copy with room to double. Until Publish no reader sees it, and blocks are reused at once.
-  Arena(const Arena& other)
-      : units_(std::max(other.units_.size(), size_t{other.used_} * 2)),
+  // A copy for which HasRoom(room) holds. Until Publish no reader sees it, and blocks are reused at
+  // once.
+  Arena(const Arena& other, size_t room)
+      : units_(other.Enlarged(room)),
         used_(other.used_),
         live_(other.live_),
         published_(false),
         reclaimer_(other.reclaimer_),
         free_(other.free_) {
-    std::memcpy(units_.data(), other.units_.data(), used_ * sizeof(Unit));
     for (const Block& block : other.retired_) FreeList(block.size).push_back(block.offset);
   }
 
+  // Only before Publish.
+  void Enlarge(size_t room) { units_ = Enlarged(room); }
   void Publish() { published_ = true; }
 
   Unit* data() const { return units_.data(); }
   Unit& operator[](size_t offset) const { return units_[offset]; }
 
-  bool HasRoom(size_t size) const { return used_ + 2 * size <= units_.size(); }
+  bool HasRoom(size_t size) const { return used_ + AtWorst(size) <= units_.size(); }
+  size_t used_bytes() const { return used_ * sizeof(Unit); }
   size_t live_bytes() const { return live_ * sizeof(Unit); }
 
   // Needs HasRoom(size).
@@ -50,7 +52,7 @@ class Arena {
     }
     size = Rounded(size);
     live_ += size;
-    std::vector<uint32_t>& free = FreeList(size);
+    std::deque<uint32_t>& free = FreeList(size);
     if (free.empty()) return std::exchange(used_, used_ + size);
     const uint32_t offset = free.back();
     free.pop_back();
@@ -79,7 +81,16 @@ class Arena {
     return (((size - 1) >> StepBits(size)) + 1) << StepBits(size);
   }
 
-  std::vector<uint32_t>& FreeList(uint32_t rounded) {
+  static size_t AtWorst(size_t size) { return size + size / 8; }
+
+  PageArray<Unit> Enlarged(size_t room) const {
+    const size_t units = size_t{used_} + used_ / 2 + AtWorst(room);
+    PageArray<Unit> enlarged(Pages::MappedSize(units * sizeof(Unit)) / sizeof(Unit));
+    std::memcpy(enlarged.data(), units_.data(), used_bytes());
+    return enlarged;
+  }
+
+  std::deque<uint32_t>& FreeList(uint32_t rounded) {
     const size_t index = 8 * StepBits(rounded) + (rounded >> StepBits(rounded));
     if (index >= free_.size()) free_.resize(index + 1);
     return free_[index];
@@ -93,7 +104,7 @@ class Arena {
   bool published_ = true;
   Reclaimer& reclaimer_;
   std::deque<Block> retired_;
-  std::vector<std::vector<uint32_t>> free_;
+  std::deque<std::deque<uint32_t>> free_;
 };
 
 }  // namespace roost

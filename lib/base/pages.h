@@ -3,6 +3,7 @@
 
 #include <cstddef>
 #include <cstdint>
+#include <cstring>
 #include <type_traits>
 #include <utility>
 
@@ -26,6 +27,7 @@ class Pages {
   Pages& operator=(Pages&& other) noexcept {
     std::swap(data_, other.data_);
     std::swap(bytes_, other.bytes_);
+    std::swap(source_, other.source_);
     return *this;
   }
   ~Pages();
@@ -36,8 +38,11 @@ class Pages {
   static size_t MappedSize(size_t bytes);
 
  private:
+  enum Source : uint8_t { kReserved, kMapped, kHeap };
+
   void* data_ = nullptr;
   size_t bytes_ = 0;
+  Source source_ = kReserved;
 };
 
 // A fixed array on Pages, of a type for which zero bytes are a value.
@@ -48,6 +53,11 @@ class PageArray {
  public:
   PageArray() = default;
   explicit PageArray(size_t size) : pages_(size * sizeof(T)), size_(size) {}
+  explicit PageArray(const PageArray& other) : PageArray(other.size_) {
+    if (size_ != 0) std::memcpy(pages_.data(), other.pages_.data(), bytes());
+  }
+  PageArray(PageArray&&) noexcept = default;
+  PageArray& operator=(PageArray&&) noexcept = default;
 
   T* data() const { return static_cast<T*>(pages_.data()); }
   T& operator[](size_t index) const { return data()[index]; }
@@ -58,11 +68,5 @@ class PageArray {
   Pages pages_;
   size_t size_ = 0;
 };
-
-// What this process has in memory, huge pages included.
-uint64_t ResidentMemory();
-
-// How much more memory this process can fill, by the machine's and its own limits.
-uint64_t AvailableMemory();
 
 }  // namespace roost

@@ -1,9 +1,14 @@
 // Packets as points and rules as boxes, in a space of 16-bit lanes.
 //
 // A prefix is a range in each lane that it spans, so one vector comparison tests addresses, ports,
-// protocol and ingress port at once. IPv6 leaves out bits 64 to 95 of each address, so that a box
-// is one cache line. A rule that asks more than its box says is "picky", and is checked in full
-// when the box matches.
+// protocol and ingress port at once. A rule that asks more than its box says is "picky", and is
+// checked in full when the box matches.
+//
+// So that a box is one cache line, an IPv6 address is folded into 96 bits, in one of two ways:
+//
+//   1. Bits 0 to 63 as they are; 64 to 95 mixed into 96 to 127. Every prefix is still a range, but
+//      those of /65 to /111 in one /64 look alike.
+//   2. Bits 0 to 63 mixed into 32; 64 to 127 as they are. This tells those apart.
 #pragma once
 
 #include <array>
@@ -28,6 +33,25 @@ struct Layout {
   // Which 16 bits of an address a lane holds.
   static constexpr int PieceOf(int lane) { return lane < 4 ? lane : lane + 2; }
 };
+
+// The ways of folding: a bit for each address that is folded in the second way.
+using View = uint8_t;
+inline constexpr View kOfSource = 1;
+inline constexpr View kOfDestination = 2;
+template <typename Family>
+inline constexpr View kViews = Family::kIsV6 ? 4 : 1;
+
+// The first way. A kernel has a twin of it.
+constexpr uint32_t FoldMiddle(uint32_t third, uint32_t fourth) {
+  return fourth ^ third ^ third >> 16;
+}
+
+// The second way. It leaves the third word zero, so the first way then changes nothing.
+inline Address<Ipv6> FoldTop(const Address<Ipv6>& address) {
+  const auto words = std::bit_cast<std::array<uint32_t, 4>>(address);
+  return std::bit_cast<Address<Ipv6>>(
+      std::array<uint32_t, 4>{words[0] ^ words[1] * 0x9e3779b1, words[2], 0, words[3]});
+}
 
 template <typename Family>
 using Lanes = std::array<uint16_t, Layout<Family>::kLanes>;
@@ -59,19 +83,23 @@ struct BoxedRule {
 template <typename Family>
 class BoxBuilder {
  public:
+  explicit BoxBuilder(View view) : view_(view) {}
+
   void BePicky() { boxed_.picky = true; }
   void SetProtocol(uint8_t number) { protocol_ = number; }
   void SetIngress(InterfaceId port) { Set(L::kIngress, port, port); }
 
   void SetPrefix(bool of_source, const IpPrefix& stated) {
-    const Prefix<Family> prefix = stated.As<Family>();
+    Prefix<Family> prefix = stated.As<Family>();
+    if constexpr (Family::kIsV6) {
+      if (prefix.length > 64) prefix = Folded(prefix, of_source ? kOfSource : kOfDestination);
+    }
     const Address<Family> last = prefix.Last();
     for (int i = 0; i < L::kAddressLanes; ++i) {
       Set((of_source ? L::kSource : L::kDestination) + i,
           LoadBig<uint16_t>(&prefix.address.bytes[2 * L::PieceOf(i)]),
           LoadBig<uint16_t>(&last.bytes[2 * L::PieceOf(i)]));
     }
-    boxed_.picky |= prefix.length > 64;
   }
 
   void SetPorts(bool of_source, PortRange range) {
@@ -88,19 +116,32 @@ class BoxBuilder {
  private:
   using L = Layout<Family>;
 
+  Prefix<Ipv6> Folded(Prefix<Ipv6> prefix, View which) {
+    boxed_.picky = true;
+    if ((view_ & which) != 0) {
+      return Prefix<Ipv6>::Of(FoldTop(prefix.address),
+                              prefix.length - (prefix.length <= 96 ? 32 : 0));
+    }
+    uint8_t* const bytes = prefix.address.bytes.data();
+    StoreRaw(bytes + 12, FoldMiddle(LoadRaw<uint32_t>(bytes + 8), LoadRaw<uint32_t>(bytes + 12)));
+    return Prefix<Ipv6>::Of(prefix.address, prefix.length);
+  }
+
   void Set(int lane, uint32_t low, uint32_t high) {
     boxed_.box.low[lane] = low;
     boxed_.box.inverted_high[lane] = ~high;
   }
 
+  View view_;
   BoxedRule<Family> boxed_ = {};
   std::optional<uint8_t> protocol_;
   bool needs_ports_ = false;
 };
 
+// The view may name only addresses whose prefixes are longer than /64.
 template <typename Family>
-BoxedRule<Family> BoxOf(const StoredRule& rule) {
-  BoxBuilder<Family> builder;
+BoxedRule<Family> BoxOf(const StoredRule& rule, View view) {
+  BoxBuilder<Family> builder(view);
   matches::All(rule.match, [&](auto kind, const auto& value) {
     kind.Narrow(value, builder);
     return true;
@@ -125,8 +166,8 @@ inline void SetPoint(const FlowKey<Family>& key, const PacketTraits& traits, Lan
                         uint64_t{traits.ingress} << 48;
   StoreRaw(&point[0], swapped(word(0)));
   if constexpr (Family::kIsV6) {
-    StoreRaw(&point[4], swapped(half(12) | half(16) << 32));
-    StoreRaw(&point[8], swapped(half(20) | half(28) << 32));
+    StoreRaw(&point[4], swapped(FoldMiddle(half(8), half(12)) | half(16) << 32));
+    StoreRaw(&point[8], swapped(half(20) | uint64_t{FoldMiddle(half(24), half(28))} << 32));
   }
   StoreRaw(&point[Layout<Family>::kSourcePort], swapped(half(2 * sizeof(key.source))) | rest);
 }

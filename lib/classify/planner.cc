@@ -51,8 +51,9 @@ class Planner {
  public:
   explicit Planner(Pacer& pacer) : pacer_(pacer), counts_(4 * kSample) {}
 
-  Task<std::vector<Lanes<Family>>> Plan(std::span<const StoredRule> rules) {
-    co_await Sample(rules);
+  Task<std::vector<Lanes<Family>>> Plan(const StoredRule* rules, std::span<const RuleSlot> slots,
+                                        View view) {
+    co_await Sample(rules, slots, view);
     std::vector<Lanes<Family>> masks;
     while (!left_.empty() && masks.size() < kMostPlanned) {
       const Lengths best = co_await BestMask();
@@ -72,15 +73,14 @@ class Planner {
     Lanes<Family> fixed;
   };
 
-  Task<> Sample(std::span<const StoredRule> rules) {
-    Random random(rules.size());
+  Task<> Sample(const StoredRule* rules, std::span<const RuleSlot> slots, View view) {
+    Random random(slots.size());
     size_t seen = 0;
-    for (const StoredRule& rule : rules) {
-      if (!rule.match.AppliesTo(Family::kIsV6)) continue;
+    for (const RuleSlot slot : slots) {
       const size_t place = seen < kSample ? seen : random.Below(seen + 1);
       if (++seen <= kSample) left_.emplace_back();
       if (place >= kSample) continue;
-      const BoxedRule<Family> boxed = BoxOf<Family>(rule);
+      const BoxedRule<Family> boxed = BoxOf<Family>(rules[slot], view);
       left_[place] = {boxed.box.low, boxed.FixedBits()};
       co_await pacer_.Step();
     }
@@ -160,9 +160,10 @@ class Planner {
 }  // namespace
 
 template <typename Family>
-Task<std::vector<Lanes<Family>>> PlanMasks(std::span<const StoredRule> rules, Pacer& pacer) {
+Task<std::vector<Lanes<Family>>> PlanMasks(const StoredRule* rules, std::span<const RuleSlot> slots,
+                                           View view, Pacer& pacer) {
   Planner<Family> planner(pacer);
-  co_return co_await planner.Plan(rules);
+  co_return co_await planner.Plan(rules, slots, view);
 }
 
 template <typename Family>
@@ -174,8 +175,10 @@ std::array<Lanes<Family>, 3> MasksFor(const Lanes<Family>& fixed) {
   return {MaskOf<Family>(wide), MaskOf<Family>(narrow), fixed};
 }
 
-template Task<std::vector<Lanes<Ipv4>>> PlanMasks<Ipv4>(std::span<const StoredRule>, Pacer&);
-template Task<std::vector<Lanes<Ipv6>>> PlanMasks<Ipv6>(std::span<const StoredRule>, Pacer&);
+template Task<std::vector<Lanes<Ipv4>>> PlanMasks<Ipv4>(const StoredRule*,
+                                                        std::span<const RuleSlot>, View, Pacer&);
+template Task<std::vector<Lanes<Ipv6>>> PlanMasks<Ipv6>(const StoredRule*,
+                                                        std::span<const RuleSlot>, View, Pacer&);
 template std::array<Lanes<Ipv4>, 3> MasksFor<Ipv4>(const Lanes<Ipv4>&);
 template std::array<Lanes<Ipv6>, 3> MasksFor<Ipv6>(const Lanes<Ipv6>&);
 

@@ -9,6 +9,7 @@
 #include <vector>
 
 #include "lib/base/task.h"
+#include "lib/classify/flow_table.h"
 #include "lib/classify/lanes.h"
 
 namespace roost::classify {
@@ -19,9 +20,10 @@ inline constexpr uint32_t kListLimit = 400;
 
 inline constexpr size_t kMostGroups = 32;
 
-// Plans from a sample of the rules that apply to the family.
+// Plans from a sample of the rules in those slots.
 template <typename Family>
-Task<std::vector<Lanes<Family>>> PlanMasks(std::span<const StoredRule> rules, Pacer& pacer);
+Task<std::vector<Lanes<Family>>> PlanMasks(const StoredRule* rules, std::span<const RuleSlot> slots,
+                                           View view, Pacer& pacer);
 
 // Masks for a rule that fits no group, from one that many rules could share to its own.
 template <typename Family>

@@ -22,6 +22,7 @@
 #include "lib/classify/lanes.h"
 #include "lib/classify/planner.h"
 #include "lib/classify/rule_head.h"
+#include "lib/classify/views.h"
 
 namespace roost::classify {
 
@@ -40,12 +41,12 @@ class RuleIndex {
   // apply to the family.
   Task<> Build(uint32_t count, Pacer& pacer);
 
-  // Whether the next Add or Remove is sure to fit.
-  bool HasRoom() const;
+  // Takes the memory for the next Add or Remove. False if that may not fit the arena.
+  bool MakeRoom(bool adding);
   void Add(RuleSlot slot);
   void Remove(RuleSlot slot);
 
-  size_t groups() const { return owned_.size(); }
+  size_t groups() const;
   size_t bytes() const;
 
  private:
@@ -67,19 +68,25 @@ class RuleIndex {
                         RuleMatch* matches) const;
 
   List<Family> ListAt(Head head) const { return List<Family>(&arena_[OffsetOf(head)]); }
-  Entry EntryOf(RuleSlot slot) const;
-  std::vector<Entry> EntriesAt(Head head) const;
+  Entry EntryOf(RuleSlot slot, View view) const;
+  std::vector<Entry>& EntriesAt(Head head);
   Head Write(const Group& group, std::span<const Entry> entries, Head earlier);
   void Replace(Group& group, Head& head, std::span<const Entry> entries);
-  void Publish(size_t index, std::unique_ptr<Group> group);
-  void Grow(size_t index);
+  void Publish(View view, size_t index, std::unique_ptr<Group> group);
+  void Grow(View view, size_t index);
+  bool HasRoom() const;
+  Task<> BuildView(std::span<const RuleSlot> slots, View view, Pacer& pacer);
 
   Isa isa_;
   const StoredRule* rules_;
-  std::array<std::atomic<const Group*>, kMostGroups + 1> groups_{};  // Null after the last.
+  // For each view; null after the last.
+  std::array<std::array<std::atomic<const Group*>, kMostGroups + 1>, kViews<Family>> groups_{};
   Arena<Unit> arena_;
   Reclaimer& reclaimer_;
-  std::vector<std::unique_ptr<Group>> owned_;
+  std::array<std::vector<std::unique_ptr<Group>>, kViews<Family>> owned_;
+  ViewChooser views_;
+  size_t longest_ = 0;          // No list is longer.
+  std::vector<Entry> entries_;  // Of the list in hand.
 };
 
 }  // namespace roost::classify

@@ -22,8 +22,11 @@ struct Avx512Kernels : Avx2Kernels {
       __m512i words[kWords];
 #pragma GCC unroll 8
       for (size_t word = 0; word + 1 < kWords; ++word) {
-        // An IPv6 point leaves out the third word of each address.
-        const __m512i big = key[Family::kIsV6 ? word + (word + 1) / 3 : word];
+        const size_t from = Family::kIsV6 ? word + (word + 1) / 3 : word;
+        __m512i big = key[from];
+        // As FoldMiddle does.
+        if (Family::kIsV6 && word % 3 == 2)
+          big ^= key[from - 1] ^ _mm512_srli_epi32(key[from - 1], 16);
         words[word] = _mm512_shuffle_epi8(
             big, _mm512_set4_epi32(0x0e0f0c0d, 0x0a0b0809, 0x06070405, 0x02030001));
       }

@@ -20,6 +20,19 @@ class Search {
     best_.fill(kNone);
   }
 
+  // The groups that follow are of this view.
+  void Turn(View view) {
+    if constexpr (Family::kIsV6) {
+      FlowKey<Family> folded[kBurst];
+      for (size_t i = 0; i < keys_.size(); ++i) {
+        folded[i] = keys_[i];
+        if ((view & kOfSource) != 0) folded[i].source = FoldTop(keys_[i].source);
+        if ((view & kOfDestination) != 0) folded[i].destination = FoldTop(keys_[i].destination);
+      }
+      Kernel::template SetPoints<Family>({folded, keys_.size()}, traits_, points_);
+    }
+  }
+
   // Searches those lists of one group that may hold a better rule.
   void Probe(const Lanes<Family>& mask, HeadTable table) {
     Kernel::Select(points_, keys_.size(), mask, table, best_.data(), visits_);
@@ -186,10 +199,13 @@ template <typename Kernel>
 uint32_t RuleIndex<Family>::ClassifyWith(std::span<const FlowKey<Family>> keys,
                                          const PacketTraits* traits, RuleMatch* matches) const {
   Search<Family, Kernel> search(rules_, arena_.data(), keys, traits);
-  // Pairs with Publish.
-  for (auto next = groups_.begin(); const Group* group = next->load(std::memory_order_acquire);
-       ++next) {
-    search.Probe(group->mask, group->table());
+  for (View view = 0; view < kViews<Family>; ++view) {
+    // Pairs with Publish.
+    for (auto next = groups_[view].begin();
+         const Group* group = next->load(std::memory_order_acquire); ++next) {
+      if (view != 0 && next == groups_[view].begin()) search.Turn(view);
+      search.Probe(group->mask, group->table());
+    }
   }
   return search.Report(matches);
 }

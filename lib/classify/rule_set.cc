@@ -19,7 +19,8 @@ RuleSet::RuleSet(Reclaimer& reclaimer, Isa isa, size_t workers, size_t rules, si
       v4_(reclaimer, isa, rules_.data(), v4_rules),
       v6_(reclaimer, isa, rules_.data(), v6_rules),
       workers_(workers),
-      slots_(reclaimer, rules + 1, rules_.size()) {}
+      slots_(reclaimer, rules + 1, rules_.size()),
+      carried_(rules_.size()) {}
 
 Task<std::unique_ptr<RuleSet>> RuleSet::Build(Reclaimer& reclaimer, Isa isa, size_t workers,
                                               const std::deque<StoredRule>& rules, Pacer& pacer) {
@@ -48,7 +49,7 @@ void RuleSet::Enter(RuleSlot slot, const StoredRule& rule) {
 
 bool RuleSet::ReserveRoom() {
   if (!reserved_) reserved_ = slots_.Take();
-  return reserved_ && CanRemove();
+  return reserved_ && v4_.MakeRoom(true) && v6_.MakeRoom(true);
 }
 
 void RuleSet::Add(const StoredRule& rule) {
@@ -67,13 +68,12 @@ void RuleSet::Remove(uint32_t priority) {
   if (rule.match.AppliesTo(true)) v6_.Remove(slot);
   size_.store(by_priority_.size(), std::memory_order_relaxed);
   if (rule.ReadsDetail()) detail_rules_.fetch_sub(1, std::memory_order_relaxed);
-  carried_.erase(slot);
+  carried_[slot] = {};
   slots_.Release(slot);
 }
 
 RuleCounts RuleSet::counts(RuleSlot slot) const {
-  const auto carried = carried_.find(slot);
-  RuleCounts total = carried == carried_.end() ? RuleCounts{} : carried->second;
+  RuleCounts total = carried_[slot];
   for (size_t worker = 0; worker < workers_; ++worker) {
     total.packets += counters_[worker * rules_.size() + slot].packets.Read();
     total.bytes += counters_[worker * rules_.size() + slot].bytes.Read();
@@ -89,8 +89,7 @@ size_t RuleSet::bytes() const {
   constexpr size_t kOrderBytes = 12;  // A B-tree's 8, in nodes two thirds full.
   const size_t each =
       sizeof(StoredRule) + sizeof(Decision) + workers_ * sizeof(Counters) + kOrderBytes;
-  return by_priority_.size() * each + v4_.bytes() + v6_.bytes() +
-         carried_.capacity() * sizeof(*carried_.begin());
+  return by_priority_.size() * each + v4_.bytes() + v6_.bytes();
 }
 
 }  // namespace roost

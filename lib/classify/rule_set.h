@@ -7,7 +7,6 @@
 #pragma once
 
 #include <absl/container/btree_map.h>
-#include <absl/container/flat_hash_map.h>
 
 #include <atomic>
 #include <cstdint>
@@ -77,14 +76,15 @@ class RuleSet {
   Generation generation() const { return generation_.load(std::memory_order_acquire); }
   void SetGeneration(Generation next) { generation_.store(next, std::memory_order_release); }
 
-  // Sets a slot aside for Add, if there is room for one more rule.
+  // These take the memory for an Add or a Remove, and give false if the set has no room for it.
+  // They may throw std::bad_alloc, and change no packet's match.
   bool ReserveRoom();
-  bool CanRemove() const { return v4_.HasRoom() && v6_.HasRoom(); }
+  bool ReserveRemoval() { return v4_.MakeRoom(false) && v6_.MakeRoom(false); }
 
   // Needs ReserveRoom, and a priority that is free.
   void Add(const StoredRule& rule);
 
-  // Needs CanRemove, and a priority that is taken.
+  // Needs ReserveRemoval, and a priority that is taken.
   void Remove(uint32_t priority);
 
   const SlotMap& by_priority() const { return by_priority_; }
@@ -120,7 +120,7 @@ class RuleSet {
   IdPool slots_;
   std::optional<RuleSlot> reserved_;
   SlotMap by_priority_;
-  absl::flat_hash_map<RuleSlot, RuleCounts> carried_;
+  PageArray<RuleCounts> carried_;
 };
 
 }  // namespace roost

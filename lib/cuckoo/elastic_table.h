@@ -6,24 +6,36 @@
 #include <algorithm>
 #include <cstdint>
 #include <memory>
+#include <new>
 
 #include "lib/base/random.h"
 #include "lib/base/reclaimer.h"
+#include "lib/base/task.h"
 #include "lib/cuckoo/table.h"
 
 namespace roost::cuckoo {
 
-// A table of `buckets` buckets with fresh hash functions and the entries of `from`; null if one of
-// them is refused.
+// A table of `buckets` buckets with fresh hash functions and the entries of `from`, which must not
+// change meanwhile.
 template <typename T>
-std::unique_ptr<T> Rehash(const T& from, uint32_t buckets) {
-  auto table = std::make_unique<T>(buckets, SecretSeed(), from.options());
-  bool whole = true;
-  from.ForEach([&](const typename T::Key& key, Value value, uint8_t mark) {
+Task<std::unique_ptr<T>> Rehash(const T& from, uint32_t buckets, Pacer& pacer) {
+  constexpr size_t kSlice = 256;
+  std::unique_ptr<T> table;
+  bool whole = false;
+  const auto copy = [&](const typename T::Key& key, Value value, uint8_t mark) {
     if (table->stashed() != 0) table->DrainStash();
     whole = whole && table->Put(key, value, mark) != PutResult::kRefused;
-  });
-  return whole ? std::move(table) : nullptr;
+  };
+  while (!whole) {
+    table.reset();
+    table = std::make_unique<T>(buckets, SecretSeed(), from.options());
+    whole = true;
+    for (size_t begin = 0; begin < from.all_buckets(); begin += kSlice) {
+      from.ForEach(begin, begin + kSlice, copy);
+      co_await pacer.Step(Pacer::kMany);
+    }
+  }
+  co_return table;
 }
 
 template <TableKey Key, int Slots>
@@ -36,21 +48,38 @@ class ElasticTable {
                std::make_unique<Fixed>(kFewestBuckets, SecretSeed(), Options{.isa = isa})) {}
 
   ElasticTable(Reclaimer& reclaimer, const ElasticTable& other)
-      : table_(reclaimer, Fitted(*other.table_)) {}
+      : table_(reclaimer, std::make_unique<Fixed>(*other.table_)) {}
 
   const Fixed& Read() const { return table_.Read(); }
 
+  bool Fits(size_t entries) const { return entries * 100 < table_->slots() * kGrowAtPercent; }
+
+  // Grows to fit that many entries, and until the next call does not shrink below them. Nothing may
+  // change the table meanwhile.
+  Task<> Reserve(size_t entries, Pacer& pacer) {
+    reserved_ = entries;
+    if (!Fits(entries)) co_await Refit(pacer);
+  }
+
+  // If it throws std::bad_alloc, it has changed nothing.
   void Put(const Key& key, Value value) {
-    if (table_->size() * 100 >= table_->slots() * kGrowAtPercent) Refit();
-    while (table_->Put(key, value) == PutResult::kRefused) Refit();
+    Pacer at_once;
+    if (!Fits(table_->size())) Refit(at_once).RunNow();
+    while (table_->Put(key, value) == PutResult::kRefused) Refit(at_once).RunNow();
     table_->DrainStash();
   }
 
   void Erase(const Key& key) {
     table_->Erase(key);
-    if (table_->slots() > size_t{kFewestBuckets} * Slots &&
-        table_->size() * 100 < table_->slots() * kShrinkAtPercent) {
-      Refit();
+    if (table_->slots() <= size_t{kFewestBuckets} * Slots ||
+        wanted() * 100 >= table_->slots() * kShrinkAtPercent) {
+      return;
+    }
+    try {
+      Pacer at_once;
+      Refit(at_once).RunNow();
+    } catch (const std::bad_alloc&) {
+      return;  // It shrinks another time.
     }
   }
 
@@ -62,17 +91,16 @@ class ElasticTable {
   static constexpr size_t kFitPercent = 50;
   static constexpr size_t kShrinkAtPercent = 15;
 
-  static std::unique_ptr<Fixed> Fitted(const Fixed& from) {
-    const auto buckets =
-        std::max<uint32_t>(kFewestBuckets, from.size() * 100 / kFitPercent / Slots);
-    std::unique_ptr<Fixed> table;
-    while (!table) table = Rehash(from, buckets);
-    return table;
+  size_t wanted() const { return std::max(table_->size(), reserved_); }
+
+  Task<> Refit(Pacer& pacer) {
+    const auto buckets = std::max<uint32_t>(kFewestBuckets, wanted() * 100 / kFitPercent / Slots);
+    std::unique_ptr<Fixed> fitted = co_await Rehash(*table_, buckets, pacer);
+    table_.Replace(std::move(fitted));
   }
 
-  void Refit() { table_.Replace(Fitted(*table_)); }
-
   Published<Fixed> table_;
+  size_t reserved_ = 0;
 };
 
 }  // namespace roost::cuckoo

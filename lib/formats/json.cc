@@ -149,6 +149,7 @@ Json ToJson(const NextHop& hop) {
 Json ToJson(const Target& target) {
   Json json = {{"type", ToString(target.type)}, {"nexthops", Json::array()}};
   for (const NextHop& hop : target.nexthops) json["nexthops"].push_back(ToJson(hop));
+  if (target.mtu != 0) json["mtu"] = target.mtu;
   return json;
 }
 
@@ -205,10 +206,11 @@ Json ToJson(const Rule& rule) {
 }
 
 StatusOr<RouteAttributes> AttributesFromJson(const Json& json) {
-  JsonFields fields(json, {"prefix", "type", "nexthops", "metric", "tag", "active", "linkdown",
-                           "line", "update", "change"});
+  JsonFields fields(json, {"prefix", "type", "nexthops", "mtu", "metric", "tag", "active",
+                           "linkdown", "line", "update", "change"});
   RouteAttributes attributes;
   attributes.target.type = fields.Parsed("type", ParseRouteType).value_or(RouteType::kUnicast);
+  attributes.target.mtu = fields.Number("mtu", kLeastRouteMtu, UINT16_MAX).value_or(0);
   attributes.metric = fields.Number("metric", 0, UINT32_MAX).value_or(0);
   attributes.tag = TakeName(fields, "tag");
   if (const Json* const hops = fields.Find("nexthops")) {

@@ -3,7 +3,7 @@
 #include <algorithm>
 #include <cmath>
 
-#include "lib/base/pages.h"
+#include "lib/base/memory_limits.h"
 #include "lib/base/text.h"
 
 namespace roost::placement {

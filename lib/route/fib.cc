@@ -6,20 +6,30 @@
 namespace roost {
 namespace {
 
+using fib::Stroke;
+
 constexpr uint32_t kIndexWords = 1U << fib::kIndexBits;
 
-template <typename Family, typename Leaf, size_t Count, typename Strokes>
-void Paint(const Strokes& strokes, int announcement, std::array<Leaf, Count>& leaves) {
-  for (const auto& stroke : strokes) {
+constexpr size_t kHashedStemsPerSet = 2;
+
+// Returns whether the node has anything on that side.
+template <typename Family, typename Leaf, size_t Count, typename Node>
+bool Paint(const Node* node, int side, std::array<Leaf, Count>& leaves) {
+  if (node == nullptr) return false;
+  bool painted = false;
+  for (const Stroke& stroke : *node) {
+    if (stroke.values[side] == 0) continue;
+    painted = true;
     const int rank = stroke.order >> 8;
     Leaf* const first = &leaves[stroke.order & 0xff];
-    if (rank < announcement) {
-      std::fill_n(first, Count >> rank, stroke.value);
+    if (rank < Stroke::kAnnouncement) {
+      std::fill_n(first, Count >> rank, stroke.values[side]);
     } else {
-      const int level = rank - announcement;
+      const int level = rank - Stroke::kAnnouncement;
       *first |= level < fib::kFirstHashedLevel<Family> ? fib::kChild : 1U << (kGroupBits + level);
     }
   }
+  return painted;
 }
 
 }  // namespace
@@ -28,191 +38,255 @@ template <typename Family>
 Fib<Family>::Fib(Reclaimer& reclaimer, Isa isa)
     : image_(reclaimer, std::make_unique<Image>(reclaimer, isa)),
       reclaimer_(reclaimer),
-      short_routes_(2UL * kIndexWords),
-      covers_(kIndexWords),
-      root_is_dirty_(kIndexWords) {}
+      live_{.short_routes = PageArray<GroupId>(2UL * kIndexWords),
+            .covers = PageArray<GroupId>(kIndexWords)} {}
 
+// A long route draws its node and those above it, each with one new child at most. A short one
+// draws every root below it, in which a stroke makes two runs at most.
 template <typename Family>
-typename Fib<Family>::StemId Fib<Family>::IdOf(const Address<Family>& address, int level) {
-  return Prefix<Family>::Of(address, fib::StemBits(level)).address.number() | level;
+size_t Fib<Family>::RoomFor(const Version& version, const Prefix<Family>& prefix) {
+  if (prefix.length > fib::kIndexBits) return Image::kMostForOneSet;
+  return std::min<size_t>(size_t{fib::kRootLeaves} << (fib::kIndexBits - prefix.length),
+                          3 * version.root_strokes);
 }
 
 template <typename Family>
-void Fib<Family>::Set(const Prefix<Family>& prefix, GroupId group) {
+void Fib<Family>::MakeRoomIn(Version& version, const Prefix<Family>& prefix) {
+  const size_t room = RoomFor(version, prefix) + held_;
+  if (!ImageOf(version).HasRoom(room)) [[unlikely]] {
+    if (version.image) {
+      version.image->Enlarge(room);
+    } else {
+      Publish(std::make_unique<Image>(reclaimer_, *image_, room));
+    }
+  }
+  if (!version.built) return;
+  auto& stems = ImageOf(version).stems();
+  const size_t entries = version.hashed_stems + (held_ != 0 ? 2 : 1) * kHashedStemsPerSet;
+  if (!stems.Fits(entries)) [[unlikely]] {
+    Pacer at_once;
+    stems.Reserve(entries, at_once).RunNow();
+    stems.Reserve(0, at_once).RunNow();
+  }
+}
+
+template <typename Family>
+void Fib<Family>::MakeRoom(const Prefix<Family>& prefix) {
+  MakeRoomIn(live_, prefix);
+  if (draft_) MakeRoomIn(*draft_, prefix);
+}
+
+template <typename Family>
+bool Fib<Family>::Hold(const Prefix<Family>& prefix) {
+  constexpr int kShortest = 8;
+  if (prefix.length < kShortest) return false;
+  const size_t room = std::max(Image::kMostForOneSet, size_t{fib::kRootLeaves} << std::max(
+                                                          0, fib::kIndexBits - prefix.length));
+  if (!image_->HasRoom(room) || !image_->stems().Fits(live_.hashed_stems + kHashedStemsPerSet))
+    return false;
+  held_ = room;
+  return true;
+}
+
+template <typename Family>
+void Fib<Family>::Set(const Prefix<Family>& prefix, GroupId live, GroupId drafted) {
+  MakeRoom(prefix);
+  SetIn(live_, prefix, live);
+  if (draft_) SetIn(*draft_, prefix, drafted);
+}
+
+template <typename Family>
+void Fib<Family>::SetDraft(const Prefix<Family>& prefix, GroupId group) {
+  draft_->defers_roots = true;
+  SetIn(*draft_, prefix, group);
+  draft_->defers_roots = false;
+}
+
+template <typename Family>
+void Fib<Family>::SetIn(Version& version, const Prefix<Family>& prefix, GroupId group) {
   if (prefix.length <= fib::kIndexBits) {
-    SetShort(prefix, group);
+    SetShort(version, prefix, group);
   } else if (prefix.length <= fib::kRootBits) {
-    Edit(prefix.address, fib::kRootLevel, prefix.length - fib::kIndexBits,
+    Edit(version, prefix.address, fib::kRootLevel, prefix.length - fib::kIndexBits,
          prefix.address.bytes[2] % fib::kRootLeaves, group, 0);
   } else {
     const int level = fib::LevelOf(prefix.length);
-    Edit(prefix.address, level, prefix.length - fib::StemBits(level),
+    Edit(version, prefix.address, level, prefix.length - fib::StemBits(level),
          prefix.address.bytes[fib::StemBits(level) / 8], group, 0);
   }
 }
 
 template <typename Family>
 void Fib<Family>::Prepare(const Prefix<Family>& prefix) const {
+  if (prefix.length > fib::kRootBits) return;
   const uint32_t index = fib::IndexOf(LoadBig<uint32_t>(&prefix.address));
-  if (prefix.length > fib::kRootBits) {
-    stems_.prefetch(IdOf(prefix.address, fib::LevelOf(prefix.length)));
-    return;
-  }
   image_->Prepare(index);
-  Prefetch(&covers_[index]);
+  Prefetch(&live_.covers[index]);
   // The processor goes on with the caller's work while these loads wait.
-  if (const auto found = roots_.find(index); found != roots_.end()) {
-    Prefetch(found->second.strokes.data());
-    Prefetch(found->second.strokes.data() + found->second.strokes.size());
+  if (const auto* const node = strokes_.FindRoot(index)) {
+    Prefetch(node->data());
+    Prefetch(node->data() + node->size() / 2);
+    Prefetch(node->data() + node->size());
   }
 }
 
 template <typename Family>
-void Fib<Family>::SetShort(const Prefix<Family>& prefix, GroupId group) {
+void Fib<Family>::SetShort(Version& version, const Prefix<Family>& prefix, GroupId group) {
   const uint32_t index = fib::IndexOf(LoadBig<uint32_t>(&prefix.address));
   const uint32_t tree_node = (kIndexWords | index) >> (fib::kIndexBits - prefix.length);
-  if (std::exchange(short_routes_[tree_node], group) == group) return;
+  if (std::exchange(version.short_routes[tree_node], group) == group) return;
   for (uint32_t above = tree_node; group == kNoRoute && above != 0; above /= 2) {
-    group = short_routes_[above];
+    group = version.short_routes[above];
   }
-  Cover(tree_node, group);
+  Cover(version, tree_node, group);
 }
 
 // Gives `group` to every word below the node that no longer short route covers.
 template <typename Family>
-void Fib<Family>::Cover(uint32_t tree_node, GroupId group) {
+void Fib<Family>::Cover(Version& version, uint32_t tree_node, GroupId group) {
   if (tree_node < kIndexWords) {
     for (const uint32_t child : {2 * tree_node, 2 * tree_node + 1}) {
-      if (short_routes_[child] == kNoRoute) Cover(child, group);
+      if (version.short_routes[child] == kNoRoute) Cover(version, child, group);
     }
     return;
   }
   const uint32_t index = tree_node - kIndexWords;
-  if (std::exchange(covers_[index], group) == group) return;
-  const auto found = roots_.find(index);
-  TouchRoot(index, found == roots_.end() ? nullptr : &found->second);
+  if (std::exchange(version.covers[index], group) != group) TouchRoot(version, index);
 }
 
 // Sets a stroke to `value`, or with a `delta` changes it by that much. Zero removes it.
 template <typename Family>
-void Fib<Family>::Edit(const Address<Family>& address, int level, int rank, uint8_t leaf,
-                       uint32_t value, int delta) {
-  const bool is_root = level == fib::kRootLevel;
+void Fib<Family>::Edit(Version& version, const Address<Family>& address, int level, int rank,
+                       uint8_t leaf, uint32_t value, int delta) {
+  const int side = version.side;
+  const bool drafting = draft_ != nullptr;
+  uint32_t old = 0;
+  bool alone = false;  // Whether the node has no other stroke on this side.
+  const auto change = [&](typename Strokes::Node& node) {
+    const uint16_t order = rank << 8 | leaf;
+    auto stroke = std::ranges::lower_bound(node, order, {}, &Stroke::order);
+    if (stroke == node.end() || stroke->order != order) stroke = node.insert(stroke, {order, {}});
+    old = std::exchange(stroke->values[side], 0);
+    alone = level != fib::kRootLevel &&
+            std::ranges::none_of(node, [&](const Stroke& other) { return other.values[side]; });
+    if (delta != 0) value = old + delta;
+    stroke->values[side] = value;
+    if (!drafting) stroke->values[1 - side] = value;
+    if (stroke->values == decltype(stroke->values){}) node.erase(stroke);
+  };
   const uint32_t index = fib::IndexOf(LoadBig<uint32_t>(&address));
-  const StemId id = is_root ? StemId{} : IdOf(address, level);
-  Node& node = is_root ? roots_[index] : stems_[id];
-  auto& strokes = node.strokes;
-  const bool was_empty = strokes.empty();
+  const StemId id = level == fib::kRootLevel ? StemId{} : Strokes::IdOf(address, level);
+  if (level == fib::kRootLevel) {
+    strokes_.ChangeRoot(index, drafting, change);
+  } else {
+    strokes_.ChangeStem(id, drafting, change);
+  }
+  const int gained = (value != 0) - (old != 0);
+  if (delta != 0 ? gained == 0 : value == old) return;
 
-  const uint16_t order = rank << 8 | leaf;
-  auto stroke = std::ranges::lower_bound(strokes, order, {}, &Stroke::order);
-  if (stroke == strokes.end() || stroke->order != order)
-    stroke = strokes.insert(stroke, {order, 0});
-  stroke->value = delta == 0 ? value : stroke->value + delta;
-  const bool counted_only = delta != 0 && stroke->value > (delta > 0 ? 1 : 0);
-  if (stroke->value == 0) strokes.erase(stroke);
-  if (counted_only) return;
-
-  if (is_root) {
+  if (level == fib::kRootLevel) {
+    version.root_strokes += gained;
     // Nothing is painted over a route of one leaf.
-    const bool on_top = !aside_ && rank == fib::kRootBits - fib::kIndexBits && value != kNoRoute;
-    if (!on_top || !image_->SetLoneRootLeaf(index, leaf, value)) TouchRoot(index, &node);
+    const bool on_top =
+        !version.defers_roots && rank == fib::kRootBits - fib::kIndexBits && value != kNoRoute;
+    if (!on_top || !ImageOf(version).SetLoneRootLeaf(index, leaf, value)) TouchRoot(version, index);
     return;
   }
-  const bool is_empty = strokes.empty();
-  if (aside_) dirty_stems_.insert(dirty_stems_.end(), id);
+  if (!version.built) version.dirty_stems.insert(version.dirty_stems.end(), id);
   // A node is announced before it is drawn, since that is what makes room for a child.
-  if (was_empty != is_empty) Announce(address, level, is_empty ? -1 : 1);
-  if (!aside_) DrawStem(id);
+  if (alone && gained != 0) {
+    if (level >= fib::kFirstHashedLevel<Family>) version.hashed_stems += gained;
+    Announce(version, address, level, gained);
+  }
+  if (version.built) DrawStem(version, id);
 }
 
 template <typename Family>
-void Fib<Family>::Announce(const Address<Family>& address, int level, int delta) {
+void Fib<Family>::Announce(Version& version, const Address<Family>& address, int level, int delta) {
   const int announcer = fib::AnnouncerOf(level);
   const uint8_t leaf = announcer == fib::kRootLevel ? address.bytes[2] % fib::kRootLeaves
                                                     : address.bytes[fib::StemBits(announcer) / 8];
-  Edit(address, announcer, kAnnouncement + level, leaf, 0, delta);
+  Edit(version, address, announcer, Stroke::kAnnouncement + level, leaf, 0, delta);
 }
 
 template <typename Family>
-void Fib<Family>::TouchRoot(uint32_t index, Node* node) {
-  if (!aside_) {
-    DrawRoot(index, node);
-  } else if (!root_is_dirty_[index]) {
-    root_is_dirty_[index] = true;
-    dirty_roots_.push_back(index);
+void Fib<Family>::TouchRoot(Version& version, uint32_t index) {
+  if (!version.defers_roots) {
+    DrawRoot(version, index);
+  } else if (!version.root_is_dirty[index]) {
+    version.root_is_dirty[index] = true;
+    version.dirty_roots.push_back(index);
   }
 }
 
 template <typename Family>
-void Fib<Family>::DrawRoot(uint32_t index, Node* node) {
-  if (node == nullptr || node->strokes.empty()) {
-    ImageWithRoom().SetRoot(index, covers_[index]);
-    if (node != nullptr) roots_.erase(index);
-    return;
-  }
+void Fib<Family>::DrawRoot(const Version& version, uint32_t index) {
   std::array<Leaf, fib::kRootLeaves> leaves;
-  leaves.fill(covers_[index]);
-  Paint<Family>(node->strokes, kAnnouncement, leaves);
-  ImageWithRoom().SetRoot(index, leaves);
+  leaves.fill(version.covers[index]);
+  if (Paint<Family>(strokes_.FindRoot(index), version.side, leaves)) {
+    ImageOf(version).SetRoot(index, leaves);
+  } else {
+    ImageOf(version).SetRoot(index, version.covers[index]);
+  }
 }
 
 template <typename Family>
-void Fib<Family>::DrawStem(const StemId& id) {
-  const auto address = Address<Family>::FromNumber(static_cast<typename Family::Number>(id));
+void Fib<Family>::DrawStem(const Version& version, const StemId& id) {
+  const Address<Family> address = Strokes::AddressOf(id);
   const int level = address.bytes.back();
-  const auto found = stems_.find(id);
-  Node& node = found->second;
-  if (node.strokes.empty()) {
-    ImageWithRoom().EraseNode(address, level);
-    stems_.erase(found);
-    return;
-  }
   std::array<Leaf, fib::kNodeLeaves> leaves{};
-  Paint<Family>(node.strokes, kAnnouncement, leaves);
-  ImageWithRoom().SetNode(address, level, leaves);
-}
-
-template <typename Family>
-typename Fib<Family>::Image& Fib<Family>::ImageWithRoom() {
-  if (aside_) {
-    if (!aside_->has_room()) aside_ = std::make_unique<Image>(reclaimer_, *aside_);
-    return *aside_;
+  if (Paint<Family>(strokes_.FindStem(id), version.side, leaves)) {
+    ImageOf(version).SetNode(address, level, leaves);
+  } else {
+    ImageOf(version).EraseNode(address, level);
   }
-  if (!image_->has_room()) Publish(std::make_unique<Image>(reclaimer_, *image_));
-  return *image_;
 }
 
 template <typename Family>
 void Fib<Family>::Begin() {
-  aside_ = std::make_unique<Image>(reclaimer_, *image_);
+  draft_ = std::make_unique<Version>(
+      Version{.side = 1 - live_.side,
+              .short_routes = PageArray<GroupId>(live_.short_routes),
+              .covers = PageArray<GroupId>(live_.covers),
+              .root_strokes = live_.root_strokes,
+              .hashed_stems = live_.hashed_stems,
+              .image = std::make_unique<Image>(reclaimer_, *image_, Image::kMostForOneSet),
+              .built = false,
+              .root_is_dirty = std::vector<bool>(kIndexWords)});
 }
 
 template <typename Family>
-bool Fib<Family>::Build() {
-  constexpr int kSlice = 256;
-  for (int i = 0; i < kSlice; ++i) {
-    if (!dirty_roots_.empty()) {
-      const uint32_t index = dirty_roots_.front();
-      dirty_roots_.pop_front();
-      root_is_dirty_[index] = false;
-      const auto found = roots_.find(index);
-      DrawRoot(index, found == roots_.end() ? nullptr : &found->second);
-    } else if (!dirty_stems_.empty()) {
-      DrawStem(*dirty_stems_.begin());
-      dirty_stems_.erase(dirty_stems_.begin());
-    } else {
-      return false;
+Task<> Fib<Family>::Build(Pacer& pacer) {
+  Version& draft = *draft_;
+  Image& image = *draft.image;
+  auto& stems = image.stems();
+  co_await stems.Reserve(draft.hashed_stems + kHashedStemsPerSet, pacer);
+  while (!draft.dirty_roots.empty() || !draft.dirty_stems.empty()) {
+    // Stems that will go are still there. After a pause, look again at what is to be drawn.
+    if (!stems.Fits(stems.Read().size())) {
+      co_await stems.Reserve(stems.Read().size(), pacer);
+      continue;
     }
+    if (!image.HasRoom(Image::kMostForOneSet)) image.Enlarge(Image::kMostForOneSet);
+    if (!draft.dirty_roots.empty()) {
+      DrawRoot(draft, draft.dirty_roots.front());
+      draft.root_is_dirty[draft.dirty_roots.front()] = false;
+      draft.dirty_roots.pop_front();
+    } else {
+      DrawStem(draft, *draft.dirty_stems.begin());
+      draft.dirty_stems.erase(draft.dirty_stems.begin());
+    }
+    co_await pacer.Step();
   }
-  return true;
+  draft.built = true;
+  co_await stems.Reserve(0, pacer);
 }
 
 template <typename Family>
 void Fib<Family>::Commit() {
-  while (Build()) {
-  }
-  Publish(std::move(aside_));
+  Publish(std::move(draft_->image));
+  live_ = std::move(*draft_);
+  draft_.reset();
 }
 
 template <typename Family>

@@ -1,14 +1,13 @@
 // Maps each prefix to a next-hop group, by longest match.
 //
 // Any thread may look addresses up between two of its quiescent points. Only the writer may call
-// the rest. A lookup sees one Set either whole or not at all, and likewise all the Sets between
-// Begin and Commit.
+// the rest. A lookup sees one Set either whole or not at all, and likewise a whole draft.
+//
+// A draft is a second version of the table, which is built aside while the live one goes on
+// changing. Its steps are Begin, SetDraft, Build, then Commit or Abandon, and last Settle.
 #pragma once
 
 #include <absl/container/btree_set.h>
-#include <absl/container/flat_hash_map.h>
-#include <absl/container/inlined_vector.h>
-#include <absl/numeric/int128.h>
 
 #include <cstdint>
 #include <deque>
@@ -17,8 +16,10 @@
 #include <vector>
 
 #include "lib/base/reclaimer.h"
+#include "lib/base/task.h"
 #include "lib/net/address.h"
 #include "lib/route/fib_image.h"
+#include "lib/route/fib_strokes.h"
 
 namespace roost {
 
@@ -55,72 +56,83 @@ class Fib {
     return group;
   }
 
-  // kNoRoute withdraws the prefix.
-  void Set(const Prefix<Family>& prefix, GroupId group);
+  // Sets the prefix in the live table, and in the draft if there is one. kNoRoute withdraws it. If
+  // this throws std::bad_alloc, it has changed nothing.
+  void Set(const Prefix<Family>& prefix, GroupId live, GroupId drafted);
+  void Set(const Prefix<Family>& prefix, GroupId group) { Set(prefix, group, group); }
+
+  // Takes the memory for a Set that follows at once. May throw std::bad_alloc.
+  void MakeRoom(const Prefix<Family>& prefix);
+
+  // Sets room aside for one Set, whatever Sets come before it, until it is Released. False if the
+  // table would have to grow.
+  bool Hold(const Prefix<Family>& prefix);
+  void Release() { held_ = 0; }
 
   // Starts the memory reads of a Set that will follow soon.
   void Prepare(const Prefix<Family>& prefix) const;
 
-  // Starts building aside, on a copy.
+  // Only Begin and Build take more than a little memory. After Build has thrown, Abandon.
   void Begin();
-
-  // Does a short slice of the work that Sets since Begin have left. Returns whether more remains.
-  bool Build();
-
+  void SetDraft(const Prefix<Family>& prefix, GroupId group);
+  Task<> Build(Pacer& pacer);
   void Commit();
+  void Abandon() { draft_.reset(); }
+  Task<> Settle(Pacer& pacer) { return strokes_.Settle(live_.side, pacer); }
 
   size_t lookup_bytes() const { return image_->live_bytes(); }
   int LinesRead(const Address<Family>& address) const { return image_->LinesRead(address); }
 
+  // What a copy of the newest version takes.
+  size_t copy_bytes() const { return (draft_ ? *draft_->image : *image_).used_bytes(); }
+
  private:
   using Image = fib::Image<Family>;
   using Leaf = fib::Leaf<Family>;
+  using Strokes = fib::Strokes<Family>;
+  using StemId = typename Strokes::StemId;
 
-  // What a node is drawn from, in the order of drawing: its routes from short to long, and then,
-  // for each leaf and level, how many stems lie below.
-  struct Stroke {
-    uint16_t order;  // The route's bits within the node, or kAnnouncement + level; then the leaf.
-    uint32_t value;
+  struct Version {
+    int side = 0;  // Which of a stroke's two values is its own.
+
+    // Routes no longer than the index, as a binary heap, and the longest of them over each word.
+    PageArray<GroupId> short_routes;
+    PageArray<GroupId> covers;
+    size_t root_strokes = 0;
+    size_t hashed_stems = 0;
+
+    // Of a draft. Until it is built, a change only notes the stems that are to be drawn, and
+    // SetDraft the roots too. A Set draws its roots, or a flapping short route would outrun Build.
+    std::unique_ptr<Image> image;
+    bool built = true;
+    bool defers_roots = false;
+    std::vector<bool> root_is_dirty;
+    std::deque<uint32_t> dirty_roots;
+    absl::btree_set<StemId> dirty_stems;
   };
-  static constexpr int kAnnouncement = 16;
 
-  struct Node {
-    absl::InlinedVector<Stroke, 4> strokes;
-  };
-
-  // A stem as an address with its level in the last byte, which no stem uses. So in order, each
-  // node comes just before its children.
-  using StemId = std::conditional_t<Family::kIsV6, absl::uint128, uint32_t>;
-  static StemId IdOf(const Address<Family>& address, int level);
-
-  void SetShort(const Prefix<Family>& prefix, GroupId group);
-  void Cover(uint32_t tree_node, GroupId group);
-  void Edit(const Address<Family>& address, int level, int rank, uint8_t leaf, uint32_t value,
-            int delta);
-  void Announce(const Address<Family>& address, int level, int delta);
-  void TouchRoot(uint32_t index, Node* node);
-  void DrawRoot(uint32_t index, Node* node);
-  void DrawStem(const StemId& id);
-  Image& ImageWithRoom();
+  Image& ImageOf(const Version& version) const { return version.image ? *version.image : *image_; }
+  static size_t RoomFor(const Version& version, const Prefix<Family>& prefix);
+  void MakeRoomIn(Version& version, const Prefix<Family>& prefix);
+  void SetIn(Version& version, const Prefix<Family>& prefix, GroupId group);
+  void SetShort(Version& version, const Prefix<Family>& prefix, GroupId group);
+  void Cover(Version& version, uint32_t tree_node, GroupId group);
+  void Edit(Version& version, const Address<Family>& address, int level, int rank, uint8_t leaf,
+            uint32_t value, int delta);
+  void Announce(Version& version, const Address<Family>& address, int level, int delta);
+  void TouchRoot(Version& version, uint32_t index);
+  void DrawRoot(const Version& version, uint32_t index);
+  void DrawStem(const Version& version, const StemId& id);
   void Publish(std::unique_ptr<Image> image);
 
   Published<Image> image_;
 
   // The writer's own, on lines that readers do not load.
-  alignas(kCacheLine) std::unique_ptr<Image> aside_;
-  Reclaimer& reclaimer_;
-
-  // Routes no longer than the index, as a binary heap, and the longest of them over each word.
-  PageArray<GroupId> short_routes_;
-  PageArray<GroupId> covers_;
-
-  absl::flat_hash_map<uint32_t, Node> roots_;
-  absl::flat_hash_map<StemId, Node> stems_;
-
-  // What Build has yet to draw.
-  std::vector<bool> root_is_dirty_;
-  std::deque<uint32_t> dirty_roots_;
-  absl::btree_set<StemId> dirty_stems_;
+  alignas(kCacheLine) Reclaimer& reclaimer_;
+  Strokes strokes_;
+  Version live_;
+  std::unique_ptr<Version> draft_;
+  size_t held_ = 0;  // Leaves.
 };
 
 }  // namespace roost

@@ -2,7 +2,7 @@
 #include "lib/route/fib_image.h"
 
 #include <algorithm>
-#include <cstring>
+#include <functional>
 #include <numeric>
 
 namespace roost::fib {
@@ -43,17 +43,16 @@ Image<Family>::Image(Reclaimer& reclaimer, Isa isa)
 }
 
 template <typename Family>
-Image<Family>::Image(Reclaimer& reclaimer, const Image& other)
+Image<Family>::Image(Reclaimer& reclaimer, const Image& other, size_t room)
     : isa_(other.isa_),
-      index_(other.index_.size()),
+      index_(other.index_),
       stems_(reclaimer, other.stems_),
-      leaves_(other.leaves_) {
-  std::memcpy(index_.data(), other.index_.data(), index_.bytes());
-}
+      leaves_(other.leaves_, room) {}
 
 template <typename Family>
 void Image<Family>::RetireNode(uint32_t node) {
-  if (node != cuckoo::kAbsent) leaves_.Retire(node, LeafIn(node, kNodeLeaves - 1) + 1 - node);
+  if (node != cuckoo::kAbsent && node < LoneLeaf::kFlag)
+    leaves_.Retire(node, LeafIn(node, kNodeLeaves - 1) + 1 - node);
 }
 
 template <typename Family>
@@ -167,7 +166,10 @@ void Image<Family>::SetNode(const Address<Family>& stem, int level,
                             std::span<Leaf, kNodeLeaves> leaves) {
   if (level >= kFirstHashedLevel<Family>) {
     const uint32_t old = stems_.Read().Find(Stem<Family>::Of(stem, level));
-    stems_.Put(Stem<Family>::Of(stem, level), WriteNode(leaves, kNoRoute));
+    const auto first = std::ranges::find_if(leaves, std::identity());
+    const bool lone = std::ranges::count(leaves, 0) == kNodeLeaves - 1;
+    stems_.Put(Stem<Family>::Of(stem, level),
+               lone ? LoneLeaf::Pack(first - leaves.begin(), *first) : WriteNode(leaves, kNoRoute));
     RetireNode(old);
     return;
   }
@@ -194,6 +196,11 @@ void Image<Family>::EraseNode(const Address<Family>& stem, int level) {
 template <typename Family>
 size_t Image<Family>::live_bytes() const {
   return index_.bytes() + leaves_.live_bytes() + stems_.Read().bytes();
+}
+
+template <typename Family>
+size_t Image<Family>::used_bytes() const {
+  return index_.bytes() + leaves_.used_bytes() + stems_.Read().bytes();
 }
 
 template class Image<Ipv4>;

@@ -27,8 +27,10 @@ class Image {
 
   Image(Reclaimer& reclaimer, Isa isa);
 
-  // A copy with room to grow, which no reader may see before Publish.
-  Image(Reclaimer& reclaimer, const Image& other);
+  // A copy with room for that many more leaves, which no reader may see before Publish. Until then
+  // it can be enlarged.
+  Image(Reclaimer& reclaimer, const Image& other, size_t room);
+  void Enlarge(size_t room) { leaves_.Enlarge(room); }
   void Publish() { leaves_.Publish(); }
 
   // The steps of a lookup, as Fib describes them.
@@ -40,8 +42,12 @@ class Image {
   // The cache lines that a lookup of `address` reads, hash tables aside.
   int LinesRead(const Address<Family>& address) const;
 
-  // Whether the next Set is sure to fit.
-  bool has_room() const { return leaves_.HasRoom(size_t{kNodeLeaves} * 2 * kHeadLeaves); }
+  // The most leaves that one SetRoot or SetNode takes: a node, and an empty child for each leaf.
+  static constexpr uint32_t kHeadLeaves = sizeof(NodeHead) / sizeof(Leaf);
+  static constexpr size_t kMostForOneSet = size_t{kNodeLeaves + 1} * (kHeadLeaves + 2);
+
+  bool HasRoom(size_t leaves) const { return leaves_.HasRoom(leaves); }
+  StemTable& stems() { return stems_; }
 
   // A leaf with kChild keeps the child that it has, or gets an empty one, and a leaf without loses
   // its child. So a child is set after its parent, and never erased.
@@ -57,10 +63,9 @@ class Image {
   void Prepare(uint32_t index) const { Prefetch(&leaves_[index_[index] >> 32]); }
 
   size_t live_bytes() const;
+  size_t used_bytes() const;  // With the blocks that are free again.
 
  private:
-  static constexpr uint32_t kHeadLeaves = sizeof(NodeHead) / sizeof(Leaf);
-
   template <typename Step>
   void WithKernel(size_t count, const Step& step) const;
   void ProbeStems(Addresses addresses, const uint32_t* leaves, GroupId* groups) const;

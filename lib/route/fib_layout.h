@@ -81,6 +81,23 @@ struct [[gnu::packed, gnu::aligned(2)]] Section {
 };
 using NodeHead = std::array<Section, kNodeLeaves / Section::kLeaves>;
 
+// A hashed node with only one leaf, as most that lead to a host route are, is not in the arena. Its
+// stem's value is this bit, the leaf's place, its levels beyond /64 and its group.
+struct LoneLeaf {
+  static constexpr uint32_t kFlag = 1U << 31;
+  static constexpr int kPlaceAt = 23;
+  static constexpr int kFirstLevel = LevelOf(64) + 1;
+
+  static constexpr uint32_t Pack(uint8_t place, uint32_t leaf) {
+    return kFlag | place << kPlaceAt | LevelsOf(leaf) >> kFirstLevel << kGroupBits | GroupOf(leaf);
+  }
+  static constexpr uint32_t At(uint32_t value, uint8_t place) {
+    const uint32_t levels = static_cast<uint8_t>(value >> kGroupBits) << kFirstLevel;
+    const bool there = static_cast<uint8_t>(value >> kPlaceAt) == place;
+    return (levels << kGroupBits | GroupOf(value)) & -static_cast<uint32_t>(there);
+  }
+};
+
 // The level, and then the bytes of the address up to the stem's length.
 template <typename Family>
 struct Stem;

@@ -53,15 +53,17 @@ template <typename Family>
     uint8_t found[kBurst];
     size_t found_count = 0;
     for (size_t j = 0; j < open_count; ++j) {
-      __builtin_prefetch(&SectionOf(nodes[j], bytes[j]));
-      __builtin_prefetch(&arena[nodes[j] + kHeadLeaves + 2]);
+      const uint32_t node = nodes[j] < LoneLeaf::kFlag ? nodes[j] : 0;
+      __builtin_prefetch(&SectionOf(node, bytes[j]));
+      __builtin_prefetch(&arena[node + kHeadLeaves + 2]);
       found[found_count] = j;
       found_count += nodes[j] != cuckoo::kAbsent;
     }
     for (size_t k = 0; k < found_count; ++k) {
       const size_t j = found[k];
       const size_t i = open[j];
-      const uint32_t leaf = arena[LeafIn(nodes[j], bytes[j])];
+      const uint32_t leaf = nodes[j] < LoneLeaf::kFlag ? arena[LeafIn(nodes[j], bytes[j])]
+                                                       : LoneLeaf::At(nodes[j], bytes[j]);
       groups[i] = GroupOf(Better(groups[i], leaf));
       levels[i] = LevelsAfter(levels[i], leaf);
     }
@@ -128,8 +130,9 @@ void Image<Family>::Finish(Addresses addresses, Search<Family>& search, GroupId*
 template <typename Family>
 int Image<Family>::LinesRead(const Address<Family>& address) const {
   int lines = 2;
-  const auto read_node = [&](uint32_t node, int level) {
+  const auto read_node = [&](uint32_t node, int level) -> uint32_t {
     const uint8_t byte = address.bytes[StemBits(level) / 8];
+    if (node >= LoneLeaf::kFlag) return LoneLeaf::At(node, byte);
     const size_t section = node * sizeof(Leaf) + byte / Section::kLeaves * sizeof(Section);
     size_t read[] = {section / kCacheLine, (section + sizeof(Section) - 1) / kCacheLine,
                      LeafIn(node, byte) * sizeof(Leaf) / kCacheLine};

@@ -8,6 +8,7 @@ namespace roost {
 NextHopTable::NextHopTable(Reclaimer& reclaimer, Isa isa, size_t adjacencies, uint64_t salt)
     : groups_(kGroupIds),
       paths_(kGroupIds),
+      mtus_(kGroupIds),
       adjacencies_(adjacencies),
       addresses_(adjacencies),
       used_(adjacencies),
@@ -39,8 +40,9 @@ void NextHopTable::SetGroup(GroupId id, Forwarding forwarding) {
   groups_[id].store(std::bit_cast<uint32_t>(forwarding), std::memory_order_release);
 }
 
-void NextHopTable::SetGroup(GroupId id, std::vector<WeightedPath> paths) {
+void NextHopTable::SetGroup(GroupId id, std::vector<WeightedPath> paths, uint16_t mtu) {
   paths_[id] = std::move(paths);
+  mtus_[id] = mtu;
   SetGroup(id, {Forwarding::kMultipath, id});
 }
 

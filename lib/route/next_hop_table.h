@@ -6,6 +6,7 @@
 // period.
 #pragma once
 
+#include <algorithm>
 #include <atomic>
 #include <bit>
 #include <cstdint>
@@ -122,8 +123,13 @@ class NextHopTable {
   // stopped answering is chosen only if all have.
   Forwarding Choose(GroupId id, uint64_t flow_hash) const;
 
+  // Of a group that is kMultipath, which every group with an MTU is. As in Linux, IPv6 has 1280.
+  uint16_t MtuOf(GroupId id, bool is_v6) const {
+    return mtus_[id] == 0 ? UINT16_MAX : std::max<uint16_t>(mtus_[id], is_v6 ? 1280 : 0);
+  }
+
   void SetGroup(GroupId id, Forwarding forwarding);
-  void SetGroup(GroupId id, std::vector<WeightedPath> paths);
+  void SetGroup(GroupId id, std::vector<WeightedPath> paths, uint16_t mtu = 0);
   void SetLink(InterfaceId id, bool up) { links_[id].store(up, std::memory_order_release); }
   void AddNeighbour(AdjacencyId id, InterfaceId interface, const IpAddress& address);
   void RemoveNeighbour(AdjacencyId id);
@@ -139,6 +145,7 @@ class NextHopTable {
   // Plain words, since GCC takes an atomic struct through the stack.
   std::vector<std::atomic<uint32_t>> groups_;
   std::vector<std::vector<WeightedPath>> paths_;
+  std::vector<uint16_t> mtus_;
   std::vector<std::atomic<uint64_t>> adjacencies_;
   std::vector<IpAddress> addresses_;
   mutable std::vector<std::atomic<bool>> used_;

@@ -6,11 +6,24 @@
 namespace roost {
 
 template <typename Family>
+void Rib<Family>::Count(int side, TagId tag, GroupId before, GroupId after) {
+  const int gained = (after != kNoRoute) - (before != kNoRoute);
+  censuses_[side].routes += gained;
+  censuses_[side].by_tag[tag] += gained;
+}
+
+template <typename Family>
 GroupId Rib<Family>::Set(const Key& key, GroupId group) {
+  fib_.MakeRoom(key.prefix);
   fib_.Prepare(key.prefix);
-  const auto [old, near] = routes_.Set(key, group);
-  counts_[key.tag] += (group != kNoRoute) - (old != kNoRoute);
-  if (old != group) Select(key.prefix, Best(key.prefix, near));
+  GroupId old = kNoRoute;
+  const Place near = routes_.Update(key, [&](auto& sides) {
+    old = sides[live_];
+    sides = {group, group};
+  });
+  Count(live_, key.tag, old, group);
+  if (drafting_) Count(1 - live_, key.tag, old, group);
+  if (old != group) Select(key.prefix, near);
   return old;
 }
 
@@ -18,67 +31,148 @@ template <typename Family>
 GroupId Rib<Family>::Find(const Key& key) const {
   const auto& tree = routes_.TreeOf(key.prefix);
   const auto found = tree.find(key);
-  return found == tree.end() ? kNoRoute : found->second;
+  return found == tree.end() ? kNoRoute : found->second[live_];
 }
 
 template <typename Family>
-bool Rib<Family>::Outranks(const Key& a, const Key& b) const {
-  if ((a.tag == Tags::kConnected) != (b.tag == Tags::kConnected)) return a.tag == Tags::kConnected;
-  return a.metric != b.metric ? a.metric < b.metric : tags_.name(a.tag) < tags_.name(b.tag);
+bool Rib<Family>::Outranks(const Sided& a, const Sided& b, int side) const {
+  const auto rank = [&](const Sided& route) {
+    return std::tuple(states_.silent[route.second[side]], route.first.tag != Tags::kConnected,
+                      route.first.metric, std::string_view(tags_.name(route.first.tag)));
+  };
+  return rank(a) < rank(b);
 }
 
 template <typename Family>
-const typename Rib<Family>::Entry* Rib<Family>::Best(const Prefix<Family>& prefix,
-                                                     Place near) const {
+const typename Rib<Family>::Sided* Rib<Family>::Best(const Prefix<Family>& prefix, Place near,
+                                                     int side) const {
   const auto& tree = routes_.TreeOf(prefix);
   while (near != tree.begin() && std::prev(near)->first.prefix == prefix) --near;
-  const Entry* best = nullptr;
+  const Sided* best = nullptr;
   for (; near != tree.end() && near->first.prefix == prefix; ++near) {
-    if (down_[near->second]) continue;
-    if (best == nullptr || Outranks(near->first, best->first)) best = &*near;
+    if (near->second[side] == kNoRoute || states_.down[near->second[side]]) continue;
+    if (best == nullptr || Outranks(*near, *best, side)) best = &*near;
   }
   return best;
 }
 
 template <typename Family>
-const typename Rib<Family>::Entry* Rib<Family>::Best(const Key& route) const {
-  return Best(route.prefix, routes_.TreeOf(route.prefix).lower_bound(route));
+GroupId Rib<Family>::BestGroup(const Prefix<Family>& prefix, Place near, int side) const {
+  const Sided* const best = Best(prefix, near, side);
+  return best == nullptr ? kNoRoute : best->second[side];
 }
 
 template <typename Family>
-void Rib<Family>::Select(const Prefix<Family>& prefix, const Entry* best) {
-  fib_.Set(prefix, best == nullptr ? kNoRoute : best->second);
+void Rib<Family>::Select(const Prefix<Family>& prefix, Place near) {
+  fib_.Set(prefix, BestGroup(prefix, near, live_),
+           drafting_ ? BestGroup(prefix, near, 1 - live_) : kNoRoute);
 }
 
 // A prefix that covers the address also covers every route between the two in order. So the route
 // just before the address either matches, or bounds the length of one that does.
 template <typename Family>
-const typename Rib<Family>::Entry* Rib<Family>::Match(const Address<Family>& address) const {
+auto Rib<Family>::Match(const Address<Family>& address) const -> std::optional<Entry> {
   for (int length = Family::kBits; length >= 0; --length) {
-    const Entry* const before = routes_.LastUpTo(
+    const Sided* const before = routes_.LastUpTo(
         {Prefix<Family>::Of(address, length), std::numeric_limits<uint32_t>::max(), Tags::kMost});
     if (before == nullptr) break;
     const Prefix<Family>& prefix = before->first.prefix;
     if (prefix.Contains(address) && prefix.length <= length) {
-      if (const Entry* const best = Best(before->first)) return best;
+      if (const Sided* const best = Best(prefix, PlaceOf(before->first), live_))
+        return Entry(best->first, best->second[live_]);
       length = prefix.length;
     }
     while (length > 0 && !Prefix<Family>::Of(address, length - 1).Contains(prefix.address)) {
       --length;
     }
   }
-  return nullptr;
+  return std::nullopt;
 }
 
 template <typename Family>
 std::optional<RouteKey<Family>> Rib<Family>::Reselect(const GroupSet& changed, const Key& next) {
-  constexpr int kSlice = 1024;
   auto route = routes_.From(next);
-  for (int i = 0; i < kSlice && route != routes().end(); ++i, ++route) {
-    if (changed[route->second]) Select(route->first.prefix, Best(route->first));
+  for (size_t i = 0; i < kSlice && route != routes_.end(); ++i, ++route) {
+    if (changed[route->second[0]] || changed[route->second[1]])
+      Select(route->first.prefix, route.place());
   }
-  if (route == routes().end()) return std::nullopt;
+  if (route == routes_.end()) return std::nullopt;
   return route->first;
+}
+
+template <typename Family>
+void Rib<Family>::Begin() {
+  fib_.Begin();
+  censuses_[1 - live_] = census();
+  drafting_ = true;
+}
+
+template <typename Family>
+GroupId Rib<Family>::SetDraft(const Key& key, GroupId group) {
+  const int side = 1 - live_;
+  Key& first = drafted_.try_emplace(drafted_.end(), Routes::NumberOf(key.prefix), key)->second;
+  if (key < first) first = key;
+  GroupId old = kNoRoute;
+  const Place near =
+      routes_.Update(key, [&](auto& sides) { old = std::exchange(sides[side], group); });
+  Count(side, key.tag, old, group);
+  fib_.SetDraft(key.prefix, BestGroup(key.prefix, near, side));
+  return old;
+}
+
+template <typename Family>
+void Rib<Family>::Commit() {
+  fib_.Commit();
+  live_ = 1 - live_;
+  drafting_ = false;
+}
+
+template <typename Family>
+void Rib<Family>::Abandon() {
+  fib_.Abandon();
+  drafting_ = false;
+}
+
+template <typename Family>
+std::optional<RouteKey<Family>> Rib<Family>::SomeDifferences(const Key& from, Visit visit) const {
+  const auto drafted = drafted_.lower_bound(Routes::NumberOf(from.prefix));
+  if (drafted == drafted_.end()) return std::nullopt;
+  const Key start = std::max(from, drafted->second);
+  const auto& tree = routes_.TreeOf(start.prefix);
+  auto route = tree.lower_bound(start);
+  for (size_t i = 0; i < kSlice && route != tree.end(); ++i, ++route) {
+    const auto& [key, sides] = *route;
+    if (sides[0] != sides[1]) visit(key, sides[live_], sides[1 - live_]);
+  }
+  if (route != tree.end()) return route->first;
+  const auto next = std::next(drafted);
+  return next == drafted_.end() ? std::nullopt : std::optional(next->second);
+}
+
+template <typename Family>
+Task<> Rib<Family>::Settle(Pacer& pacer, Visit visit) {
+  const auto settle = [&](const Key& key, auto& sides) {
+    if (sides[0] != sides[1])
+      visit(key, sides[live_], std::exchange(sides[1 - live_], sides[live_]));
+  };
+  for (const auto& tree : drafted_) {
+    for (std::optional next = tree.second; next;) {
+      next = routes_.UpdateSome(*next, kSlice, settle);
+      co_await pacer.Step(next ? Pacer::kMany : 16);
+    }
+  }
+  drafted_.clear();
+  co_await fib_.Settle(pacer);
+}
+
+template <typename Family>
+void Rib<Family>::Rebuild(absl::FunctionRef<void()> draft) {
+  Pacer at_once;
+  Begin();
+  draft();
+  fib_.Build(at_once).RunNow();
+  Commit();
+  Settle(at_once, [](const Key& /*key*/, GroupId /*kept*/, GroupId /*lost*/) {}).RunNow();
 }
 
 template class Rib<Ipv4>;

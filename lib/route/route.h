@@ -18,6 +18,7 @@ inline constexpr std::string_view kKernelTag = "kernel";
 
 inline constexpr size_t kMostPaths = 64;
 inline constexpr uint32_t kMostWeight = 65535;
+inline constexpr uint16_t kLeastRouteMtu = 68;
 
 enum class RouteType : uint8_t { kUnicast, kBlackhole, kUnreachable, kProhibit };
 
@@ -36,6 +37,7 @@ struct Target {
 
   RouteType type = RouteType::kUnicast;
   std::vector<NextHop> nexthops;
+  uint16_t mtu = 0;  // Zero: only the port's holds.
 };
 
 // All of a route but its prefix. Most routes of a table share these with many others.

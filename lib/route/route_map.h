@@ -1,4 +1,4 @@
-// Routes in order, each with its group.
+// Routes in order, each with its group in two versions of the table.
 //
 // It is a B-tree for each value of an address's first 16 bits, which halves the depth of a search
 // in a full IPv4 table. All the routes of one prefix lie in one tree.
@@ -7,8 +7,10 @@
 #include <absl/container/btree_map.h>
 #include <absl/container/btree_set.h>
 
+#include <array>
 #include <cstdint>
 #include <iterator>
+#include <optional>
 #include <tuple>
 #include <vector>
 
@@ -48,7 +50,8 @@ template <typename Family>
 class RouteMap {
  public:
   using Key = RouteKey<Family>;
-  using Tree = absl::btree_map<Key, GroupId>;
+  using Sides = std::array<GroupId, 2>;
+  using Tree = absl::btree_map<Key, Sides>;
   using Entry = typename Tree::value_type;
 
   // Any change of the map invalidates it.
@@ -61,6 +64,7 @@ class RouteMap {
 
     const Entry& operator*() const { return *at_; }
     const Entry* operator->() const { return &*at_; }
+    typename Tree::const_iterator place() const { return at_; }
     bool operator==(std::default_sentinel_t /*end*/) const {
       return at_ == map_->trees_[tree_].end();
     }
@@ -84,7 +88,6 @@ class RouteMap {
   Iterator From(const Key& key) const { return {*this, key}; }
   Iterator begin() const { return From({}); }
   std::default_sentinel_t end() const { return {}; }
-  size_t size() const { return size_; }
 
   const Tree& TreeOf(const Prefix<Family>& prefix) const { return trees_[NumberOf(prefix)]; }
 
@@ -96,27 +99,41 @@ class RouteMap {
     return later == used_.begin() ? nullptr : &*trees_[*std::prev(later)].rbegin();
   }
 
-  // kNoRoute removes the route. Gives the group that it had, and its place in its tree or the next.
-  std::pair<GroupId, typename Tree::const_iterator> Set(const Key& key, GroupId group) {
+  // Calls change(sides). A route that is on neither side is not kept. Gives its place in its tree,
+  // or the next.
+  template <typename Change>
+  typename Tree::const_iterator Update(const Key& key, const Change& change) {
     const uint16_t number = NumberOf(key.prefix);
     Tree& tree = trees_[number];
     if (tree.empty()) used_.insert(number);
-    auto route = tree.try_emplace(key, kNoRoute).first;
-    const GroupId old = std::exchange(route->second, group);
-    size_ += (group != kNoRoute) - (old != kNoRoute);
-    if (group == kNoRoute) route = tree.erase(route);
+    auto route = tree.try_emplace(key, Sides{}).first;
+    change(route->second);
+    if (route->second == Sides{}) route = tree.erase(route);
     if (tree.empty()) used_.erase(number);
-    return {old, route};
+    return route;
   }
 
- private:
+  // The same with change(key, sides), for up to `most` routes of one tree from `from` on. Gives the
+  // next key of that tree.
+  template <typename Change>
+  std::optional<Key> UpdateSome(const Key& from, size_t most, const Change& change) {
+    Tree& tree = trees_[NumberOf(from.prefix)];
+    auto route = tree.lower_bound(from);
+    for (size_t i = 0; i < most && route != tree.end(); ++i) {
+      change(route->first, route->second);
+      route = route->second == Sides{} ? tree.erase(route) : std::next(route);
+    }
+    if (tree.empty()) used_.erase(NumberOf(from.prefix));
+    return route == tree.end() ? std::nullopt : std::optional(route->first);
+  }
+
   static uint16_t NumberOf(const Prefix<Family>& prefix) {
     return LoadBig<uint16_t>(&prefix.address);
   }
 
+ private:
   std::vector<Tree> trees_ = std::vector<Tree>(size_t{1} << 16);
   absl::btree_set<uint16_t> used_;  // The trees that are not empty.
-  size_t size_ = 0;
 };
 
 }  // namespace roost

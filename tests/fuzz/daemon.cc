@@ -91,7 +91,8 @@ class Daemon {
   }
 
   Task<> Start() {
-    const Status started = co_await appliance_.Start();
+    Status started = co_await appliance_.Recall();
+    if (started.ok()) started = co_await appliance_.Start();
     Expect(started.ok(), Message(started));
     co_await Serve(appliance_, loop_, listener_.get(), Audience::kOperators);
   }

@@ -55,14 +55,24 @@ tests:
             exp_annotations: {summary: "a drops packets for tx_full"}
   - interval: 1m
     input_series:
-      - {series: 'roost_neighbours{instance="a", state="failed"}', values: 0+0x9 1+0x20}
+      - {series: 'roost_gateway_silent{instance="a", port="wan", gateway="192.0.2.9"}', values: _x10 1+0x20}
     alert_rule_test:
       - {alertname: RoostGatewaySilent, eval_time: 9m}
       - alertname: RoostGatewaySilent
         eval_time: 15m
         exp_alerts:
-          - exp_labels: {severity: warning, instance: a, state: failed}
-            exp_annotations: {summary: "A gateway of a does not answer"}
+          - exp_labels: {severity: warning, instance: a, port: wan, gateway: 192.0.2.9}
+            exp_annotations: {summary: "The gateway 192.0.2.9 on port wan of a does not answer"}
+  - interval: 1m
+    input_series:
+      - {series: 'roost_memory_refusals_total{instance="a"}', values: 0+0x9 1+0x20}
+    alert_rule_test:
+      - {alertname: RoostMemoryShort, eval_time: 9m}
+      - alertname: RoostMemoryShort
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a}
+            exp_annotations: {summary: "a refuses requests, since its memory is short"}
   - interval: 1m
     input_series:
       - {series: 'roost_flows_configured{instance="a", family="ipv4"}', values: 50+0x9 95+0x20}

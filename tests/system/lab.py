@@ -255,8 +255,10 @@ class Roost:
         return client
 
     def cap_memory(self, more):
+        """Returns what gives a new process the same cap."""
         mapped = int(Path(f"/proc/{self.process.pid}/statm").read_text().split()[0]) * 4096
         resource.prlimit(self.process.pid, resource.RLIMIT_AS, (mapped + more, -1))
+        return lambda: resource.setrlimit(resource.RLIMIT_AS, (mapped + more, -1))
 
     def stats(self):
         return json.loads(self.request("GET", "/v1/stats")[1])
@@ -270,6 +272,11 @@ class Roost:
         return (sum(port["rx_packets"] - port["tx_packets"] for port in ports)
                 + local["originated"] - local["delivered"] - local["fragmented"]
                 - sum(stats["drops"].values()) - stats["neighbours"]["held_packets"])
+
+
+def preloading(shim, **variables):
+    """The words that run a program with one of tests/shims."""
+    return ["env", f"LD_PRELOAD={BUILD}/tests/{shim}.so", *(f"{k}={v}" for k, v in variables.items())]
 
 
 def port_config(name, source, extra=""):

@@ -2,6 +2,7 @@
 import ipaddress
 import json
 import signal
+import subprocess
 import time
 
 import pytest
@@ -25,13 +26,15 @@ def linux_routes(lab):
             hops = {(hop.get("gateway") or hop.get("via", {}).get("host"), hop["dev"][:-1],
                      hop.get("weight", 1)) for hop in route.get("nexthops", [route])
                     if "type" not in route and "dead" not in hop.get("flags", [])}
-            routes.setdefault((prefix, route.get("metric", 0)), (route.get("type", "unicast"), hops))
+            routes.setdefault((prefix, route.get("metric", 0)), (
+                route.get("type", "unicast"), hops, route.get("metrics", [{}])[0].get("mtu")))
     return routes
 
 
 def mirrored(roost):
     return {(route["prefix"], route["metric"]):
-            (route["type"], {(hop["via"], hop["dev"], hop["weight"]) for hop in route["nexthops"]})
+            (route["type"], {(hop["via"], hop["dev"], hop["weight"]) for hop in route["nexthops"]},
+             route.get("mtu"))
             for route in roost.json("route show --tag kernel")}
 
 
@@ -55,6 +58,8 @@ def test_the_mirror_follows_every_kind_of_change(lab, mirror):
         "route add 0.0.0.0/0 via inet6 fe80::1 dev wan0",
         "route add 10.0.0.0/8 nexthop via 198.51.100.2 weight 3 nexthop via 198.18.0.2",
         "route replace 10.0.0.0/8 dev lan0",
+        "route replace 10.0.0.0/8 dev lan0 mtu lock 1400",
+        "route add 2001:db8:a::/48 via 2001:db8:2::2 mtu 1300",
         "route add blackhole 10.1.0.0/16",
         "route prepend 10.1.0.0/16 via 192.0.2.8",
         "route append 10.1.0.0/16 via 192.0.2.9",
@@ -127,3 +132,43 @@ def test_a_path_is_left_out_while_linux_marks_it_dead(lab, mirror):
         lab.router.ip(change)
         wait_for(lambda: mirrored(mirror) == linux_routes(lab))
         assert len(mirrored(mirror)[FAR4, 0][1]) == paths, change
+
+
+def test_routes_that_come_and_go_during_a_dump_hide_no_others(lab, mirror):
+    steady = [f"2001:db8:{n + 0x1000:x}::/48" for n in range(23_000)]
+    churn = lab.folder / "churn"
+    churn.write_text(300 * "".join(f"route {verb} 2001:db8:{n + 16:x}::/48 dev lan0 table 100\n"
+                                   for verb in ("add", "del") for n in range(300)))
+    mirror.process.send_signal(signal.SIGSTOP)
+    # These overflow the socket, so that only a dump can show the others.
+    lab.router.run("ip", "-batch", churn)
+    lab.router.ip(*(f"route add {prefix} via 2001:db8:2::2 table 100" for prefix in steady))
+    churning = lab.router.start("ip", "-batch", churn, stdout=subprocess.DEVNULL)
+    mirror.process.send_signal(signal.SIGCONT)
+    while churning.poll() is None:
+        lab.router.ip("address add 10.0.0.1/32 dev lo", "address del 10.0.0.1/32 dev lo")
+        time.sleep(0.1)
+    expected = linux_routes(lab)
+    assert len(expected) == len(steady)
+    wait_for(lambda: mirrored(mirror) == expected)
+
+
+def test_a_route_that_found_no_free_group_is_tried_again(lab, mirror):
+    mirror.ctl("route load -", input="".join(
+        f"{prefix} dev lan mtu {n + 1000}\n" for n, prefix in enumerate(numbered_routes(32_764).split())))
+    lab.router.ip(f"route add {FAR4} via 198.51.100.2 table 100")
+    wait_for(lambda: mirror.stats()["kernel"]["skipped"] == 1)
+    assert mirrored(mirror) == {} and "distinct sets of next hops" in mirror.log()
+    mirror.ctl("route del 11.0.0.0/24")
+    wait_for(lambda: mirrored(mirror) == linux_routes(lab))
+    assert mirror.stats()["kernel"]["skipped"] == 0
+
+
+def test_routes_for_which_memory_is_short_come_later(lab, mirror):
+    mirror.cap_memory(1 << 20)
+    lab.router.ip(*(f"route add {prefix} via 198.51.100.2 table 100"
+                    for prefix in numbered_routes(20_000).split()))
+    wait_for(lambda: "memory is short" in mirror.log())
+    assert 0 < len(mirrored(mirror)) < 20_000
+    mirror.cap_memory(200 << 20)
+    wait_for(lambda: mirrored(mirror) == linux_routes(lab), 30)

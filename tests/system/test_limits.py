@@ -5,7 +5,7 @@ import subprocess
 
 import pytest
 
-from lab import numbered_routes, run, wait_for
+from lab import run, wait_for
 
 
 def with_little_memory():
@@ -18,12 +18,6 @@ def test_clients_are_limited_and_their_places_return(roost):
     for client in crowd:
         client.close()
     wait_for(lambda: run(*roost.command("stats"), check=False).returncode == 0)
-
-
-def test_a_load_beyond_the_memory_is_refused(roost):
-    roost.cap_memory(150 << 20)
-    assert "no memory" in roost.refuses("route load - --blackhole", input=numbered_routes(900_000))
-    assert roost.json("route load - --blackhole", input=numbered_routes(1000))["added"] == 1000
 
 
 @pytest.mark.parametrize("command, first", [("route load --blackhole", b"10.0.0.0/8\n"),

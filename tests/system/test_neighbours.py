@@ -50,6 +50,54 @@ def test_a_gateway_falls_silent_and_returns(lab, prefix, gateway, far):
 
 
 @GATEWAYS
+def test_a_silent_gateway_is_named_and_gives_way_to_a_route_of_its_prefix(lab, prefix, gateway, far):
+    roost = lab.start(rest=QUICK)
+    spare, source = ("2001:db8:3::2", "2001:db8:1::2") if ":" in far else ("198.18.0.2", "192.0.2.2")
+    roost.ctl(f"route add {prefix} via {gateway}")
+    roost.ctl(f"route add default via {spare}")
+    series = f'roost_gateway_silent{{port="wan",gateway="{gateway}"}} 1'.encode()
+
+    def way():
+        answer = roost.json("explain icmp", source, far)
+        return answer["drop"] or answer["port"]
+
+    silence(lab.right, True)
+    wait_for(lambda: way() == "no_neighbour")
+    assert f"warning: port wan: the gateway {gateway} does not answer" in roost.log()
+    assert series in roost.request("GET", "/metrics")[1] and not lab.left.pings(far, wait=0.5)
+    roost.ctl(f"route add {prefix} via {spare} metric 9")
+    for silent, port in ((True, "alt"), (False, "wan"), (True, "alt"), (False, "wan")):
+        if (port == "wan") != (way() == "wan"):
+            silence(lab.right, silent)
+        wait_for(lambda: way() == port and lab.left.pings(far, wait=0.3))
+    assert series not in roost.request("GET", "/metrics")[1]
+
+
+@GATEWAYS
+def test_linuxs_permanent_neighbours_come_second_to_static_ones(lab, prefix, gateway, far):
+    roost = lab.start('host = "PORT0"', rest=QUICK)
+    silence(lab.right, True)
+    roost.ctl(f"route add {prefix} via {gateway}")
+    sink = Sink(lab.right, 9)
+
+    def becomes(mac):
+        wait_for(lambda: neighbour(roost, gateway)["lladdr"] == mac)
+
+    lab.router.ip(f"neigh add {gateway} lladdr {host_mac('wan')} dev wan0 nud permanent",
+                  f"neigh add {gateway}7 lladdr {host_mac('wan')} dev wan0 nud stale")
+    becomes(host_mac("wan"))
+    send_udp(lab.left, far, 9, [2000])
+    assert sink.collect(0.5) == [2000] and not neighbour(roost, f"{gateway}7")
+    assert "ip neigh del" in roost.refuses("neigh del", gateway)
+    roost.ctl(f"neigh add {gateway} lladdr 02:00:00:00:02:55 dev wan")
+    becomes("02:00:00:00:02:55")
+    roost.ctl("neigh del", gateway)
+    becomes(host_mac("wan"))
+    lab.router.ip(f"neigh del {gateway} dev wan0")
+    becomes(None)
+
+
+@GATEWAYS
 def test_a_gateway_changes_its_mac_without_a_word(lab, prefix, gateway, far):
     roost = lab.start(rest=QUICK)
     roost.ctl(f"route add {prefix} via {gateway}")

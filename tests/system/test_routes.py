@@ -208,3 +208,22 @@ def test_the_real_table_and_a_day_of_updates_end_equal_to_a_model(roost):
     found = roost.json("route get --file -", input="\n".join(map(str, addresses)))
     assert [entry["prefix"] for entry in found] == [longest(address) for address in addresses]
     assert all(bool(entry["nexthops"]) == bool(entry["prefix"]) for entry in found)
+
+
+@pytest.mark.parametrize("prefix, gateway, far", [
+    ("203.0.113.0/24", "198.51.100.2", "203.0.113.7"),
+    ("2001:db8:f::/48", "2001:db8:2::2", "2001:db8:f::7")])
+def test_a_routes_mtu_holds_for_its_packets_alone(lab, prefix, gateway, far):
+    roost = lab.start()
+    roost.ctl("route load -", input=f"{prefix} via {gateway} dev wan mtu lock 1300")
+    assert roost.ctl("route show", prefix) == f"{prefix} via {gateway} dev wan mtu 1300\n"
+    assert roost.json("explain icmp", gateway, far)["mtu"] == 1300
+    if ":" not in far:
+        assert lab.left.pings(far, "-s1400", "-Mdont") and roost.stats()["local"]["fragmented"] == 1
+    assert lab.left.pings(far, "-s1252", "-Mdo") and lab.left.pings(gateway, "-s1400", "-Mdo")
+    said = lab.left.run("ping", "-c1", "-W2", "-s1400", "-Mdo", far, check=False).stdout
+    assert "mtu=1300" in said.replace(" ", "")
+    roost.ctl(f"route load - --via {gateway}", input=f"{prefix} dev lan mtu 1290")
+    assert roost.json("route show", prefix)[0]["mtu"] == 1290
+    assert "no MTU" in roost.refuses(f"route replace blackhole {prefix} mtu 1300")
+    assert "68" in roost.refuses(f"route replace {prefix} via {gateway} mtu 67")

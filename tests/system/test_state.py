@@ -12,7 +12,7 @@ from pathlib import Path
 
 import pytest
 
-from lab import FAR4, Sink, Stream, numbered_routes, run, wait_for
+from lab import FAR4, Sink, Stream, numbered_routes, preloading, run, wait_for
 
 SMALL = "[flows]\ncapacity = 1000"
 
@@ -61,8 +61,37 @@ def test_a_file_of_format_1_opens_whole(lab):
     assert contents(roost.start()) == contents(filled(lab))
 
 
-def test_a_hundred_kills_leave_each_transaction_whole_or_absent(lab):
-    roost = lab.alone(rest=SMALL, durable=True)
+def lose_power(folder, synced, is_lucky=lambda: False):
+    """Leaves what tests/shims/synced_disk.cc has kept, but for lucky files, which lose nothing."""
+    names = (synced / "names").read_text().splitlines() if (synced / "names").exists() else []
+    inodes = dict(line.split()[::-1] for line in names)
+    for path in folder.iterdir():
+        kept = synced / inodes.get(path.name, "none")
+        if is_lucky():
+            shutil.copy(path, kept)
+        elif path.name in inodes:
+            path.write_bytes(kept.read_bytes() if kept.exists() else b"")
+        else:
+            path.unlink()
+
+
+def test_a_backup_outlasts_a_loss_of_power(lab):
+    source, target = filled(lab), lab.alone(rest=SMALL)
+    disk, synced = lab.folder / "disk", lab.folder / "synced"
+    disk.mkdir()
+    synced.mkdir()
+    run(*preloading("synced_disk", SYNCED_DISK=synced), *source.command("backup", disk / "backup"))
+    lose_power(disk, synced)
+    target.ctl("restore", disk / "backup")
+    assert contents(target) == contents(source)
+
+
+@pytest.mark.parametrize("with_power", [True, False])
+def test_fifty_crashes_leave_each_transaction_whole_or_absent(lab, with_power):
+    disk, synced = lab.folder / "disk", lab.folder / "synced"
+    synced.mkdir()
+    wrapper = [] if with_power else preloading("synced_disk", SYNCED_DISK=synced)
+    roost = lab.alone(rest=SMALL, daemon=f'state = "{disk}/state"', start=False).start(*wrapper)
     generator = random.Random(1)
     acknowledged = {"routes": 0, "rules": 0}
 
@@ -83,13 +112,15 @@ def test_a_hundred_kills_leave_each_transaction_whole_or_absent(lab):
         except (OSError, http.client.HTTPException):
             pass
 
-    for _ in range(100):
+    for _ in range(50):
         writer = threading.Thread(target=write)
         writer.start()
         time.sleep(generator.uniform(0, 0.08))
         roost.kill()
         writer.join()
-        roost.start()
+        if not with_power:
+            lose_power(disk, synced, lambda: generator.random() < 0.3)
+        roost.start(*wrapper)
         for kind, query in (("routes", "?tag=static"), ("rules", "")):
             found = [json.loads(line)
                      for line in roost.request("GET", f"/v1/{kind}{query}")[1].splitlines()]
@@ -235,6 +266,36 @@ def test_rules_and_flows_of_the_api_outlast_a_restart_and_a_listing(lab):
     roost.ctl("rule load --replace -", input=roost.ctl("rule show"))
     roost.ctl("flow load -", input=roost.ctl("flow show"))
     assert (roost.json("rule show"), roost.json("flow show")) == before
+
+
+def any_route(generator, number):
+    """In the API's form. Some are not valid."""
+    pick = generator.choice
+    hops = [{"via": pick([None, "192.0.2.9", "10.9.9.9", "2001:db8:2::9", "fe80::1", "::ffff:192.0.2.9"]),
+             "dev": pick([None, "lan", "wan"]), "weight": pick([None, 1, 7, 65535]),
+             "onlink": pick([None, None, True])} for _ in range(pick([0, 1, 1, 1, 2, 3]))]
+    return {"prefix": pick(["0.0.0.0/0", "::/0", "10.0.0.0/8", "10.0.0.1", "2001:db8::1", "fe80::/64",
+                            "ff00::/8", "224.0.0.0/4", "::ffff:10.0.0.0/104", "2001:db8::/33"]),
+            "type": pick(["blackhole", "unreachable", "prohibit", None]) if not hops else None,
+            "nexthops": hops, "metric": pick([number, 2 ** 32 - 1 - number]),
+            "mtu": pick([None, None, 68, 1400, 65535]),
+            "tag": pick([None, "static", "a.b", "dead", "via", "default", "7"])}
+
+
+def test_routes_of_the_api_outlast_a_restart_and_a_listing(lab):
+    roost, other = lab.alone(durable=True, rest=SMALL), lab.alone(rest=SMALL)
+    generator = random.Random(2)
+    answers = [roost.request("POST", "/v1/routes", any_route(generator, n))[0] for n in range(1500)]
+    assert set(answers) == {200, 400} and answers.count(200) > 300
+    before = roost.json("route show")
+    roost.kill()
+    other.ctl("route load -", input=roost.start().ctl("route show"))
+
+    def in_order(routes):
+        return sorted(routes, key=lambda route: (route["prefix"], route["metric"], route["tag"]))
+
+    assert in_order(roost.json("route show")) == in_order(before)
+    assert in_order(other.json("route show")) == in_order(before)
 
 
 def test_what_has_lost_its_port_is_logged_and_counted_until_it_goes(lab):

@@ -110,6 +110,16 @@ TEST(Concurrency, TheSameChurnFindsAReaderThatDoesNotRecheck) {
         (ChurnTable<Ipv4, UncheckedMemory>({.isa = Isa::kPortable, .tags = tags}, 50'000'000)), 0);
 }
 
+template <typename Family>
+void SetAside(Fib<Family>& fib, const Prefix<Family>& prefix, GroupId group) {
+  Pacer at_once;
+  fib.Begin();
+  fib.SetDraft(prefix, group);
+  fib.Build(at_once).RunNow();
+  fib.Commit();
+  fib.Settle(at_once).RunNow();
+}
+
 // A route's group is its length plus one. The longest routes stay, and shorter ones come and go.
 TYPED_TEST(ConcurrencyTest, RouteReadersAlwaysSeeTheRoutesThatStay) {
   for (const Isa isa : IsasToWatch()) {
@@ -139,10 +149,13 @@ TYPED_TEST(ConcurrencyTest, RouteReadersAlwaysSeeTheRoutesThatStay) {
       if (length >= lengths[i])
         near = Address<TypeParam>::FromNumber(
             near.number() ^ (typename TypeParam::Number{1} << (TypeParam::kBits - lengths[i])));
-      if (step % 5000 == 0) fib.Begin();
-      fib.Set(Prefix<TypeParam>::Of(near, length),
-              random.Below(2) == 0 ? kNoRoute : 1000 + step % 100);
-      if (step % 5000 == 0) fib.Commit();
+      const auto prefix = Prefix<TypeParam>::Of(near, length);
+      const GroupId group = random.Below(2) == 0 ? kNoRoute : 1000 + step % 100;
+      if (step % 5000 == 0) {
+        SetAside(fib, prefix, group);
+      } else {
+        fib.Set(prefix, group);
+      }
       reclaimer.Poll();
     }
     readers.Stop();
@@ -233,9 +246,7 @@ TEST(Reclaimer, ACommittedRouteTableKeepsWhatAStalledReaderMayHold) {
   Reclaimer reclaimer(&reader);
   Fib<Ipv4> fib(reclaimer, BestIsa());
   const auto prefix = Prefix<Ipv4>::Of({}, 22);
-  fib.Begin();
-  fib.Set(prefix, 1);
-  fib.Commit();
+  SetAside(fib, prefix, 1);
   Fib<Ipv4>::Search search;
   fib.Start({&prefix.address, 1}, search);
   Fib<Ipv4>::Advance({&prefix.address, 1}, search);

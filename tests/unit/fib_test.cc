@@ -1,5 +1,6 @@
 #include "lib/route/fib.h"
 
+#include <functional>
 #include <map>
 #include <set>
 
@@ -39,6 +40,18 @@ class NaiveRoutes {
 };
 
 template <typename Family>
+std::vector<Prefix<Family>> NestedPrefixes(size_t count, Random& random) {
+  std::vector<Prefix<Family>> prefixes = {{synthetic::AnyAddress<Family>(random), Family::kBits}};
+  while (prefixes.size() < count) {
+    const auto near = synthetic::AddressIn(prefixes[random.Below(prefixes.size())], random);
+    prefixes.push_back(Prefix<Family>::Of(near, 8 + random.Below(Family::kBits - 7)));
+  }
+  for (int length = 0; length < 8; ++length)
+    prefixes.push_back(Prefix<Family>::Of(prefixes[0].address, length));
+  return prefixes;
+}
+
+template <typename Family>
 class FibTest : public testing::Test {
  protected:
   using P = Prefix<Family>;
@@ -46,13 +59,17 @@ class FibTest : public testing::Test {
   void Reset(Isa isa) {
     rib_.reset();
     fib_.emplace(reclaimer_, isa);
-    rib_.emplace(*fib_, tags_, down_);
+    rib_.emplace(*fib_, tags_, states_);
     naive_ = {};
   }
   void SetUp() override { Reset(BestIsa()); }
 
   void Set(const P& prefix, GroupId group) {
-    rib_->Set({prefix, 0, tag_}, group);
+    if (rib_->drafting()) {
+      rib_->SetDraft({prefix, 0, tag_}, group);
+    } else {
+      rib_->Set({prefix, 0, tag_}, group);
+    }
     naive_.Set(prefix, group);
     reclaimer_.Poll();
   }
@@ -75,7 +92,7 @@ class FibTest : public testing::Test {
         ASSERT_EQ(groups[j], naive_.Lookup(edges[j])) << ToString(IpAddress(edges[j]));
         if (!with_rib) continue;
         const auto route = rib_->Match(edges[j]);
-        ASSERT_EQ(route == nullptr ? kNoRoute : route->second, groups[j]);
+        ASSERT_EQ(route ? route->second : kNoRoute, groups[j]);
       }
     }
   }
@@ -83,7 +100,7 @@ class FibTest : public testing::Test {
   Reclaimer reclaimer_;
   Tags tags_;
   TagId tag_ = *tags_.Acquire("static");
-  GroupSet down_;
+  GroupStates states_;
   std::optional<Fib<Family>> fib_;
   std::optional<Rib<Family>> rib_;
   NaiveRoutes<Family> naive_;
@@ -95,23 +112,100 @@ TYPED_TEST(FibTest, NestedRoutesOfEveryLengthAgreeWithTheModelInEveryKernel) {
   for (const Isa isa : SupportedIsas()) {
     this->Reset(isa);
     Random& random = this->random_;
-    std::vector<Prefix<TypeParam>> prefixes = {
-        {synthetic::AnyAddress<TypeParam>(random), TypeParam::kBits}};
-    while (prefixes.size() < 1500) {
-      const auto near = synthetic::AddressIn(prefixes[random.Below(prefixes.size())], random);
-      prefixes.push_back(Prefix<TypeParam>::Of(near, 8 + random.Below(TypeParam::kBits - 7)));
-    }
-    for (int length = 0; length < 8; ++length)
-      prefixes.push_back(Prefix<TypeParam>::Of(prefixes[0].address, length));
-    for (int round = 0; round < 6; ++round) {
-      if (round % 2 == 1) this->fib_->Begin();
+    const auto prefixes = NestedPrefixes<TypeParam>(1500, random);
+    const auto change = [&] {
       for (int i = 0; i < 1500; ++i) {
         this->Set(prefixes[random.Below(prefixes.size())],
                   random.Below(3) == 0 ? kNoRoute : random.Below(kGroupIds));
       }
-      if (round % 2 == 1) this->fib_->Commit();
+    };
+    for (int round = 0; round < 6; ++round) {
+      round % 2 == 1 ? this->rib_->Rebuild(change) : change();
       ASSERT_NO_FATAL_FAILURE(this->CheckEdges(prefixes));
     }
+  }
+}
+
+// Runs `work` at the pauses, ever more rarely.
+class Meanwhile : public Pacer {
+ public:
+  explicit Meanwhile(std::function<void()> work) : work_(std::move(work)) {}
+
+ private:
+  bool SliceIsOver() override {
+    if (std::has_single_bit(++pauses_)) work_();
+    return false;
+  }
+
+  std::function<void()> work_;
+  uint32_t pauses_ = 0;
+};
+
+// Drafts change the routes of metric 0. Those of metric 1, and the links, change at every stage.
+TYPED_TEST(FibTest, TheLiveRoutesChangeBesideADraftThatIsCommittedOrAbandoned) {
+  constexpr GroupId kGroups = 6;
+  Random& random = this->random_;
+  Rib<TypeParam>& rib = *this->rib_;
+  auto prefixes = NestedPrefixes<TypeParam>(500, random);
+  std::ranges::sort(prefixes);
+  prefixes.erase(std::ranges::unique(prefixes).begin(), prefixes.end());
+  std::vector<GroupId> first(prefixes.size());
+  std::vector<GroupId> second(prefixes.size());
+  const auto check = [&] {
+    size_t routes = 0;
+    for (size_t i = 0; i < prefixes.size(); ++i) {
+      GroupId best = kNoRoute;
+      for (const GroupId group : {second[i], first[i]}) {
+        routes += group != kNoRoute;
+        if (group != kNoRoute && !this->states_.down[group]) best = group;
+      }
+      this->naive_.Set(prefixes[i], best);
+    }
+    EXPECT_EQ(rib.census().routes, routes);
+    this->CheckEdges(prefixes);
+  };
+  const auto disturb = [&] {
+    for (int step = 0; step < 10; ++step, this->reclaimer_.Poll()) {
+      const size_t i = random.Below(prefixes.size());
+      second[i] = random.Below(2) * random.Below(kGroups);
+      rib.Set({prefixes[i], 1, this->tag_}, second[i]);
+    }
+    const GroupId group = 1 + random.Below(kGroups - 1);
+    this->states_.down.flip(group);
+    for (std::optional next = RouteKey<TypeParam>{}; next;)
+      next = rib.Reselect(GroupSet().set(group), *next);
+    check();
+  };
+
+  for (int round = 0; round < 8 && !this->HasFailure(); ++round) {
+    std::vector<GroupId> drafted = first;
+    rib.Begin();
+    for (size_t i = 0; i < prefixes.size(); ++i) {
+      if (random.Below(2) == 0) continue;
+      drafted[i] = random.Below(2) * random.Below(kGroups);
+      rib.SetDraft({prefixes[i], 0, this->tag_}, drafted[i]);
+      if (i % 100 == 0) disturb();
+    }
+    size_t differing = 0;
+    for (size_t i = 0; i < prefixes.size(); ++i) differing += drafted[i] != first[i];
+    size_t visited = 0;
+    const auto count = [&](const auto& /*key*/, GroupId /*one*/, GroupId /*other*/) { ++visited; };
+    for (std::optional next = RouteKey<TypeParam>{}; next;)
+      next = rib.SomeDifferences(*next, count);
+    Meanwhile building(disturb);
+    Meanwhile settling(disturb);
+    if (round % 4 != 1) this->fib_->Build(building).RunNow();
+    disturb();
+    if (round % 4 == 1 || round % 4 == 2) {
+      rib.Abandon();
+    } else {
+      rib.Commit();
+      first = drafted;
+    }
+    disturb();
+    rib.Settle(settling, count).RunNow();
+    EXPECT_EQ(visited, 2 * differing);
+    disturb();
   }
 }
 
@@ -148,12 +242,14 @@ TYPED_TEST(FibTest, RoutesAreListedInOrderFromAnyKey) {
     model.erase(plain(key));
     if (adds) model.insert(plain(key));
 
-    const auto& routes = this->rib_->routes();
-    ASSERT_EQ(routes.size(), model.size());
-    auto route = routes.From(key);
-    for (auto wanted = model.lower_bound(plain(key)); wanted != model.end(); ++wanted, ++route)
-      ASSERT_TRUE(route != routes.end() && plain(route->first) == *wanted);
-    ASSERT_TRUE(route == routes.end());
+    ASSERT_EQ(this->rib_->census().routes, model.size());
+    auto wanted = model.lower_bound(plain(key));
+    const auto compare = [&](const Key& listed, GroupId /*group*/) {
+      EXPECT_TRUE(wanted != model.end() && plain(listed) == *wanted++);
+      return true;
+    };
+    for (std::optional next = key; next;) next = this->rib_->ListSome(*next, 3, compare);
+    ASSERT_TRUE(wanted == model.end());
   }
 }
 
@@ -166,16 +262,16 @@ TYPED_TEST(FibTest, TheDefaultRouteLeavesTheLastHostAlone) {
   this->CheckEdges(std::array{all, last});
 }
 
-TYPED_TEST(FibTest, WhatIsBuiltAsideShowsOnlyAtTheCommit) {
-  const auto host =
-      Prefix<TypeParam>::Of(synthetic::AnyAddress<TypeParam>(this->random_), TypeParam::kBits);
-  this->Set(host, 1);
-  this->fib_->Begin();
-  this->Set(host, kNoRoute);
-  this->Set(Prefix<TypeParam>::Of(host.address, 8), 2);
-  while (this->fib_->Build()) EXPECT_EQ(this->fib_->Lookup(host.address), 1);
-  this->fib_->Commit();
-  EXPECT_EQ(this->fib_->Lookup(host.address), 2);
+TEST(Fib, AScatteredHostRouteTakesOnlyItsStems) {
+  constexpr size_t kHosts = 50'000;
+  Reclaimer reclaimer;
+  Fib<Ipv6> fib(reclaimer, BestIsa());
+  const size_t before = fib.lookup_bytes();
+  Random random(1);
+  const auto site = Must(ParsePrefix("2001:db8::/32")).As<Ipv6>();
+  for (size_t i = 0; i < kHosts; ++i, reclaimer.Poll())
+    fib.Set({synthetic::AddressIn(site, random), 128}, 1);
+  EXPECT_LE(fib.lookup_bytes() - before, 110 * kHosts);
 }
 
 TYPED_TEST(FibTest, MemoryReturnsToWhereItBegan) {
@@ -218,10 +314,22 @@ TYPED_TEST(FibTest, ConnectedThenMetricThenTagWinsUnlessItIsDown) {
   for (GroupId best = 1; best <= 5; ++best) {
     EXPECT_EQ(this->fib_->Lookup(prefix.address), best);
     EXPECT_EQ(this->rib_->Match(prefix.address)->second, best);
-    this->down_.set(best);
+    this->states_.down.set(best);
     EXPECT_FALSE(this->rib_->Reselect(GroupSet().set(best), {}));
   }
   EXPECT_EQ(this->fib_->Lookup(prefix.address), kNoRoute);
+}
+
+TYPED_TEST(FibTest, ASilentGatewayGivesWayOnlyToItsOwnPrefix) {
+  const auto prefix = Prefix<TypeParam>::Of(synthetic::AnyAddress<TypeParam>(this->random_), 28);
+  this->rib_->Set({Prefix<TypeParam>::Of(prefix.address, 12), 0, this->tag_}, 3);
+  this->rib_->Set({prefix, 9, this->tag_}, 2);
+  this->rib_->Set({prefix, 1, this->tag_}, 1);
+  for (const auto& [flipped, best] : {std::pair(1, 2), {2, 1}, {2, 2}, {1, 1}}) {
+    this->states_.silent.flip(flipped);
+    this->rib_->Reselect(GroupSet().set(flipped), {});
+    EXPECT_EQ(this->fib_->Lookup(prefix.address), best);
+  }
 }
 
 TYPED_TEST(FibTest, TheRealTableAndItsUpdatesAgreeWithTheModel) {

@@ -167,6 +167,53 @@ TYPED_TEST(RuleSetTest, EveryKindOfMatchAgreesWithALinearScanInEveryKernel) {
   }
 }
 
+// Prefixes of every length beyond /64, crowded into a few /64s, so that every view is in use.
+TEST(RuleSet, LongIpv6PrefixesAgreeWithALinearScanInEveryKernel) {
+  Random random(4);
+  std::vector<Address<Ipv6>> near(6);
+  for (Address<Ipv6>& address : near) address = synthetic::AnyAddress<Ipv6>(random);
+  const auto prefix = [&] {
+    const auto around = Prefix<Ipv6>::Of(near[random.Below(near.size())], 60 + random.Below(68));
+    return Prefix<Ipv6>::Of(synthetic::AddressIn(around, random), 60 + random.Below(69));
+  };
+  std::vector<StoredRule> rules(1500);
+  for (uint32_t i = 0; i < rules.size(); ++i) rules[i] = {i + 1, {}, {prefix(), prefix()}};
+  for (const Isa isa : SupportedIsas()) {
+    RuleHarness<Ipv6> harness(rules, isa, isa != Isa::kAvx2);
+    for (int round = 0; round < 4; ++round) {
+      ASSERT_NO_FATAL_FAILURE(harness.Check(40));
+      harness.Churn(700);
+    }
+  }
+}
+
+// Rules with one box can be told apart only by testing each in full.
+TYPED_TEST(RuleSetTest, RulesThatDifferInAnyBitsOfAnAddressHaveDifferentBoxes) {
+  using Number = typename TypeParam::Number;
+  constexpr int kBits = TypeParam::kBits;
+  Random random(5);
+  const Number base = synthetic::AnyAddress<TypeParam>(random).number();
+  for (int end = 16; end <= kBits; end += 4) {
+    for (const int length : {end, std::min(end + 20, kBits), kBits}) {
+      for (const auto field : {&Match::from, &Match::to}) {
+        std::vector<StoredRule> rules(1024);
+        classify::ViewChooser views;
+        for (uint32_t i = 0; i < rules.size(); ++i) {
+          const Number varied = base ^ Number { i * 63 } << (kBits - end);
+          rules[i].match.*field =
+              Prefix<TypeParam>::Of(Address<TypeParam>::FromNumber(varied), length);
+          views.Count(rules[i].match, 1);
+        }
+        std::map<classify::Lanes<TypeParam>, int> alike;
+        for (const StoredRule& rule : rules) {
+          ASSERT_LE(++alike[classify::BoxOf<TypeParam>(rule, views.ViewOf(rule.match)).box.low], 2)
+              << "bits before " << end << " of a /" << length;
+        }
+      }
+    }
+  }
+}
+
 // The port ranges straddle the middle, so they fix no bit and share one list. Each rule's far
 // corner lies in no other rule.
 TYPED_TEST(RuleSetTest, EveryPlaceInListsOfEveryKindIsFound) {

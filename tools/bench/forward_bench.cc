@@ -98,14 +98,19 @@ class Churn {
 // Gives sampled routes another next hop, in batches, as the mirror of a kernel table does.
 Task<StatusOr<size_t>> ChangeRoutes(Appliance& appliance, const RouteList<Ipv4>& table,
                                     size_t first, size_t wanted) {
-  RouteChange change(appliance.routes, appliance.transactions, {.piecemeal = true});
+  Routes& routes = appliance.routes;
   Random random(first);
-  CO_ASSIGN_OR_RETURN(const RouteChange::Shared shared,
-                      change.Share({Rig::TargetOf(1 + random.Below(kNextHops))}, false));
-  for (size_t i = 0; i < std::min<size_t>(wanted, 256); ++i)
-    CO_RETURN_IF_ERROR(change.Stage(table[random.Below(table.size())].prefix, shared));
-  CO_RETURN_IF_ERROR(co_await appliance.transactions.Run(change));
-  co_return change.tally().changed;
+  HeldGroups groups(routes.groups, Fit::kRequired);
+  CO_ASSIGN_OR_RETURN(const GroupId group, groups.Take(Rig::TargetOf(1 + random.Below(kNextHops))));
+  const TagId tag = routes.tags.Find(kDefaultTag).value_or(0);
+  size_t changed = 0;
+  for (size_t i = 0; i < std::min<size_t>(wanted, 256); ++i) {
+    const RouteKey<Ipv4> key = {table[random.Below(table.size())].prefix, 0, tag};
+    changed += routes.ribs.v4.Find(key) != group;
+    routes.Set(key, group);
+  }
+  co_await appliance.transactions.WaitForWorkers();
+  co_return changed;
 }
 
 // Deletes the oldest flow and adds a new one by turns, each in a transaction of its own.

@@ -11,6 +11,7 @@ namespace {
 IpAddress GatewayOf(GroupId hop) { return Address<Ipv6>::FromNumber(Uint128{0xfe80} << 112 | hop); }
 
 Task<Status> StartWithGateways(Appliance& appliance) {
+  CO_RETURN_IF_ERROR(co_await appliance.Recall());
   CO_RETURN_IF_ERROR(co_await appliance.Start());
   NeighbourChange change(appliance.statics, false);
   for (GroupId hop = 1; hop <= kNextHops; ++hop)
@@ -20,7 +21,7 @@ Task<Status> StartWithGateways(Appliance& appliance) {
 
 template <typename Family>
 Task<Status> Load(Appliance& appliance, const RouteList<Family>& table) {
-  RouteChange change(appliance.routes, appliance.transactions, {});
+  RouteChange change(appliance.routes, {});
   std::vector<RouteChange::Shared> by_hop(kNextHops + 1);
   for (GroupId hop = 1; hop <= kNextHops; ++hop) {
     CO_ASSIGN_OR_RETURN(by_hop[hop], change.Share({Rig::TargetOf(hop)}, false));

@@ -13,10 +13,10 @@ class RouteBench {
         table_(table),
         peer_(std::move(peer)),
         fib_(reclaimer_, session.isa),
-        rib_(fib_, tags_, down_) {
-    fib_.Begin();
-    for (const auto& route : table) Set(route);
-    fib_.Commit();
+        rib_(fib_, tags_, states_) {
+    rib_.Rebuild([&] {
+      for (const auto& route : table) rib_.SetDraft({route.prefix, 0, Tags::kConnected}, route.hop);
+    });
     reclaimer_.Poll();
   }
 
@@ -123,7 +123,7 @@ class RouteBench {
   RteFib<Family> peer_;
   Reclaimer reclaimer_;
   Tags tags_;
-  GroupSet down_;
+  GroupStates states_;
   Fib<Family> fib_;
   Rib<Family> rib_;
 };

@@ -7,7 +7,7 @@ namespace {
 
 constexpr std::string_view kRoute =
     "[blackhole|unreachable|prohibit] PREFIX|default [via GW] [dev PORT] [onlink]\n"
-    "[nexthop via GW [dev PORT] [weight N]]... [metric N] [tag NAME]";
+    "[nexthop via GW [dev PORT] [weight N]]... [metric N] [tag NAME] [mtu N]";
 constexpr std::string_view kRouteDetails =
     R"(A route is known by its prefix, its tag (static) and its metric (0).
 

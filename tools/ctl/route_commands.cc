@@ -65,6 +65,7 @@ class RouteEncoder {
       if (record.kind != RouteRecord::kWithdraw) {
         ASSIGN_OR_RETURN(const Target* const target, overrides_.TargetFor(route));
         attributes.target = *target;
+        if (target->type == RouteType::kUnicast) attributes.target.mtu = route.target.mtu;
       }
       Json json = ToJson(attributes);
       if (record.kind != RouteRecord::kEntry)

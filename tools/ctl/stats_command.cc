@@ -18,10 +18,10 @@ Status ShowStats(const Arguments& arguments) {
     fmt::print("{}\n", stats.dump(2));
     return OkStatus();
   }
-  fmt::print("roostd {}, up {:.0f} s, {} lookups, {} huge pages, {} in use\n\n",
+  fmt::print("roostd {}, up {:.0f} s, {} lookups, {} huge pages, {} in use, {} spare\n\n",
              TextOf(stats.at("version")), stats.at("uptime_seconds").get<double>(),
              TextOf(stats.at("vectors")), stats.at("huge_pages") == true ? "with" : "without",
-             Size(stats.at("memory"), "resident_bytes"));
+             Size(stats.at("memory"), "resident_bytes"), Size(stats.at("memory"), "spare_bytes"));
 
   constexpr std::string_view kPortRow = "{:<12} {:<4} {:>15} {:>9} {:>15} {:>9} {:>9}\n";
   fmt::print(kPortRow, "port", "link", "rx packets", "rx", "tx packets", "tx", "missed");

@@ -3,6 +3,7 @@
 #include <malloc.h>
 
 #include "lib/base/footprint.h"
+#include "lib/base/memory_limits.h"
 #include "lib/base/text.h"
 #include "lib/classify/flow_table.h"
 #include "lib/formats/routes/bgp_view.h"
@@ -30,13 +31,12 @@ struct RouteSizes {
 StatusOr<RouteSizes> MeasureRoutes(const std::vector<std::string>& files) {
   Reclaimer reclaimer;
   const Tags tags;
-  const GroupSet down;
+  const GroupStates states;
   const auto fibs = std::make_unique<PerFamily<Fib>>(std::in_place, reclaimer, BestIsa());
-  PerFamily<Rib> ribs(std::in_place, *fibs, tags, down);
+  PerFamily<Rib> ribs(std::in_place, *fibs, tags, states);
   const auto rebuild = [&](const std::function<Status()>& change) {
-    ForBothFamilies([&](auto family) { (*fibs)[family].Begin(); });
-    Status status = change();
-    ForBothFamilies([&](auto family) { (*fibs)[family].Commit(); });
+    Status status;
+    ribs.v4.Rebuild([&] { ribs.v6.Rebuild([&] { status = change(); }); });
     reclaimer.Poll();
     malloc_trim(0);
     return status;
@@ -61,14 +61,14 @@ StatusOr<RouteSizes> MeasureRoutes(const std::vector<std::string>& files) {
           const GroupId group = 1 + kind_of_hop % (kGroupIds - 1);
           const GroupId set = kind == RouteRecord::kWithdraw ? kNoRoute : group;
           WithFamily(route.prefix.is_v6(), [&, &route = route](auto family) {
-            ribs[family].Set({route.prefix.As(family), route.metric, 0}, set);
+            ribs[family].SetDraft({route.prefix.As(family), route.metric, 0}, set);
           });
         }
       }
     }
     return OkStatus();
   }));
-  return RouteSizes{ribs.v4.routes().size() + ribs.v6.routes().size(),
+  return RouteSizes{ribs.v4.census().routes + ribs.v6.census().routes,
                     fibs->v4.lookup_bytes() + fibs->v6.lookup_bytes(),
                     std::max(ResidentMemory(), before) - before};
 }

@@ -67,6 +67,11 @@ bool TakeRoute(ByteCursor& body, KernelMessage& message) {
     if (type == RTA_PRIORITY) message.metric = value.Raw<uint32_t>();
     if (type == RTA_NH_ID) only.object = value.Raw<uint32_t>();
     if (type == RTA_MULTIPATH) TakePaths(value, message);
+    if (type == RTA_METRICS) {
+      ForEachAttribute(value, [&](uint16_t metric, ByteCursor& number) {
+        if (metric == RTAX_MTU) message.mtu = number.Raw<uint32_t>();
+      });
+    }
     TakeHopAttribute(type, value, only, message);
   });
   if (only.object != 0 || message.hops.empty()) message.hops = {only};
@@ -96,9 +101,25 @@ void TakeNextHop(ByteCursor& body, KernelMessage& message) {
   if (message.hops.empty() && message.type == RouteType::kUnicast) message.hops = {only};
 }
 
+bool TakeNeighbour(ByteCursor& body, KernelMessage& message) {
+  const auto neighbour = body.Raw<ndmsg>();
+  if (neighbour.ndm_family != AF_INET && neighbour.ndm_family != AF_INET6) return false;
+  message.kind = KernelMessage::kNeighbour;
+  message.id = neighbour.ndm_ifindex;
+  ForEachAttribute(body, [&](uint16_t type, ByteCursor& value) {
+    if (type == NDA_DST) message.prefix.address = TakeAddress(value);
+    if (type == NDA_LLADDR && value.size() == sizeof(MacAddress) &&
+        (neighbour.ndm_state & NUD_PERMANENT) != 0) {
+      message.permanent = value.Raw<MacAddress>();
+    }
+  });
+  return (neighbour.ndm_flags & NTF_PROXY) == 0;
+}
+
 bool TakeBody(uint16_t type, ByteCursor& body, KernelMessage& message) {
-  message.removed =
-      type == RTM_DELROUTE || type == RTM_DELNEXTHOP || type == RTM_DELLINK || type == RTM_DELADDR;
+  message.removed = type == RTM_DELROUTE || type == RTM_DELNEXTHOP || type == RTM_DELLINK ||
+                    type == RTM_DELADDR || type == RTM_DELNEIGH;
+  if (type == RTM_NEWNEIGH || type == RTM_DELNEIGH) return TakeNeighbour(body, message);
   if (type == RTM_NEWROUTE || type == RTM_DELROUTE) return TakeRoute(body, message);
   if (type == RTM_NEWNEXTHOP || type == RTM_DELNEXTHOP) {
     TakeNextHop(body, message);
@@ -128,6 +149,7 @@ StatusOr<std::vector<KernelMessage>> ParseNetlink(Bytes datagram) {
     cursor.Take(std::min<size_t>(cursor.size(), -header.nlmsg_len % MNL_ALIGNTO));
     KernelMessage message;
     message.replaces = (header.nlmsg_flags & NLM_F_REPLACE) != 0;
+    message.alone = header.nlmsg_type == RTM_NEWROUTE && (header.nlmsg_flags & NLM_F_EXCL) != 0;
     message.interrupted = (header.nlmsg_flags & NLM_F_DUMP_INTR) != 0;
     if (TakeBody(header.nlmsg_type, body, message)) messages.push_back(std::move(message));
   }

@@ -25,12 +25,14 @@ struct KernelMessage {
     kNextHop,
     kLink,
     kAddress,
+    kNeighbour,
     kEnd,  // Of a dump.
   };
 
   Kind kind = kEnd;
   bool removed = false;
   bool replaces = false;
+  bool alone = false;        // The route is new, and no other has its prefix and metric.
   bool interrupted = false;  // The dump of which this is part is not consistent.
 
   // False for a route that Roost cannot follow: local or multicast,
@@ -40,8 +42,10 @@ struct KernelMessage {
   uint32_t id = 0;          // The route's table, the next-hop object's number, or the link's index.
   uint32_t link_state = 0;  // Which of IFF_UP and IFF_RUNNING it has.
   int error = 0;
-  IpPrefix prefix;
+  IpPrefix prefix;                      // Or the neighbour's address.
+  std::optional<MacAddress> permanent;  // The neighbour's, if it is.
   uint32_t metric = 0;
+  uint32_t mtu = 0;
   RouteType type = RouteType::kUnicast;
   std::vector<KernelHop> hops;
 };

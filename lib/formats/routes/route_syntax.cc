@@ -12,7 +12,7 @@ using namespace std::string_view_literals;
 
 constexpr std::array kTypes = {"unicast"sv, "blackhole"sv, "unreachable"sv, "prohibit"sv};
 constexpr std::array kKeywords = {"via"sv,    "dev"sv,    "onlink"sv, "nexthop"sv,
-                                  "weight"sv, "metric"sv, "tag"sv};
+                                  "weight"sv, "metric"sv, "tag"sv,    "mtu"sv};
 
 // What only listings hold.
 constexpr std::array kForeignTypes = {"local"sv,   "broadcast"sv, "multicast"sv,
@@ -21,11 +21,10 @@ constexpr std::array kRemarks = {"linkdown"sv, "dead"sv,    "inactive"sv,   "per
                                  "notify"sv,   "offload"sv, "rt_offload"sv, "rt_offload_failed"sv,
                                  "trap"sv,     "rt_trap"sv};
 constexpr std::array kRemarksWithValue = {
-    "proto"sv,    "scope"sv,    "src"sv,      "pref"sv,       "expires"sv,
-    "error"sv,    "nhid"sv,     "realm"sv,    "realms"sv,     "mtu"sv,
-    "advmss"sv,   "hoplimit"sv, "rtt"sv,      "rttvar"sv,     "window"sv,
-    "cwnd"sv,     "initcwnd"sv, "initrwnd"sv, "ssthresh"sv,   "rto_min"sv,
-    "features"sv, "quickack"sv, "congctl"sv,  "reordering"sv, "table"sv};
+    "proto"sv,   "scope"sv,    "src"sv,      "pref"sv,     "expires"sv,    "error"sv,
+    "nhid"sv,    "realm"sv,    "realms"sv,   "advmss"sv,   "hoplimit"sv,   "rtt"sv,
+    "rttvar"sv,  "window"sv,   "cwnd"sv,     "initcwnd"sv, "initrwnd"sv,   "ssthresh"sv,
+    "rto_min"sv, "features"sv, "quickack"sv, "congctl"sv,  "reordering"sv, "table"sv};
 constexpr std::array kUnsupported = {"from"sv, "tos"sv, "dsfield"sv, "encap"sv};
 
 bool Among(std::span<const std::string_view> words, std::string_view word) {
@@ -71,7 +70,8 @@ class RouteParser {
       }
       multipath_ = true;
       route_.target.nexthops.emplace_back();
-      std::erase_if(seen_, [](auto seen) { return seen != "metric" && seen != "tag"; });
+      std::erase_if(seen_,
+                    [](auto seen) { return seen != "metric" && seen != "tag" && seen != "mtu"; });
       return OkStatus();
     }
     if (!Among(kKeywords, word)) return ParseRemark(word);
@@ -85,6 +85,7 @@ class RouteParser {
     }
 
     const bool names_family = word == "via" && (words_.Accept("inet6") || words_.Accept("inet"));
+    if (word == "mtu") words_.Accept("lock");  // Roost never learns another.
     if (words_.done()) return Ungrammatical("{} needs a value", Quote(word));
     const std::string_view value = words_.Next();
     if (word == "via") {
@@ -95,6 +96,10 @@ class RouteParser {
       Hop().dev = value;
     } else if (word == "weight") {
       ASSIGN_OR_RETURN(Hop().weight, ParseNumber(value, "the weight", 1, kMostWeight));
+    } else if (word == "mtu") {
+      if (value == "0") return OkStatus();  // None, as in iproute2.
+      ASSIGN_OR_RETURN(route_.target.mtu,
+                       ParseNumber(value, "the MTU", kLeastRouteMtu, UINT16_MAX));
     } else if (word == "metric") {
       ASSIGN_OR_RETURN(route_.metric, ParseNumber<uint32_t>(value, "the metric"));
     } else {
@@ -121,8 +126,9 @@ class RouteParser {
                          Nearest(word, kKeywords));
   }
 
-  // Linux lists IPv6 routes that drop as leaving through the loopback device.
+  // Linux lists IPv6 routes that drop as leaving through the loopback device, and keeps their MTU.
   void DropLoopback() {
+    route_.target.mtu = 0;
     std::erase_if(route_.target.nexthops,
                   [](const NextHop& hop) { return !hop.via && hop.dev == "lo"; });
   }
@@ -198,6 +204,7 @@ StatusOr<NextHop> ParseGateway(Words& words) {
 
 Status CheckTarget(const Target& target) {
   if (target.type != RouteType::kUnicast) {
+    if (target.mtu != 0) return Invalid("a route of type {} has no MTU", ToString(target.type));
     return target.nexthops.empty()
                ? OkStatus()
                : Invalid("a route of type {} has no next hop", ToString(target.type));
@@ -229,7 +236,7 @@ std::string FormatTarget(const Target& target) {
     text += fmt::format("{}nexthop {} weight {}", text.empty() ? "" : " ", FormatNextHop(hop, true),
                         hop.weight);
   }
-  return text;
+  return target.mtu == 0 ? text : fmt::format("{} mtu {}", text, target.mtu);
 }
 
 StatusOr<Target> ParseTarget(std::string_view text) {
@@ -239,12 +246,13 @@ StatusOr<Target> ParseTarget(std::string_view text) {
 }
 
 std::string FormatRoute(const Route& route, std::string_view remark) {
-  const auto& [type, hops] = route.target;
+  const auto& [type, hops, mtu] = route.target;
   const bool is_v6 = route.prefix.is_v6();
   std::string text = type == RouteType::kUnicast ? "" : std::string(ToString(type)) + " ";
   text += FormatPrefix(route);
   if (hops.size() == 1) text += " " + FormatNextHop(hops[0], is_v6);
   if (route.metric != 0) text += fmt::format(" metric {}", route.metric);
+  if (mtu != 0) text += fmt::format(" mtu {}", mtu);
   if (!route.tag.empty() && route.tag != kDefaultTag) text += " tag " + route.tag;
   if (!remark.empty()) text += fmt::format(" {}", remark);
   for (size_t i = 0; hops.size() > 1 && i < hops.size(); ++i) {

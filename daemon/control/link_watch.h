@@ -1,0 +1,55 @@
+// Follows the ports: their links, and the MTU, the MAC address and the very identity of a kernel
+// interface.
+#pragma once
+
+#include <vector>
+
+#include "daemon/host/host_taps.h"
+#include "daemon/host/neighbours.h"
+#include "daemon/tables/routes.h"
+
+namespace roost {
+
+class LinkWatch {
+ public:
+  LinkWatch(Dataplane& dataplane, Output& output, Transactions& transactions, Routes& routes,
+            Neighbours& neighbours, HostTaps& taps)
+      : dataplane_(dataplane),
+        output_(output),
+        transactions_(transactions),
+        routes_(routes),
+        neighbours_(neighbours),
+        taps_(taps),
+        watched_(dataplane.ports.size()) {}
+
+  // Takes note of links that have changed, and starts the fail-over.
+  void Poll();
+
+  // Runs for good.
+  Task<> Run();
+
+  // Takes a port out of service or back in, until the next start.
+  Task<Status> Enable(PortId id, bool up);
+
+ private:
+  struct Watched {
+    bool renewing = false;
+    int refused_index = 0;  // Of an interface that could not be opened.
+    bool warned_of_absence = false;
+    bool warned_of_checksums = false;
+  };
+
+  void FollowInterface(Port& port);
+  Task<> Renew(Port& port);
+  void Publish(const Port& port);
+
+  Dataplane& dataplane_;
+  Output& output_;
+  Transactions& transactions_;
+  Routes& routes_;
+  Neighbours& neighbours_;
+  HostTaps& taps_;
+  std::vector<Watched> watched_;
+};
+
+}  // namespace roost

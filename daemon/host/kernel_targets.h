@@ -1,0 +1,40 @@
+// Turns the paths of Linux's routes into Roost's.
+#pragma once
+
+#include <map>
+#include <optional>
+#include <string>
+
+#include "daemon/dataplane/interfaces.h"
+#include "lib/formats/routes/netlink.h"
+
+namespace roost {
+
+class KernelTargets {
+ public:
+  KernelTargets(const Interfaces& interfaces,
+                std::map<std::string, std::string> ports_by_linux_name)
+      : interfaces_(interfaces), ports_by_linux_name_(std::move(ports_by_linux_name)) {}
+
+  // Leaves out paths that are dead, or lead through none of Roost's ports. Nothing for a route that
+  // Roost cannot follow.
+  std::optional<Target> TargetOf(const KernelMessage& route);
+
+  // After an interface may have changed its name.
+  void ForgetNames() { ports_by_index_.clear(); }
+
+  std::map<uint32_t, KernelMessage> objects;  // Linux's next-hop objects.
+  bool left_out_dead = false;                 // A path that may come to life.
+
+ private:
+  bool AddHops(const KernelMessage& message, uint32_t weight, int depth, Target& target);
+  const std::string& PortOf(uint32_t interface);
+
+  const Interfaces& interfaces_;
+  std::map<std::string, std::string> ports_by_linux_name_;
+  std::map<uint32_t, std::string> ports_by_index_;
+};
+
+bool HasPath(const Target& target, const NextHop& hop);
+
+}  // namespace roost
