@@ -18,7 +18,9 @@ def test_the_mtu_is_followed_down_and_up(lab):
     lab.router.ip("link set wan mtu 1300")
     wait_for(lambda: port(roost, "wan")["mtu"] == port(roost, "wan.7")["mtu"] == 1300)
     assert "mtu 1300" in lab.router.ip("link show wan0")
+    lab.right.ip("route add 192.0.2.0/24 via 198.51.100.1 mtu 1300")
     assert lab.left.pings(PEERS[0], "-s1400", "-Mdont")
+    lab.right.ip("route del 192.0.2.0/24")
     for peer in PEERS:
         said = lab.left.run("ping", "-c1", "-W2", "-s1400", "-Mdo", peer, check=False).stdout
         assert "mtu=1300" in said.replace(" ", "")

@@ -2,7 +2,6 @@
 import ipaddress
 import json
 import signal
-import subprocess
 import time
 
 import pytest
@@ -134,23 +133,28 @@ def test_a_path_is_left_out_while_linux_marks_it_dead(lab, mirror):
         assert len(mirrored(mirror)[FAR4, 0][1]) == paths, change
 
 
-def test_routes_that_come_and_go_during_a_dump_hide_no_others(lab, mirror):
-    steady = [f"2001:db8:{n + 0x1000:x}::/48" for n in range(23_000)]
+@pytest.mark.parametrize("known", [True, False])
+def test_routes_that_come_and_go_during_a_dump_hide_no_others(lab, mirror, known):
     churn = lab.folder / "churn"
-    churn.write_text(300 * "".join(f"route {verb} 2001:db8:{n + 16:x}::/48 dev lan0 table 100\n"
+    churn.write_text(150 * "".join(f"route {verb} 2001:db8:{n + 16:x}::/48 dev lan0 table 100\n"
                                    for verb in ("add", "del") for n in range(300)))
-    mirror.process.send_signal(signal.SIGSTOP)
-    # These overflow the socket, so that only a dump can show the others.
-    lab.router.run("ip", "-batch", churn)
-    lab.router.ip(*(f"route add {prefix} via 2001:db8:2::2 table 100" for prefix in steady))
-    churning = lab.router.start("ip", "-batch", churn, stdout=subprocess.DEVNULL)
-    mirror.process.send_signal(signal.SIGCONT)
-    while churning.poll() is None:
-        lab.router.ip("address add 10.0.0.1/32 dev lo", "address del 10.0.0.1/32 dev lo")
-        time.sleep(0.1)
+    if not known:
+        # These overflow the socket, so that only a dump can show the others.
+        mirror.process.send_signal(signal.SIGSTOP)
+        lab.router.run("ip", "-batch", churn)
+    lab.router.ip(*(f"route add 2001:db8:{n + 0x1000:x}::/48 via 2001:db8:2::2 table 100"
+                    for n in range(23_000)))
     expected = linux_routes(lab)
-    assert len(expected) == len(steady)
+    assert len(expected) == 23_000
+    if known:
+        wait_for(lambda: mirrored(mirror) == expected)
+    churning = lab.router.start("ip", "-batch", churn)
+    time.sleep(0.2)
+    lab.router.ip("address add 10.0.0.1/32 dev lo", "address del 10.0.0.1/32 dev lo")
+    mirror.process.send_signal(signal.SIGCONT)
+    assert churning.wait() == 0
     wait_for(lambda: mirrored(mirror) == expected)
+    assert mirror.stats()["kernel"]["dumps"] > 1
 
 
 def test_a_route_that_found_no_free_group_is_tried_again(lab, mirror):

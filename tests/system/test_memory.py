@@ -200,8 +200,9 @@ def test_memory_runs_out_at_each_allocation_of_a_transaction_in_turn(lab, name):
         countdown = memoryview(mmap.mmap(file.fileno(), 8)).cast("q")
     roost = lab.alone(durable=True, start=False, rest="[flows]\ncapacity = 100")
     roost.start(*preloading("scarce_memory", SCARCE_MEMORY=control))
+    roost.ctl("route add blackhole 10.9.0.0/16")
     request = REQUESTS[name] or ("POST", "/v1/restore", roost.request("GET", "/v1/backup")[1])
-    for command in ("route add 10.1.0.0/16 via 192.0.2.9", "rule add 1 dport 9 via 192.0.2.8",
+    for command in ("route del 10.9.0.0/16", "route add 10.1.0.0/16 via 192.0.2.9", "rule add 1 dport 9 via 192.0.2.8",
                     "flow add udp 10.0.0.1:1 10.0.0.2:9 reject"):
         roost.ctl(command)
     backup = roost.request("GET", "/v1/backup")[1]
@@ -238,5 +239,5 @@ def test_memory_runs_out_at_each_allocation_of_a_transaction_in_turn(lab, name):
             undo()
         if not ran_out:
             break
-    print(name, allocations, refusals)
-    assert allocations > 50 and (refusals > 20 or name in ("route del", "restore"))
+    # The reserve serves a change that only removes.
+    assert allocations > 50 and (refusals == 0 if name == "route del" else refusals > 20)

@@ -31,6 +31,14 @@ bool Among(std::span<const std::string_view> words, std::string_view word) {
   return std::ranges::find(words, word) != words.end();
 }
 
+// What Linux gives each link by itself. Roost lists an operator's route of that shape with its tag.
+bool LooksLikeLinuxsOwn(const Route& route) {
+  if (route.target.nexthops.size() != 1 || route.target.nexthops[0].via) return false;
+  const IpAddress& address = route.prefix.address;
+  return route.target.nexthops[0].dev == "lo" ||
+         (address.is_v6() && (address.IsLinkLocal() || address.IsMulticast()));
+}
+
 class RouteParser {
  public:
   RouteParser(std::string_view text, bool listed) : words_(text), listed_(listed) {}
@@ -47,7 +55,7 @@ class RouteParser {
 
     if (listed_) {
       if (route_.target.type != RouteType::kUnicast) DropLoopback();
-      foreign_ |= IsTheLinksOwn();
+      foreign_ |= route_.tag == kConnectedTag || (route_.tag.empty() && LooksLikeLinuxsOwn(route_));
     }
     if (foreign_) return ListedRoute{{}, true};
     if (!unsupported_.empty()) {
@@ -131,14 +139,6 @@ class RouteParser {
     route_.target.mtu = 0;
     std::erase_if(route_.target.nexthops,
                   [](const NextHop& hop) { return !hop.via && hop.dev == "lo"; });
-  }
-
-  bool IsTheLinksOwn() const {
-    if (route_.tag == kConnectedTag) return true;
-    if (route_.target.nexthops.size() != 1 || route_.target.nexthops[0].via) return false;
-    const IpAddress& address = route_.prefix.address;
-    return route_.target.nexthops[0].dev == "lo" ||
-           (address.is_v6() && (address.IsLinkLocal() || address.IsMulticast()));
   }
 
   Words words_;
@@ -253,7 +253,8 @@ std::string FormatRoute(const Route& route, std::string_view remark) {
   if (hops.size() == 1) text += " " + FormatNextHop(hops[0], is_v6);
   if (route.metric != 0) text += fmt::format(" metric {}", route.metric);
   if (mtu != 0) text += fmt::format(" mtu {}", mtu);
-  if (!route.tag.empty() && route.tag != kDefaultTag) text += " tag " + route.tag;
+  if (!route.tag.empty() && (route.tag != kDefaultTag || LooksLikeLinuxsOwn(route)))
+    text += " tag " + route.tag;
   if (!remark.empty()) text += fmt::format(" {}", remark);
   for (size_t i = 0; hops.size() > 1 && i < hops.size(); ++i) {
     text += fmt::format("\n\tnexthop {} weight {}", FormatNextHop(hops[i], is_v6), hops[i].weight);
