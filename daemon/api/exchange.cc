@@ -194,6 +194,10 @@ Task<StatusOr<std::string>> Exchange::ReadBody(size_t most) {
     if (std::max<uint64_t>(stated, body.size()) > most) {
       co_return Exhausted("the request is larger than {} bytes", WithCommas(most));
     }
+    // Copying a large body would hold up the control thread.
+    const auto enlarge = [&] { body.reserve(2 * body.size()); };
+    if (body.size() > 16 * kChunk && body.capacity() - body.size() < 3 * kChunk)
+      co_await loop_.WaitForDisk(enlarge);
     CO_ASSIGN_OR_RETURN(more, co_await ReadMoreBody(body));
     if (more) co_await loop_.refusable().Step(Pacer::kMany);
   }

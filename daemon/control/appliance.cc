@@ -88,7 +88,9 @@ Task<Status> Appliance::StartMirror(uint32_t table) {
 }
 
 Task<Status> Appliance::Start() {
-  transactions.start_margin = [this] { return routes.StartMargin() + rules.StartMargin(); };
+  transactions.start_margin = [this] {
+    return groups.StartMargin() + routes.StartMargin() + rules.StartMargin();
+  };
   if (config.kernel_table) CO_RETURN_IF_ERROR(co_await StartMirror(*config.kernel_table));
   if (!taps.empty()) loop.Spawn(FollowKernelNeighbours(taps, statics, loop));
   loop.Spawn(ServeInbox());

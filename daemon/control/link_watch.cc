@@ -47,13 +47,14 @@ void LinkWatch::Publish(const Port& port) {
 
 Task<> LinkWatch::Renew(Port& port) {
   Watched& watched = watched_[port.id()];
-  const int index = port.kernel()->IndexNow();
   const bool had_device = std::exchange(port.attached, false);
   const int index_before = port.kernel()->index();
   port.polled = false;
   Poll();
   co_await transactions_.WaitForWorkers();
 
+  const Mutex::Guard guard = co_await probing_.Lock();
+  const int index = port.kernel()->IndexNow();
   Status status = port.Borrow();
   Publish(port);
   const auto restart = [&] { status = port.Restart(dataplane_.pool->get()); };

@@ -20,7 +20,8 @@ class LinkWatch {
         routes_(routes),
         neighbours_(neighbours),
         taps_(taps),
-        watched_(dataplane.ports.size()) {}
+        watched_(dataplane.ports.size()),
+        probing_(routes.loop) {}
 
   // Takes note of links that have changed, and starts the fail-over.
   void Poll();
@@ -50,6 +51,7 @@ class LinkWatch {
   Neighbours& neighbours_;
   HostTaps& taps_;
   std::vector<Watched> watched_;
+  Mutex probing_;  // DPDK attaches one device at a time.
 };
 
 }  // namespace roost

@@ -72,7 +72,9 @@ bool KernelMirror::TakeRoute(const KernelMessage& message, std::optional<Target>
   const bool adds_paths =
       route && said && message.prefix.is_v6() && !route->nexthops.empty() &&
       std::ranges::all_of(route->nexthops, [&](const NextHop& hop) { return HasPath(*said, hop); });
-  const bool certain = message.replaces || !route || route == said || adds_paths;
+  // Two IPv4 routes may differ only in what Roost does not keep.
+  const bool certain =
+      message.replaces || !route || (message.prefix.is_v6() && route == said) || adds_paths;
   route = said;
   return certain;
 }
@@ -86,8 +88,12 @@ bool KernelMirror::Take(const KernelMessage& message, Batch& batch) {
     if (dumping_) {
       MarkSeen(route->first);
       std::vector<KernelMessage>& messages = dumping_->messages[route->first];
-      if (message.alone) messages.clear();
-      messages.push_back(message);
+      constexpr size_t kMostKept = 256;
+      const bool said_all = !message.alone && !messages.empty() && messages.front().alone;
+      needs_dump_ |= messages.size() == kMostKept;
+      if (!said_all && (message.alone || message.replaces || messages.size() == kMostKept))
+        messages.clear();
+      if (!said_all) messages.push_back(message);
     }
     return TakeRoute(message, route->second);
   }

@@ -179,26 +179,19 @@ void Write(Database& database, const Delta& delta, std::vector<int64_t>& ids) {
 }
 
 void Reader::ReadHead(Delta& part) {
-  for (Statement row(database_, "SELECT text, seal, id FROM texts");
-       row.Next() && IsSealed(database_, row, row.Text(0));) {
-    places_[row.Integer(2)] = part.AddText(std::string(row.Text(0)));
-    if (memory::IsShort()) throw std::bad_alloc();
-  }
-  named_.resize(part.texts.size());
   for (Statement row(database_, "SELECT configured, resized, seal FROM capacity");
        row.Next() && IsSealed(database_, row, row.Integer(0), row.Integer(1));) {
     part.capacity = {static_cast<uint64_t>(row.Integer(0)), static_cast<uint64_t>(row.Integer(1))};
   }
 }
 
-Delta::Text Reader::TextOf(int64_t id) {
-  const auto found = places_.find(id);
-  if (found == places_.end()) {
-    Malformed();
-    return 0;
-  }
-  named_[found->second] = true;
-  return found->second;
+Delta::Text Reader::TextOf(int64_t id, Delta& part) {
+  if (const auto known = places_.find(id); known != places_.end()) return known->second;
+  Statement row(database_, "SELECT text, seal FROM texts WHERE id = ?");
+  if (row.Bind(id).Next() && IsSealed(database_, row, row.Text(0)))
+    return places_[id] = part.AddText(std::string(row.Text(0)));
+  Malformed();
+  return 0;
 }
 
 void Reader::ReadRow(const Statement& row, Delta& part) {
@@ -208,12 +201,12 @@ void Reader::ReadRow(const Statement& row, Delta& part) {
     const std::optional<IpPrefix> prefix = PrefixBlob::Parse(blob);
     if (!IsSealed(database_, row, blob, numbers[0], numbers[1], numbers[2]) || !prefix)
       return Malformed();
-    part.routes.push_back(
-        {*prefix, static_cast<uint32_t>(numbers[0]), TextOf(numbers[1]), TextOf(numbers[2])});
+    part.routes.push_back({*prefix, static_cast<uint32_t>(numbers[0]), TextOf(numbers[1], part),
+                           TextOf(numbers[2], part)});
   } else if (table_ == kFlows) {
     const std::optional<FlowTuple> tuple = ParseTuple(row.Blob(0));
     if (!IsSealed(database_, row, row.Blob(0), row.Integer(1)) || !tuple) return Malformed();
-    part.flows.push_back({*tuple, TextOf(row.Integer(1))});
+    part.flows.push_back({*tuple, TextOf(row.Integer(1), part)});
   } else if (table_ == kRules) {
     if (!IsSealed(database_, row, row.Integer(0), row.Text(1))) return Malformed();
     part.rules.push_back({static_cast<uint32_t>(row.Integer(0)), std::string(row.Text(1))});
@@ -261,8 +254,8 @@ uint64_t Reader::CountFlows() {
 
 void Reader::Tidy() {
   Statement remove(database_, "DELETE FROM texts WHERE id = ?");
-  for (const auto& [id, place] : places_) {
-    if (!named_[place]) remove.Bind(id).Next();
+  for (Statement row(database_, "SELECT id FROM texts"); row.Next();) {
+    if (!places_.contains(row.Integer(0))) remove.Bind(row.Integer(0)).Next();
   }
 }
 

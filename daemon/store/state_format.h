@@ -25,8 +25,8 @@ class Reader {
  public:
   explicit Reader(sqlite::Database& database) : database_(database) {}
 
-  // Gives the texts and the capacity first, and then the rows in parts: neighbours, rules, flows,
-  // routes. A part has rows of one kind. False after the last.
+  // Gives the capacity first, and then the rows in parts: neighbours, rules, flows, routes. A part
+  // has rows of one kind. Only the texts that rows name are read. False after the last.
   bool Next(Delta& part);
 
   // Of the family that has more.
@@ -40,14 +40,13 @@ class Reader {
 
   void ReadHead(Delta& part);
   void ReadRow(const sqlite::Statement& row, Delta& part);
-  Delta::Text TextOf(int64_t id);
+  Delta::Text TextOf(int64_t id, Delta& part);
   void Malformed() { database_.Fail(SQLITE_CORRUPT, "a row is malformed"); }
 
   sqlite::Database& database_;
   int table_ = kHead;
   std::optional<sqlite::Statement> rows_;
   absl::btree_map<int64_t, Delta::Text> places_;
-  std::vector<bool> named_;
 };
 
 }  // namespace roost::state_format

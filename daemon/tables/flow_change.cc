@@ -93,6 +93,10 @@ Task<StatusOr<bool>> FlowChange::BuildAside(Side<Family>& side) {
   FlowTable<Family>& table = *side.aside;
   side.tally = {};
   side.references.clear();
+  constexpr size_t kFew = 8;
+  if (side.staged.size() + flows_.table<Family>().size() > kFew &&
+      !(options_.clear && side.staged.empty()))
+    co_await table.Touch(pacer);
 
   for (size_t i = 0; i < side.staged.size(); ++i) {
     if (i % kBurst == 0) {
@@ -116,7 +120,7 @@ Task<StatusOr<bool>> FlowChange::BuildAside(Side<Family>& side) {
   bool placed = true;
   const auto keep_configured = [&](const FlowKey<Family>& key, cuckoo::Value value, uint8_t) {
     if (!FlowValue(value).is_configured()) return;
-    const cuckoo::Value staged = table.Find(key);
+    const cuckoo::Value staged = table.size() == 0 ? cuckoo::kAbsent : table.Find(key);
     if (staged != cuckoo::kAbsent || options_.clear) {
       --side.references[GroupOf(value)];
       side.tally.added -= staged != cuckoo::kAbsent ? 1 : 0;

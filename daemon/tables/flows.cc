@@ -111,7 +111,9 @@ void Flows::Replace(std::unique_ptr<FlowTable<Family>> next, size_t configured, 
 template <typename Family>
 size_t Flows::TakeOffers() {
   size_t taken = 0;
-  while (taken < kOffersPerTurn) {
+  // The first inserts into a large table wait for its pages.
+  const Clock::time_point end = Clock::now() + milliseconds(2);
+  while (taken < kOffersPerTurn && Clock::now() < end) {
     std::array<Offer<Family>, kBurst> buffer;
     const std::span offers(buffer.data(), inbox_.offers[Family{}].Pop(buffer));
     if (offers.empty()) break;

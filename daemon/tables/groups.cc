@@ -99,6 +99,7 @@ StatusOr<GroupId> Groups::Acquire(Target target, Fit fit) {
     LogWarning("the stored next hop '{}' is inactive: {}",
                FormatNextHop(group.target.nexthops[i], true), Message(places[i].status()));
   }
+  hops_ += places.size();
   by_target_.emplace(group.target, *id);
   groups_[*id] = std::move(group);
   UpdateState(*id);
@@ -109,6 +110,7 @@ StatusOr<GroupId> Groups::Acquire(Target target, Fit fit) {
 
 void Groups::Release(GroupId id) {
   if (id == kNoRoute || --groups_[id].references != 0) return;
+  hops_ -= target(id).nexthops.size();
   inactive_hops_ -= target(id).nexthops.size() - groups_[id].paths.size();
   Unpin(groups_[id]);
   by_target_.erase(groups_[id].target);

@@ -40,6 +40,9 @@ class Groups {
   const GroupStates& states() const { return states_; }
   size_t size() const { return by_target_.size(); }
 
+  // What a start needs beyond what the groups hold: it has each as a text, and as a copy.
+  size_t StartMargin() const { return 200 * (size() + hops_); }
+
   // Stored next hops that no longer fit the ports.
   size_t inactive_hops() const { return inactive_hops_; }
 
@@ -78,6 +81,7 @@ class Groups {
   std::map<Target, GroupId> by_target_;
   GroupStates states_;
   uint64_t freed_ = 0;
+  size_t hops_ = 0;
   size_t inactive_hops_ = 0;
 };
 

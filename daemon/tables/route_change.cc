@@ -63,6 +63,9 @@ Status RouteChange::Stage(const IpPrefix& prefix, const Shared& shared, bool ove
   return WithFamily(prefix.is_v6(), [&]<typename Family>(Family family) {
     const RouteKey<Family> key = {prefix.As(family), shared.metric, shared.tag};
     if (options_.unstaged) {
+      Pacer at_once;
+      if (!std::exchange(sides_[family].drafted, true))
+        routes_.ribs[family].Begin(at_once).RunNow();
       Draft(key, shared.group);
       return OkStatus();
     }
@@ -173,8 +176,6 @@ Task<Status> RouteChange::Prepare() {
 template <typename Family>
 void RouteChange::Draft(const RouteKey<Family>& key, GroupId group) {
   Rib<Family>& rib = routes_.ribs[Family{}];
-  if (!rib.drafting()) rib.Begin();
-  sides_[Family{}].drafted = true;
   if (rib.SetDraft(key, group) == kNoRoute) routes_.tags.Acquire(key.tag);
   if (group != kNoRoute) routes_.groups.Acquire(group);
 }
@@ -188,7 +189,11 @@ Task<> RouteChange::BuildSide(Side<Family>& side) {
     if (before != after) Draft(key, after);
     return OkStatus();
   };
-  if (std::exchange(side.in_place, std::nullopt)) std::ignore = co_await Compare(side, draft);
+  if (std::exchange(side.in_place, std::nullopt)) {
+    co_await routes_.ribs[Family{}].Begin(routes_.loop.refusable());
+    side.drafted = true;
+    std::ignore = co_await Compare(side, draft);
+  }
   side.staged.clear();
   if (side.drafted) co_await fib.Build(routes_.loop.refusable());
 }

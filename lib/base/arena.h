@@ -22,20 +22,33 @@ class Arena {
   Arena(Reclaimer& reclaimer, size_t capacity, uint32_t reserved)
       : units_(capacity), used_(reserved), live_(reserved), reclaimer_(reclaimer) {}
 
-  // A copy for which HasRoom(room) holds. Until Publish no reader sees it, and blocks are reused at
-  // once.
+  // Empty, and large enough that HasRoom(room) holds after CopyFrom(other). Until Publish no reader
+  // sees it, and blocks are reused at once.
   Arena(const Arena& other, size_t room)
-      : units_(other.Enlarged(room)),
+      : units_(other.CapacityFor(room)),
         used_(other.used_),
-        live_(other.live_),
+        live_(0),
         published_(false),
-        reclaimer_(other.reclaimer_),
-        free_(other.free_) {
+        reclaimer_(other.reclaimer_) {}
+
+  // These are only for the time before Publish.
+  Task<> Touch(Pacer& pacer) const { return units_.Touch(pacer, used_); }
+  void CopyFrom(const Arena& other) {
+    if (units_.size() < other.used_) units_ = PageArray<Unit>(other.CapacityFor(0));
+    std::memcpy(units_.data(), other.units_.data(), other.used_bytes());
+    used_ = other.used_;
+    live_ = other.live_;
+    free_ = other.free_;
     for (const Block& block : other.retired_) FreeList(block.size).push_back(block.offset);
   }
-
-  // Only before Publish.
-  void Enlarge(size_t room) { units_ = Enlarged(room); }
+  Task<> Enlarge(size_t room, Pacer& pacer) {
+    PageArray<Unit> larger(CapacityFor(room));
+    co_await larger.Touch(pacer, used_);
+    // It may have grown during a pause.
+    if (larger.size() <= units_.size()) co_return;
+    std::memcpy(larger.data(), units_.data(), used_bytes());
+    units_ = std::move(larger);
+  }
   void Publish() { published_ = true; }
 
   Unit* data() const { return units_.data(); }
@@ -83,11 +96,9 @@ class Arena {
 
   static size_t AtWorst(size_t size) { return size + size / 8; }
 
-  PageArray<Unit> Enlarged(size_t room) const {
+  size_t CapacityFor(size_t room) const {
     const size_t units = size_t{used_} + used_ / 2 + AtWorst(room);
-    PageArray<Unit> enlarged(Pages::MappedSize(units * sizeof(Unit)) / sizeof(Unit));
-    std::memcpy(enlarged.data(), units_.data(), used_bytes());
-    return enlarged;
+    return Pages::MappedSize(units * sizeof(Unit)) / sizeof(Unit);
   }
 
   std::deque<uint32_t>& FreeList(uint32_t rounded) {

@@ -1,11 +1,14 @@
 // Memory for lookup tables, on the largest pages to be had.
 #pragma once
 
+#include <algorithm>
 #include <cstddef>
 #include <cstdint>
 #include <cstring>
 #include <type_traits>
 #include <utility>
+
+#include "lib/base/task.h"
 
 namespace roost {
 
@@ -53,11 +56,28 @@ class PageArray {
  public:
   PageArray() = default;
   explicit PageArray(size_t size) : pages_(size * sizeof(T)), size_(size) {}
-  explicit PageArray(const PageArray& other) : PageArray(other.size_) {
-    if (size_ != 0) std::memcpy(pages_.data(), other.pages_.data(), bytes());
-  }
+  explicit PageArray(const PageArray& other) { *this = other; }
   PageArray(PageArray&&) noexcept = default;
   PageArray& operator=(PageArray&&) noexcept = default;
+
+  // Keeps its memory if the size is the same.
+  PageArray& operator=(const PageArray& other) {
+    if (size_ != other.size_) *this = PageArray(other.size_);
+    if (size_ != 0 && this != &other) std::memcpy(pages_.data(), other.pages_.data(), bytes());
+    return *this;
+  }
+
+  // Has the kernel supply the pages of the first `count`. In a
+  // virtual machine that takes milliseconds for each huge page, so work that touches many at once
+  // calls this first.
+  Task<> Touch(Pacer& pacer, size_t count = SIZE_MAX) const {
+    constexpr size_t kPage = 4096;
+    auto* const first = static_cast<char*>(pages_.data());
+    for (size_t at = 0; at < std::min(count, size_) * sizeof(T); at += kPage) {
+      __atomic_fetch_or(first + at, 0, __ATOMIC_RELAXED);  // A write that changes nothing.
+      co_await pacer.Step(4);
+    }
+  }
 
   T* data() const { return static_cast<T*>(pages_.data()); }
   T& operator[](size_t index) const { return data()[index]; }

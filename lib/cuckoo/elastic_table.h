@@ -29,6 +29,7 @@ Task<std::unique_ptr<T>> Rehash(const T& from, uint32_t buckets, Pacer& pacer) {
   while (!whole) {
     table.reset();
     table = std::make_unique<T>(buckets, SecretSeed(), from.options());
+    co_await table->Touch(pacer);
     whole = true;
     for (size_t begin = 0; begin < from.all_buckets(); begin += kSlice) {
       from.ForEach(begin, begin + kSlice, copy);
@@ -47,19 +48,26 @@ class ElasticTable {
       : table_(reclaimer,
                std::make_unique<Fixed>(kFewestBuckets, SecretSeed(), Options{.isa = isa})) {}
 
+  // Empty, and of the other's size.
   ElasticTable(Reclaimer& reclaimer, const ElasticTable& other)
-      : table_(reclaimer, std::make_unique<Fixed>(*other.table_)) {}
+      : table_(reclaimer,
+               std::make_unique<Fixed>(other.table_->slots() / Slots, 0, other.table_->options())) {
+  }
+
+  // Only while no reader sees this table.
+  void CopyFrom(const ElasticTable& other) { *table_ = *other.table_; }
 
   const Fixed& Read() const { return table_.Read(); }
 
   bool Fits(size_t entries) const { return entries * 100 < table_->slots() * kGrowAtPercent; }
 
-  // Grows to fit that many entries, and until the next call does not shrink below them. Nothing may
+  // Takes the size for that many entries, and until Release does not shrink below it. Nothing may
   // change the table meanwhile.
   Task<> Reserve(size_t entries, Pacer& pacer) {
     reserved_ = entries;
-    if (!Fits(entries)) co_await Refit(pacer);
+    if (!Fits(entries) || IsRoomy()) co_await Refit(pacer);
   }
+  void Release() { reserved_ = 0; }
 
   // If it throws std::bad_alloc, it has changed nothing.
   void Put(const Key& key, Value value) {
@@ -71,10 +79,7 @@ class ElasticTable {
 
   void Erase(const Key& key) {
     table_->Erase(key);
-    if (table_->slots() <= size_t{kFewestBuckets} * Slots ||
-        wanted() * 100 >= table_->slots() * kShrinkAtPercent) {
-      return;
-    }
+    if (!IsRoomy()) return;
     try {
       Pacer at_once;
       Refit(at_once).RunNow();
@@ -92,6 +97,11 @@ class ElasticTable {
   static constexpr size_t kShrinkAtPercent = 15;
 
   size_t wanted() const { return std::max(table_->size(), reserved_); }
+
+  bool IsRoomy() const {
+    return table_->slots() > size_t{kFewestBuckets} * Slots &&
+           wanted() * 100 < table_->slots() * kShrinkAtPercent;
+  }
 
   Task<> Refit(Pacer& pacer) {
     const auto buckets = std::max<uint32_t>(kFewestBuckets, wanted() * 100 / kFitPercent / Slots);

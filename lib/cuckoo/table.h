@@ -124,6 +124,13 @@ class Table {
     }
   }
 
+  // As PageArray::Touch.
+  Task<> Touch(Pacer& pacer) const {
+    co_await shared_.buckets.Touch(pacer);
+    co_await shared_.tags.Touch(pacer);
+    co_await marks_.Touch(pacer);
+  }
+
   // Returns the value that the key had, or kAbsent.
   Value Erase(const Key& key) {
     const uint64_t hash = shared_.hash(key);

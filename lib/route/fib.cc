@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <array>
+#include <new>
 
 namespace roost {
 namespace {
@@ -50,14 +51,23 @@ size_t Fib<Family>::RoomFor(const Version& version, const Prefix<Family>& prefix
                           3 * version.root_strokes);
 }
 
+// So that the fail-over of a default route finds its memory there.
+template <typename Family>
+size_t Fib<Family>::SpareRoom(const Version& version) {
+  return Image::kMostForOneSet + RoomFor(version, {}) * 3 / 2;
+}
+
 template <typename Family>
 void Fib<Family>::MakeRoomIn(Version& version, const Prefix<Family>& prefix) {
   const size_t room = RoomFor(version, prefix) + held_;
   if (!ImageOf(version).HasRoom(room)) [[unlikely]] {
     if (version.image) {
-      version.image->Enlarge(room);
+      Pacer at_once;
+      version.image->Enlarge(room + SpareRoom(version), at_once).RunNow();
     } else {
-      Publish(std::make_unique<Image>(reclaimer_, *image_, room));
+      auto larger = std::make_unique<Image>(reclaimer_, *image_, room + SpareRoom(version));
+      larger->CopyFrom(*image_);
+      Publish(std::move(larger));
     }
   }
   if (!version.built) return;
@@ -66,14 +76,20 @@ void Fib<Family>::MakeRoomIn(Version& version, const Prefix<Family>& prefix) {
   if (!stems.Fits(entries)) [[unlikely]] {
     Pacer at_once;
     stems.Reserve(entries, at_once).RunNow();
-    stems.Reserve(0, at_once).RunNow();
+    stems.Release();
   }
 }
 
 template <typename Family>
 void Fib<Family>::MakeRoom(const Prefix<Family>& prefix) {
   MakeRoomIn(live_, prefix);
-  if (draft_) MakeRoomIn(*draft_, prefix);
+  if (!draft_ || draft_->defers_roots) return;
+  try {
+    MakeRoomIn(*draft_, prefix);
+  } catch (const std::bad_alloc&) {
+    if (draft_->built) throw;
+    draft_->defers_roots = true;  // The lack is then Build's to meet.
+  }
 }
 
 template <typename Family>
@@ -97,9 +113,9 @@ void Fib<Family>::Set(const Prefix<Family>& prefix, GroupId live, GroupId drafte
 
 template <typename Family>
 void Fib<Family>::SetDraft(const Prefix<Family>& prefix, GroupId group) {
-  draft_->defers_roots = true;
+  const bool deferred = std::exchange(draft_->defers_roots, true);
   SetIn(*draft_, prefix, group);
-  draft_->defers_roots = false;
+  draft_->defers_roots = deferred;
 }
 
 template <typename Family>
@@ -211,9 +227,11 @@ void Fib<Family>::Announce(Version& version, const Address<Family>& address, int
 
 template <typename Family>
 void Fib<Family>::TouchRoot(Version& version, uint32_t index) {
+  // One that waits may need many new children, for which only Build makes room.
+  if (!version.built && version.root_is_dirty[index]) return;
   if (!version.defers_roots) {
     DrawRoot(version, index);
-  } else if (!version.root_is_dirty[index]) {
+  } else {
     version.root_is_dirty[index] = true;
     version.dirty_roots.push_back(index);
   }
@@ -243,32 +261,32 @@ void Fib<Family>::DrawStem(const Version& version, const StemId& id) {
 }
 
 template <typename Family>
-void Fib<Family>::Begin() {
-  draft_ = std::make_unique<Version>(
-      Version{.side = 1 - live_.side,
-              .short_routes = PageArray<GroupId>(live_.short_routes),
-              .covers = PageArray<GroupId>(live_.covers),
-              .root_strokes = live_.root_strokes,
-              .hashed_stems = live_.hashed_stems,
-              .image = std::make_unique<Image>(reclaimer_, *image_, Image::kMostForOneSet),
-              .built = false,
-              .root_is_dirty = std::vector<bool>(kIndexWords)});
+Task<> Fib<Family>::Begin(Pacer& pacer) {
+  auto image = std::make_unique<Image>(reclaimer_, *image_, SpareRoom(live_));
+  co_await image->Touch(pacer);
+  image->CopyFrom(*image_);
+  draft_ = std::make_unique<Version>(Version{.side = 1 - live_.side,
+                                             .short_routes = PageArray<GroupId>(live_.short_routes),
+                                             .covers = PageArray<GroupId>(live_.covers),
+                                             .root_strokes = live_.root_strokes,
+                                             .hashed_stems = live_.hashed_stems,
+                                             .image = std::move(image),
+                                             .built = false,
+                                             .root_is_dirty = std::vector<bool>(kIndexWords)});
 }
 
 template <typename Family>
-Task<> Fib<Family>::Build(Pacer& pacer) {
+Task<> Fib<Family>::DrawDraft(Pacer& pacer) {
   Version& draft = *draft_;
   Image& image = *draft.image;
   auto& stems = image.stems();
-  co_await stems.Reserve(draft.hashed_stems + kHashedStemsPerSet, pacer);
+  // After any pause it looks again at what is to be drawn.
   while (!draft.dirty_roots.empty() || !draft.dirty_stems.empty()) {
-    // Stems that will go are still there. After a pause, look again at what is to be drawn.
     if (!stems.Fits(stems.Read().size())) {
       co_await stems.Reserve(stems.Read().size(), pacer);
-      continue;
-    }
-    if (!image.HasRoom(Image::kMostForOneSet)) image.Enlarge(Image::kMostForOneSet);
-    if (!draft.dirty_roots.empty()) {
+    } else if (!image.HasRoom(Image::kMostForOneSet)) {
+      co_await image.Enlarge(SpareRoom(draft), pacer);
+    } else if (!draft.dirty_roots.empty()) {
       DrawRoot(draft, draft.dirty_roots.front());
       draft.root_is_dirty[draft.dirty_roots.front()] = false;
       draft.dirty_roots.pop_front();
@@ -278,8 +296,24 @@ Task<> Fib<Family>::Build(Pacer& pacer) {
     }
     co_await pacer.Step();
   }
+}
+
+// The stems' table is resized only here, in slices: before the drawing if it grows, and after it if
+// it shrinks.
+template <typename Family>
+Task<> Fib<Family>::Build(Pacer& pacer) {
+  Version& draft = *draft_;
+  auto& stems = draft.image->stems();
+  co_await stems.Reserve(std::max(draft.hashed_stems, stems.Read().size()) + kHashedStemsPerSet,
+                         pacer);
+  co_await DrawDraft(pacer);
+  co_await stems.Reserve(draft.hashed_stems + kHashedStemsPerSet, pacer);
+  if (!draft.image->HasRoom(RoomFor(draft, {})))
+    co_await draft.image->Enlarge(SpareRoom(draft), pacer);
+  co_await DrawDraft(pacer);
+  stems.Release();
   draft.built = true;
-  co_await stems.Reserve(0, pacer);
+  draft.defers_roots = false;
 }
 
 template <typename Family>

@@ -73,7 +73,7 @@ class Fib {
   void Prepare(const Prefix<Family>& prefix) const;
 
   // Only Begin and Build take more than a little memory. After Build has thrown, Abandon.
-  void Begin();
+  Task<> Begin(Pacer& pacer);
   void SetDraft(const Prefix<Family>& prefix, GroupId group);
   Task<> Build(Pacer& pacer);
   void Commit();
@@ -113,6 +113,7 @@ class Fib {
 
   Image& ImageOf(const Version& version) const { return version.image ? *version.image : *image_; }
   static size_t RoomFor(const Version& version, const Prefix<Family>& prefix);
+  static size_t SpareRoom(const Version& version);
   void MakeRoomIn(Version& version, const Prefix<Family>& prefix);
   void SetIn(Version& version, const Prefix<Family>& prefix, GroupId group);
   void SetShort(Version& version, const Prefix<Family>& prefix, GroupId group);
@@ -123,6 +124,7 @@ class Fib {
   void TouchRoot(Version& version, uint32_t index);
   void DrawRoot(const Version& version, uint32_t index);
   void DrawStem(const Version& version, const StemId& id);
+  Task<> DrawDraft(Pacer& pacer);
   void Publish(std::unique_ptr<Image> image);
 
   Published<Image> image_;

@@ -45,9 +45,23 @@ Image<Family>::Image(Reclaimer& reclaimer, Isa isa)
 template <typename Family>
 Image<Family>::Image(Reclaimer& reclaimer, const Image& other, size_t room)
     : isa_(other.isa_),
-      index_(other.index_),
+      index_(other.index_.size()),
       stems_(reclaimer, other.stems_),
       leaves_(other.leaves_, room) {}
+
+template <typename Family>
+Task<> Image<Family>::Touch(Pacer& pacer) const {
+  co_await index_.Touch(pacer);
+  co_await stems_.Read().Touch(pacer);
+  co_await leaves_.Touch(pacer);
+}
+
+template <typename Family>
+void Image<Family>::CopyFrom(const Image& other) {
+  index_ = other.index_;
+  stems_.CopyFrom(other.stems_);
+  leaves_.CopyFrom(other.leaves_);
+}
 
 template <typename Family>
 void Image<Family>::RetireNode(uint32_t node) {

@@ -27,10 +27,12 @@ class Image {
 
   Image(Reclaimer& reclaimer, Isa isa);
 
-  // A copy with room for that many more leaves, which no reader may see before Publish. Until then
-  // it can be enlarged.
+  // The memory for a copy with room for that many more leaves. No reader may see it before CopyFrom
+  // and Publish, and until then it can be enlarged.
   Image(Reclaimer& reclaimer, const Image& other, size_t room);
-  void Enlarge(size_t room) { leaves_.Enlarge(room); }
+  Task<> Touch(Pacer& pacer) const;
+  void CopyFrom(const Image& other);
+  Task<> Enlarge(size_t room, Pacer& pacer) { return leaves_.Enlarge(room, pacer); }
   void Publish() { leaves_.Publish(); }
 
   // The steps of a lookup, as Fib describes them.

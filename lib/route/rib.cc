@@ -101,8 +101,8 @@ std::optional<RouteKey<Family>> Rib<Family>::Reselect(const GroupSet& changed, c
 }
 
 template <typename Family>
-void Rib<Family>::Begin() {
-  fib_.Begin();
+Task<> Rib<Family>::Begin(Pacer& pacer) {
+  co_await fib_.Begin(pacer);
   censuses_[1 - live_] = census();
   drafting_ = true;
 }
@@ -168,7 +168,7 @@ Task<> Rib<Family>::Settle(Pacer& pacer, Visit visit) {
 template <typename Family>
 void Rib<Family>::Rebuild(absl::FunctionRef<void()> draft) {
   Pacer at_once;
-  Begin();
+  Begin(at_once).RunNow();
   draft();
   fib_.Build(at_once).RunNow();
   Commit();

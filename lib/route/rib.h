@@ -73,7 +73,7 @@ class Rib {
   std::optional<Key> Reselect(const GroupSet& changed, const Key& next);
 
   // A draft's steps are the FIB's. SetDraft returns the group that the route had in the draft.
-  void Begin();
+  Task<> Begin(Pacer& pacer);
   GroupId SetDraft(const Key& key, GroupId group);
   void Commit();
   void Abandon();

@@ -113,7 +113,7 @@ TEST(Concurrency, TheSameChurnFindsAReaderThatDoesNotRecheck) {
 template <typename Family>
 void SetAside(Fib<Family>& fib, const Prefix<Family>& prefix, GroupId group) {
   Pacer at_once;
-  fib.Begin();
+  fib.Begin(at_once).RunNow();
   fib.SetDraft(prefix, group);
   fib.Build(at_once).RunNow();
   fib.Commit();

@@ -179,7 +179,8 @@ TYPED_TEST(FibTest, TheLiveRoutesChangeBesideADraftThatIsCommittedOrAbandoned) {
 
   for (int round = 0; round < 8 && !this->HasFailure(); ++round) {
     std::vector<GroupId> drafted = first;
-    rib.Begin();
+    Meanwhile beginning(disturb);
+    rib.Begin(beginning).RunNow();
     for (size_t i = 0; i < prefixes.size(); ++i) {
       if (random.Below(2) == 0) continue;
       drafted[i] = random.Below(2) * random.Below(kGroups);
@@ -260,6 +261,26 @@ TYPED_TEST(FibTest, TheDefaultRouteLeavesTheLastHostAlone) {
   this->Set(all, 2);
   EXPECT_EQ(this->fib_->Lookup(last.address), 1);
   this->CheckEdges(std::array{all, last});
+}
+
+TEST(Fib, ADefaultRouteChangesWhileADraftsChildrenAreYetToBeMade) {
+  Reclaimer reclaimer;
+  Pacer at_once;
+  Fib<Ipv6> fib(reclaimer, BestIsa());
+  Random random(1);
+  std::vector<Address<Ipv6>> hosts(100'000);
+  fib.Begin(at_once).RunNow();
+  for (Address<Ipv6>& host : hosts)
+    fib.SetDraft({host = synthetic::AnyAddress<Ipv6>(random), 128}, 1);
+  fib.Set({}, 2);
+  EXPECT_EQ(fib.Lookup(hosts[0]), 2);
+  fib.Build(at_once).RunNow();
+  fib.Commit();
+  for (Address<Ipv6> host : hosts) {
+    ASSERT_EQ(fib.Lookup(host), 1);
+    ++host.bytes[15];
+    ASSERT_EQ(fib.Lookup(host), 2);
+  }
 }
 
 TEST(Fib, AScatteredHostRouteTakesOnlyItsStems) {
