@@ -80,9 +80,12 @@ struct Protocol : Kind {
 template <auto Field, bool OfSource>
 struct Addresses : Kind {
   static constexpr auto kField = Field;
-  static bool HoldsForFlow(const IpPrefix& prefix, const auto& key,
+  template <typename Family>
+  static bool HoldsForFlow(const IpPrefix& prefix, const FlowKey<Family>& key,
                            const PacketTraits& /*traits*/) {
-    return prefix.Contains(OfSource ? key.source : key.destination);
+    const auto differing =
+        prefix.address.As<Family>().number() ^ (OfSource ? key.source : key.destination).number();
+    return prefix.is_v6() == Family::kIsV6 && (differing & NetworkMask<Family>(prefix.length)) == 0;
   }
   static void Narrow(const IpPrefix& prefix, auto& box) { box.SetPrefix(OfSource, prefix); }
 };

@@ -46,6 +46,8 @@ class Search {
     count = Sift<kMedium>(count);
     count = Sift<kWide>(count);
     for (const uint32_t visit : scans) Scan(visit);
+    if (picky_count_ != 0) [[unlikely]]
+      ScanPicky();
     while (count != 0) count = TryCandidates(count);
   }
 
@@ -76,15 +78,26 @@ class Search {
   void Scan(uint32_t visit) {
     const ShortList<Family> list(ListOf(visit));
     const size_t packet = PacketOf(visit);
-    uint32_t holding = Kernel::Holding(list, points_.rows[packet]);
+    const uint32_t holding = Kernel::Holding(list, points_.rows[packet]);
     const uint64_t hit = -static_cast<uint64_t>(holding != 0);
     const Rank rank = list.ranks()[std::countr_zero(holding) & hit];
     if ((rank & hit & kPicky) == 0) [[likely]] {
       best_[packet] = std::min(best_[packet], rank | ~hit);
       return;
     }
-    while (holding != 0 && !Settles(list.ranks()[std::countr_zero(holding)], packet))
-      holding &= holding - 1;
+    const StoredRule* const rule = &rules_[SlotOf(rank)];
+    __builtin_prefetch(rule);
+    __builtin_prefetch(reinterpret_cast<const char*>(rule + 1) - 1);
+    picky_[picky_count_++] = {visit, holding};
+  }
+
+  // The scans that met a picky rule, which has been fetched meanwhile.
+  void ScanPicky() {
+    for (auto [visit, holding] : std::span(picky_, std::exchange(picky_count_, 0))) {
+      const Rank* const ranks = ShortList<Family>(ListOf(visit)).ranks();
+      while (holding != 0 && !Settles(ranks[std::countr_zero(holding)], PacketOf(visit)))
+        holding &= holding - 1;
+    }
   }
 
   // Adds to the `count` open visits, and returns their new number.
@@ -165,7 +178,7 @@ class Search {
     return true;
   }
 
-  [[gnu::noinline]] bool Satisfies(Rank rank, size_t packet) {
+  [[gnu::noinline, gnu::flatten]] bool Satisfies(Rank rank, size_t packet) {
     const StoredRule& rule = rules_[SlotOf(rank)];
     if (!rule.MatchesFlow(keys_[packet], traits_[packet])) return false;
     if (rule.VariesWithinFlow()) {
@@ -189,6 +202,8 @@ class Search {
 
   Visits visits_;
   Open open_[kBurst];
+  Open picky_[kBurst];  // With a bit for each rule that holds the packet.
+  size_t picky_count_ = 0;
   Sieve sieves_[kBurst];
 };
 

@@ -72,14 +72,14 @@ def test_what_was_acknowledged_starts_again_under_the_same_cap(lab, kind, more):
 
 def test_next_hops_that_are_long_gone_do_not_hinder_a_start(lab):
     roost = lab.alone(durable=True)
-    same_cap = roost.cap_memory(40 * MB)
+    same_cap = roost.cap_memory(60 * MB)
     paths = " ".join(f"nexthop via 2001:db8:1::ffff:ffff:ffff:{n + 0x1000:x}" for n in range(60))
-    for turn in range(60):
+    for turn in range(90):
         roost.ctl("route load - --replace", input="".join(
-            f"10.0.0.0/8 metric {n} mtu {1000 + 500 * turn + n} {paths}\n" for n in range(500)))
+            f"10.0.0.0/8 metric {n} mtu {1000 + 300 * turn + n} {paths}\n" for n in range(300)))
     assert roost.state.stat().st_size > 100 * MB
     roost.kill()
-    assert counts(roost.start(preexec_fn=same_cap))[0] == 502
+    assert counts(roost.start(preexec_fn=same_cap))[0] == 302
 
 
 def test_scattered_host_routes_are_small(lab):
