@@ -34,6 +34,16 @@ add_project_arguments(
   language: 'cpp',
 )
 
+# Where the package puts what the daemon's messages name. Debian 12 keeps packages' units under /lib.
+prefix = get_option('prefix')
+unit_folder = (prefix == '/usr' ? '/' : prefix) / 'lib/systemd/system'
+data_folder = prefix / get_option('datadir') / 'roost'
+add_project_arguments(
+  '-DROOST_UNIT="@0@"'.format(unit_folder / 'roostd.service'),
+  '-DROOST_DATA_FOLDER="@0@"'.format(data_folder),
+  language: 'cpp',
+)
+
 root = include_directories('.')
 threads = dependency('threads')
 

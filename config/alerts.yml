@@ -36,6 +36,13 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} drops packets for {{ $labels.reason }}"
 
+      - alert: RoostPortMissesPackets
+        expr: rate(roost_port_rx_missed_total[5m]) > 10 and roost_port_up == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "Port {{ $labels.port }} on {{ $labels.instance }} loses frames before a worker sees them"
+
       - alert: RoostGatewaySilent
         expr: roost_gateway_silent > 0
         for: 2m

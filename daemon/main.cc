@@ -19,14 +19,15 @@
 namespace roost {
 namespace {
 
-constexpr std::string_view kUsage = R"(Usage: roostd [--config FILE] [--check]
+constexpr std::string_view kUsage = R"(Usage: roostd [--config FILE] [--check | --grant-cards USER]
 
 Classifies and routes packets, in the foreground, until SIGTERM. SIGHUP reads the config again.
 
-  -c, --config FILE  the config (default: /etc/roost/roostd.toml)
-      --check        only validate it
-      --version      print the version
-  -h, --help         print this
+  -c, --config FILE       the config (default: /etc/roost/roostd.toml)
+      --check             only validate it, and warn of what this machine lacks for it
+      --grant-cards USER  only give USER the vfio files of its cards
+      --version           print the version
+  -h, --help              print this
 )";
 
 // Called before any thread starts, so that all inherit the mask.
@@ -129,13 +130,21 @@ class Daemon {
   Status outcome_;
 };
 
-Status Run(const std::string& path, bool check_only) {
-  const FileDescriptor signals = check_only ? FileDescriptor() : CatchSignals();
+Status CheckOnly(const std::string& path) {
+  ASSIGN_OR_RETURN(const Config config, LoadConfig(path));
+  for (const Finding& finding : Hardware::Examine(WithCpus(config))) LogWarning("{}", finding.text);
+  fmt::print("{} is valid\n", Escape(path));
+  return OkStatus();
+}
+
+Status GrantOnly(const std::string& path, const std::string& user) {
+  ASSIGN_OR_RETURN(const Config config, LoadConfig(path));
+  return Hardware::Grant(config, user);
+}
+
+Status Run(const std::string& path) {
+  const FileDescriptor signals = CatchSignals();
   ASSIGN_OR_RETURN(Config config, LoadConfig(path));
-  if (check_only) {
-    fmt::print("{} is valid\n", Escape(path));
-    return OkStatus();
-  }
   config = WithCpus(config);
   SetLogLevel(config.log_level);
   StartAllocator();
@@ -152,27 +161,30 @@ Status Run(const std::string& path, bool check_only) {
 }
 
 int Main(int argc, char** argv) {
-  constexpr std::array<option, 5> kOptions = {{{"config", required_argument, nullptr, 'c'},
+  constexpr std::array<option, 6> kOptions = {{{"config", required_argument, nullptr, 'c'},
                                                {"check", no_argument, nullptr, 'k'},
+                                               {"grant-cards", required_argument, nullptr, 'g'},
                                                {"version", no_argument, nullptr, 'v'},
                                                {"help", no_argument, nullptr, 'h'}}};
   std::string path = "/etc/roost/roostd.toml";
   bool check_only = false;
+  std::optional<std::string> user;
   int letter = 0;
   while (letter = getopt_long(argc, argv, "c:h", kOptions.data(), nullptr),
-         letter == 'c' || letter == 'k') {
+         letter == 'c' || letter == 'k' || letter == 'g') {
     if (letter == 'c') path = optarg;
+    if (letter == 'g') user = optarg;
     check_only |= letter == 'k';
   }
   if (letter == 'h' || letter == 'v') {
     fmt::print("{}", letter == 'h' ? kUsage : "roostd " ROOST_VERSION "\n");
     return 0;
   }
-  if (letter != -1 || optind != argc) {
+  if (letter != -1 || optind != argc || (check_only && user)) {
     fmt::print(stderr, "{}", kUsage);
     return 2;
   }
-  const Status status = Run(path, check_only);
+  const Status status = check_only ? CheckOnly(path) : user ? GrantOnly(path, *user) : Run(path);
   if (!status.ok()) LogError("{}", Message(status));
   return status.ok() ? 0 : 1;
 }

@@ -14,9 +14,15 @@ daemon_parts = {
     'base/loop.cc',
   ),
   'ports': files(
+    'ports/device.cc',
+    'ports/device_filters.cc',
+    'ports/device_setup.cc',
+    'ports/drivers.cc',
     'ports/eal.cc',
+    'ports/host_check.cc',
     'ports/kernel_interface.cc',
     'ports/packet_pool.cc',
+    'ports/pci_card.cc',
     'ports/port.cc',
   ),
   'dataplane': files(
@@ -24,6 +30,7 @@ daemon_parts = {
     'dataplane/dataplane.cc',
     'dataplane/filter.cc',
     'dataplane/forward.cc',
+    'dataplane/hardware.cc',
     'dataplane/interfaces.cc',
     'dataplane/lane.cc',
     'dataplane/lookups.cc',

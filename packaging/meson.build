@@ -1,4 +1,3 @@
-prefix = get_option('prefix')
 datadir = get_option('datadir')
 
 install_man('roostd.8')
@@ -26,10 +25,10 @@ meson.add_install_script(
 configure_file(
   input: 'roostd.service.in',
   output: 'roostd.service',
-  configuration: {'sbindir': prefix / get_option('sbindir')},
-  # Debian 12 keeps packages' units under /lib.
-  install_dir: (prefix == '/usr' ? '/' : prefix) / 'lib/systemd/system',
+  configuration: {'sbindir': prefix / get_option('sbindir'), 'datadir': data_folder},
+  install_dir: unit_folder,
 )
+install_data('af-xdp.conf', 'no-iommu.conf', install_dir: data_folder)
 install_data('roost.sysusers', rename: 'roost.conf', install_dir: 'lib/sysusers.d')
 
 install_data('../README.md', install_dir: datadir / 'doc/roost')

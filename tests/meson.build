@@ -30,8 +30,14 @@ if gtest.found()
 endif
 
 # The system tests preload these.
-foreach shim : ['scarce_memory', 'synced_disk']
-  shared_module(shim, 'shims/' + shim + '.cc', name_prefix: '', override_options: ['b_sanitize=none'])
+foreach shim, needs : {'scarce_memory': [], 'scripted_card': [dpdk, dependency('fmt')], 'synced_disk': []}
+  shared_module(
+    shim,
+    'shims/' + shim + '.cc',
+    name_prefix: '',
+    dependencies: needs,
+    override_options: ['b_sanitize=none'],
+  )
 endforeach
 
 # tools/fuzz makes a build that has this.

@@ -38,6 +38,21 @@ Task<Status> WriteNeighbour(Appliance& appliance, Exchange& exchange, bool addin
   co_return co_await Commit(appliance, exchange, change);
 }
 
+Json CardJson(const Port& port, std::chrono::microseconds idle_sleep) {
+  const DeviceSettings& settings = port.settings();
+  const int node = port.pool()->socket_id;
+  return {{"megabits", port.megabits() == 0 ? Json() : Json(port.megabits())},
+          {"steering", ToString(settings.steering)},
+          {"descriptors", port.ring_depth()},
+          {"receive_mtu", settings.receive_mtu},
+          {"scatter", settings.scatter},
+          {"multicast", ToString(port.multicast())},
+          {"vlan_filter", settings.vlan_filter},
+          {"link_interrupts", settings.link_interrupts},
+          {"buffer_node", node < 0 ? Json() : Json(node)},
+          {"idle_sleep_us", std::min(idle_sleep, port.longest_sleep.load()).count()}};
+}
+
 Json PortJson(const Dataplane& dataplane, const Interface& interface) {
   const Port& port = *dataplane.ports[interface.port];
   Json json = {{"name", interface.name},
@@ -55,6 +70,7 @@ Json PortJson(const Dataplane& dataplane, const Interface& interface) {
     json.update({{"driver", port.driver()}, {"queues", port.queues()}});
     json[port.kernel() ? "interface" : "device"] =
         port.kernel() ? port.config().interface : port.config().device;
+    if (port.is_card()) json["card"] = CardJson(port, dataplane.idle_sleep);
   }
   return json;
 }

@@ -1,6 +1,6 @@
-// The series are bounded: by the ports, the workers, the drop reasons, the tags and a
-// hundred silent gateways. Label values
-// are names from an alphabet that needs no escaping.
+// The series are bounded: by the ports, their drivers' statistics, the workers, the drop reasons,
+// the tags and a hundred silent gateways. Label values are names from an alphabet that needs no
+// escaping.
 #include <array>
 #include <numeric>
 
@@ -27,6 +27,9 @@ constexpr auto kMetrics = std::to_array<Metric>({
      "Frames that the device lost before a worker saw them."},
     {"port_tx_packets_total", "ports/{port}/tx_packets", "Frames sent."},
     {"port_tx_bytes_total", "ports/{port}/tx_bytes", "Bytes sent."},
+    {"port_resets_total", "ports/{port}/resets", "Resets that the card has asked for."},
+    {"port_driver_statistic", "ports/{port}/driver/{statistic}",
+     "The driver's extended statistics. Most only grow, until the card starts anew."},
     {"drops_total", "drops/{reason}", "Packets dropped."},
     {"delivered_packets_total", "local/delivered", "Packets for the appliance itself."},
     {"originated_packets_total", "local/originated",

@@ -17,7 +17,17 @@ uint64_t Total(const Dataplane& dataplane, const Pick& pick) {
   return total;
 }
 
-Json PortStats(const Dataplane& dataplane, const Port& port) {
+Json DriverStats(const Port& port) {
+  Json stats = Json::object();
+  for (auto [name, value] : port.DriverStatistics()) {
+    std::ranges::replace_if(
+        name, [](unsigned char letter) { return std::isalnum(letter) == 0; }, '_');
+    stats[name] = value;
+  }
+  return stats;
+}
+
+Json PortStats(const Dataplane& dataplane, Port& port) {
   const auto total = [&](Counter Counters::Port::* field) {
     return Total(dataplane,
                  [&](const Counters& counters) { return counters.ports[port.id()].*field; });
@@ -27,7 +37,9 @@ Json PortStats(const Dataplane& dataplane, const Port& port) {
           {"rx_bytes", total(&Counters::Port::rx_bytes)},
           {"rx_missed", port.Missed()},
           {"tx_packets", total(&Counters::Port::tx_packets)},
-          {"tx_bytes", total(&Counters::Port::tx_bytes)}};
+          {"tx_bytes", total(&Counters::Port::tx_bytes)},
+          {"resets", port.resets},
+          {"driver", DriverStats(port)}};
 }
 
 template <typename Family>
@@ -139,8 +151,8 @@ Json GatherStats(const Appliance& appliance) {
   stats["memory"] = {{"resident_bytes", ResidentMemory()},
                      {"spare_bytes", memory::Spare()},
                      {"refusals", appliance.memory_refusals},
-                     {"buffers", dataplane.pool->get()->size},
-                     {"free_buffers", rte_mempool_avail_count(dataplane.pool->get())}};
+                     {"buffers", dataplane.pool->buffers()},
+                     {"free_buffers", dataplane.pool->free_buffers()}};
   return stats;
 }
 

@@ -9,10 +9,11 @@ void LinkWatch::Poll() {
   NextHopTable& table = dataplane_.tables.next_hops;
   bool changed = false;
   for (const auto& port : dataplane_.ports) {
-    const bool up = port->enabled && port->HasLink();
+    const bool up = port->PollLink() && port->enabled;
     if (up == table.link_up(port->id())) continue;
     changed = true;
-    LogInfo("port {}: the link is {}", port->config().name, up ? "up" : "down");
+    LogInfo("port {}: the link is {}{}", port->config().name, up ? "up" : "down",
+            up && port->megabits() != 0 ? fmt::format(", at {} Mbit/s", port->megabits()) : "");
     for (const Interface& interface : dataplane_.interfaces.all()) {
       if (interface.port != port->id()) continue;
       table.SetLink(interface.id, up);
@@ -26,14 +27,33 @@ void LinkWatch::Poll() {
   routes_.FailOver();
 }
 
+// They came while the port was out of service.
+void LinkWatch::DiscardWaiting(const Port& port) {
+  const auto [packets, bytes] = port.DiscardWaiting();
+  Counters& counters = dataplane_.control_counters();
+  counters.ports[port.id()].rx_packets.Add(packets);
+  counters.ports[port.id()].rx_bytes.Add(bytes);
+  counters.CountDrop(Drop::kLinkDown, packets);
+}
+
 Task<Status> LinkWatch::Enable(PortId id, bool up) {
+  const Mutex::Guard guard = co_await enabling_.Lock();
   Port& port = *dataplane_.ports[id];
+  Watched& watched = watched_[id];
   if (up && port.kernel()) {
     if (!port.kernel()->IsUp()) CO_RETURN_IF_ERROR(port.kernel()->BringUp());
-    watched_[id].refused_index = 0;
+    watched.refused_index = 0;
+    co_await transactions_.WaitForWorkers();
+    if (!port.enabled && port.attached) DiscardWaiting(port);
   }
   port.enabled = up;
   Poll();
+  if (port.is_card()) {
+    watched.next_attempt = {};
+    for (FollowCard(port); watched.renewing; FollowCard(port))
+      co_await routes_.loop.Sleep(std::chrono::milliseconds(1));
+    if (up && !port.attached) CO_RETURN_IF_ERROR(At("port " + port.config().name, watched.card));
+  }
   // Workers take frames from the port only once the routes through it are there.
   while (routes_.failing_over()) co_await routes_.loop.Sleep(std::chrono::microseconds(200));
   port.polled = port.enabled && port.attached;
@@ -45,25 +65,80 @@ void LinkWatch::Publish(const Port& port) {
   taps_.Follow(port);
 }
 
-Task<> LinkWatch::Renew(Port& port) {
-  Watched& watched = watched_[port.id()];
-  const bool had_device = std::exchange(port.attached, false);
-  const int index_before = port.kernel()->index();
+// Afterwards no worker uses the port.
+Task<> LinkWatch::Detach(Port& port) {
+  port.Missed();  // While the device still knows.
+  port.attached = false;
   port.polled = false;
   Poll();
   co_await transactions_.WaitForWorkers();
+}
 
+Task<Status> LinkWatch::WaitForDevice(std::function<Status()> work) {
   const Mutex::Guard guard = co_await probing_.Lock();
-  const int index = port.kernel()->IndexNow();
-  Status status = port.Borrow();
-  Publish(port);
-  const auto restart = [&] { status = port.Restart(dataplane_.pool->get()); };
+  Status status;
+  const auto run = [&] { status = work(); };
   try {
-    if (status.ok() && (!had_device || port.kernel()->index() != index_before))
-      co_await routes_.loop.WaitForDisk(restart);
+    co_await routes_.loop.WaitForDisk(run);
   } catch (const std::bad_alloc&) {
     status = memory::Shortage();
   }
+  co_return status;
+}
+
+// Stops a card, or starts it anew.
+Task<> LinkWatch::Cycle(Port& port) {
+  Watched& watched = watched_[port.id()];
+  const std::string& name = port.config().name;
+  const bool starting = port.enabled;
+  if (starting && watched.card.ok() && port.health() == Device::Health::kNeedsReset) {
+    LogWarning("port {}: the card asks for a reset", name);
+    ++port.resets;
+  }
+  co_await Detach(port);
+  StatusOr<Port::Restarted> restarted;
+  const auto work = [&] {
+    return starting ? (restarted = port.RestartCard()).status() : port.StopCard();
+  };
+  const Status status = co_await WaitForDevice(work);
+  if (!status.ok() && status != watched.card)
+    LogError("port {}: {}{}", name, Message(status), starting ? "; trying again each second" : "");
+  if (status.ok() && starting) {
+    port.Adopt(*restarted);
+    Publish(port);
+    LogInfo("port {}: the card has started anew, with the MAC address {}", name, port.mac());
+    port.attached = true;
+    port.polled = port.enabled;
+    Poll();
+  }
+  watched.card = status;
+  if (!status.ok()) watched.next_attempt = Clock::now() + std::chrono::seconds(1);
+  watched.renewing = false;
+}
+
+void LinkWatch::FollowCard(Port& port) {
+  Watched& watched = watched_[port.id()];
+  const Device::Health health = port.health();
+  if (watched.renewing || Clock::now() < watched.next_attempt ||
+      health == Device::Health::kRecovering)
+    return;
+  if (port.attached == port.enabled && (health == Device::Health::kFine || !port.enabled)) return;
+  watched.renewing = true;
+  routes_.loop.Spawn(Cycle(port));
+}
+
+Task<> LinkWatch::Renew(Port& port) {
+  Watched& watched = watched_[port.id()];
+  const bool had_device = port.attached;
+  const int index_before = port.kernel()->index();
+  co_await Detach(port);
+
+  const int index = port.kernel()->IndexNow();
+  Status status = port.Borrow();
+  Publish(port);
+  const auto reopen = [&] { return port.Reopen(); };
+  if (status.ok() && (!had_device || port.kernel()->index() != index_before))
+    status = co_await WaitForDevice(reopen);
   if (status.ok()) {
     LogInfo("port {}: it has taken up {} anew, with the MAC address {}", port.config().name,
             port.config().interface, port.mac());
@@ -87,7 +162,7 @@ void LinkWatch::FollowInterface(Port& port) {
   watched.warned_of_absence = index == 0;
   if (index == 0 || index == watched.refused_index || watched.renewing) return;
 
-  if (port.FollowMtu(dataplane_.pool->get())) {
+  if (port.FollowMtu()) {
     LogInfo("port {}: the MTU is now {}", name, port.mtu());
     Publish(port);
   }
@@ -107,8 +182,10 @@ void LinkWatch::FollowInterface(Port& port) {
 Task<> LinkWatch::Run() {
   while (true) {
     co_await routes_.loop.Sleep(std::chrono::milliseconds(20));
+    if (const Status timers = RunDriverTimers(); !timers.ok()) LogDebug("{}", Message(timers));
     for (const auto& port : dataplane_.ports) {
       if (port->kernel()) FollowInterface(*port);
+      if (port->is_card()) FollowCard(*port);
     }
     Poll();
   }

@@ -1,5 +1,5 @@
-// Follows the ports: their links, and the MTU, the MAC address and the very identity of a kernel
-// interface.
+// Follows the ports: their links, a card's resets, and the MTU, the MAC address and the very
+// identity of a kernel interface.
 #pragma once
 
 #include <vector>
@@ -21,7 +21,8 @@ class LinkWatch {
         neighbours_(neighbours),
         taps_(taps),
         watched_(dataplane.ports.size()),
-        probing_(routes.loop) {}
+        probing_(routes.loop),
+        enabling_(routes.loop) {}
 
   // Takes note of links that have changed, and starts the fail-over.
   void Poll();
@@ -38,10 +39,17 @@ class LinkWatch {
     int refused_index = 0;  // Of an interface that could not be opened.
     bool warned_of_absence = false;
     bool warned_of_checksums = false;
+    Status card;  // How the last attempt to start or stop it ended.
+    Clock::time_point next_attempt;
   };
 
   void FollowInterface(Port& port);
+  void FollowCard(Port& port);
   Task<> Renew(Port& port);
+  Task<> Cycle(Port& port);
+  Task<> Detach(Port& port);
+  Task<Status> WaitForDevice(std::function<Status()> work);
+  void DiscardWaiting(const Port& port);
   void Publish(const Port& port);
 
   Dataplane& dataplane_;
@@ -52,6 +60,7 @@ class LinkWatch {
   HostTaps& taps_;
   std::vector<Watched> watched_;
   Mutex probing_;  // DPDK attaches one device at a time.
+  Mutex enabling_;
 };
 
 }  // namespace roost

@@ -2,6 +2,7 @@
 
 #include <pcap/pcap.h>
 
+#include "daemon/ports/device_setup.h"
 #include "lib/base/text.h"
 
 namespace roost {
@@ -32,8 +33,9 @@ void Capture::Offer(PortId port, bool outbound, std::span<rte_mbuf* const> packe
   for (const rte_mbuf* const packet : packets) {
     if (bpf_filter(filter_->bf_insns, FrameOf(packet), packet->pkt_len, packet->data_len) == 0)
       continue;
+    // The copy is one buffer, whatever the frame came in.
     rte_mbuf* const copy =
-        frames_.full() ? nullptr : rte_pktmbuf_copy(packet, pool_, 0, packet->data_len);
+        frames_.full() ? nullptr : rte_pktmbuf_copy(packet, pool_, 0, RoomOf(pool_));
     if (copy != nullptr && frames_.Push({copy, now, packet->pkt_len, outbound})) continue;
     rte_pktmbuf_free(copy);
     lost_.fetch_add(1, std::memory_order_relaxed);  // A statistic.

@@ -10,31 +10,13 @@
 #include "daemon/base/config.h"
 #include "daemon/dataplane/capture.h"
 #include "daemon/dataplane/counters.h"
+#include "daemon/dataplane/hardware.h"
 #include "daemon/dataplane/inbox.h"
 #include "daemon/dataplane/interfaces.h"
 #include "daemon/dataplane/rcu.h"
 #include "daemon/dataplane/tables.h"
-#include "daemon/ports/eal.h"
-#include "daemon/ports/packet_pool.h"
-#include "daemon/ports/port.h"
 
 namespace roost {
-
-// Packets that may wait for a neighbour's answer.
-inline constexpr size_t kMostHeldPackets = 2048;
-
-// Fills in the CPUs that the config leaves open.
-Config WithCpus(Config config);
-
-// The ports with their buffers, opened and started.
-struct Hardware {
-  // `config` has its CPUs. Starts DPDK first, unless the caller has.
-  static StatusOr<Hardware> Open(const Config& config, bool start_eal = true);
-
-  std::unique_ptr<Eal> eal;
-  std::unique_ptr<PacketPool> pool;
-  std::vector<std::unique_ptr<Port>> ports;
-};
 
 struct Dataplane : Hardware {
   Dataplane(const Config& config, Hardware hardware);

@@ -3,6 +3,7 @@
 
 #include <rte_rcu_qsbr.h>
 
+#include "daemon/ports/dpdk_result.h"
 #include "lib/base/pages.h"
 #include "lib/base/reclaimer.h"
 
@@ -12,9 +13,9 @@ class Rcu : public GracePeriods {
  public:
   // Readers start offline.
   explicit Rcu(uint32_t readers) : memory_(rte_rcu_qsbr_get_memsize(readers)) {
-    rte_rcu_qsbr_init(state(), readers);
+    Insist(rte_rcu_qsbr_init(state(), readers), "start RCU");
     for (uint32_t reader = 0; reader < readers; ++reader)
-      rte_rcu_qsbr_thread_register(state(), reader);
+      Insist(rte_rcu_qsbr_thread_register(state(), reader), "register a reader");
   }
 
   void Online(uint32_t reader) { rte_rcu_qsbr_thread_online(state(), reader); }

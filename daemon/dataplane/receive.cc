@@ -20,7 +20,8 @@ void Admit(Burst<Family>& burst, size_t i, rte_mbuf* packet, uint8_t* frame, siz
 }
 
 [[gnu::noinline]] void SortAnything(Lane& lane, const Port& port, rte_mbuf* packet, Batch& batch) {
-  if (packet->nb_segs != 1) return lane.Discard(packet, Drop::kFrameTooLong);
+  // A card may spread a frame over several buffers, though one would hold it.
+  if (rte_pktmbuf_linearize(packet) != 0) return lane.Discard(packet, Drop::kFrameTooLong);
   if (packet->data_len < kEthernet) return lane.Discard(packet, Drop::kBadFrame);
   EthernetHeader ethernet = EthernetOf(packet);
   // A packet socket also sees what Linux itself sends.
@@ -41,7 +42,8 @@ void Admit(Burst<Family>& burst, size_t i, rte_mbuf* packet, uint8_t* frame, siz
     if (!vlan) return lane.Discard(packet, Drop::kUnknownVlan);
     ingress = *vlan;
     ethernet.type = tag.type;
-    rte_pktmbuf_adj(packet, sizeof(tag));
+    if (rte_pktmbuf_adj(packet, sizeof(tag)) == nullptr)
+      return lane.Discard(packet, Drop::kBadFrame);
     EthernetOf(packet) = ethernet;
   }
 

@@ -2,6 +2,7 @@
 
 #include <rte_cycles.h>
 #include <rte_lcore.h>
+#include <sys/prctl.h>
 
 #include <future>
 
@@ -62,6 +63,14 @@ size_t Worker::Poll() {
   return moved;
 }
 
+// No queue may overflow meanwhile.
+std::chrono::microseconds Worker::LongestSleep() const {
+  auto longest = lane_.dataplane.idle_sleep.load(std::memory_order_relaxed);
+  for (const Queue& queue : queues_)
+    longest = std::min(longest, queue.port->longest_sleep.load(std::memory_order_relaxed));
+  return longest;
+}
+
 void Worker::Run(const std::stop_token& stop) {
   using std::chrono::microseconds;
   // A worker spins this long after a packet, and then sleeps for a part of the time that it has
@@ -69,6 +78,7 @@ void Worker::Run(const std::stop_token& stop) {
   constexpr microseconds kSpin{100};
   constexpr int kIdlePerSleep = 4;
 
+  prctl(PR_SET_TIMERSLACK, 1000);  // In nanoseconds. By default a sleep may last 50 µs longer.
   Dataplane& dataplane = lane_.dataplane;
   const uint64_t cycles_per_microsecond = rte_get_tsc_hz() / 1'000'000;
   uint64_t before = rte_rdtsc();
@@ -78,8 +88,8 @@ void Worker::Run(const std::stop_token& stop) {
     const bool busy = Poll() != 0;
     if (!busy) {
       const microseconds idle((before - last_busy) / cycles_per_microsecond);
-      const microseconds longest = dataplane.idle_sleep.load(std::memory_order_relaxed);
-      if (idle > kSpin && longest.count() != 0) {
+      const microseconds longest = idle > kSpin ? LongestSleep() : microseconds(0);
+      if (longest.count() != 0) {
         dataplane.rcu.Offline(lane_.number);
         std::this_thread::sleep_for(std::min(idle / kIdlePerSleep, longest));
         dataplane.rcu.Online(lane_.number);

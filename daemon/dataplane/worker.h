@@ -28,6 +28,7 @@ class Worker {
   };
 
   void Turn(Port* port, std::span<rte_mbuf* const> packets);
+  std::chrono::microseconds LongestSleep() const;
 
   Lane lane_;
   std::vector<Queue> queues_;

@@ -39,7 +39,10 @@ extern "C" [[gnu::visibility("default")]] int setsockopt(int socket, int level, 
                                                          const void* value,
                                                          socklen_t size) noexcept {
   // No frame reaches the ring before the filter.
-  if (level == SOL_PACKET && name == PACKET_RX_RING && CutOtherTags(socket) != 0) return -1;
+  if (level == SOL_PACKET && name == PACKET_RX_RING) {
+    if (CutOtherTags(socket) != 0) return -1;
+    roost::af_packet::receiving_sockets.push_back(socket);
+  }
 
   // The driver asks the kernel to reassemble IPv4 fragments, which cannot be undone later. A router
   // must forward them as they come, and the datagram would not fit a buffer.

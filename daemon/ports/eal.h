@@ -18,12 +18,30 @@ class Eal {
     size_t memory = 0;                     // The bytes that DPDK will be asked for.
     std::vector<std::string> pci_devices;  // No other is probed.
     std::vector<std::string> arguments;
+
+    bool Has(std::initializer_list<std::string_view> flags) const;
   };
+
+  // Whether Start would take huge pages.
+  static bool GetsHugePages(const Options& options);
 
   static StatusOr<std::unique_ptr<Eal>> Start(const Options& options);
   ~Eal();
 
   static bool has_huge_pages();
+};
+
+// While it lasts, what DPDK logs on this thread is kept, to explain an error.
+class DpdkRemarks {
+ public:
+  DpdkRemarks();
+  DpdkRemarks(const DpdkRemarks&) = delete;
+  ~DpdkRemarks();  // Logs what has explained nothing.
+
+  Status Explain(const Status& status);
+
+ private:
+  std::vector<std::string> lines_;
 };
 
 bool IsPciAddress(const std::string& device);

@@ -30,6 +30,12 @@ bool KernelInterface::Ask(uint64_t request, ifreq& answer) const {
   return ioctl(socket_.get(), request, &answer) == 0;
 }
 
+bool KernelInterface::AskEthtool(void* question) const {
+  ifreq request{};
+  request.ifr_data = static_cast<char*>(question);
+  return Ask(SIOCETHTOOL, request);
+}
+
 StatusOr<MacAddress> KernelInterface::Mac() const {
   ifreq answer{};
   if (!Ask(SIOCGIFHWADDR, answer) || answer.ifr_hwaddr.sa_family != ARPHRD_ETHER) {
@@ -59,16 +65,17 @@ bool KernelInterface::HasLink() const {
     return false;
   // The flag follows the carrier up to a second late.
   ethtool_value link = {.cmd = ETHTOOL_GLINK};
-  ifreq request{};
-  request.ifr_data = reinterpret_cast<char*>(&link);
-  return Ask(SIOCETHTOOL, request) ? link.data != 0 : (flags.ifr_flags & IFF_RUNNING) != 0;
+  return AskEthtool(&link) ? link.data != 0 : (flags.ifr_flags & IFF_RUNNING) != 0;
 }
 
 uint16_t KernelInterface::ReceiveQueues() const {
   ethtool_channels channels = {.cmd = ETHTOOL_GCHANNELS};
-  ifreq request{};
-  request.ifr_data = reinterpret_cast<char*>(&channels);
-  return Ask(SIOCETHTOOL, request) ? std::max(1U, channels.combined_count + channels.rx_count) : 1;
+  return AskEthtool(&channels) ? std::max(1U, channels.combined_count + channels.rx_count) : 1;
+}
+
+uint32_t KernelInterface::Offload(uint32_t question) const {
+  ethtool_value answer = {.cmd = question};
+  return AskEthtool(&answer) ? answer.data : 0;
 }
 
 std::vector<IpAddress> KernelInterface::Addresses() const {

@@ -25,6 +25,7 @@ class KernelInterface {
   bool IsUp() const;
   bool HasLink() const;
   uint16_t ReceiveQueues() const;
+  uint32_t Offload(uint32_t question) const;  // One of ethtool's; zero if it has no answer.
   std::vector<IpAddress> Addresses() const;
 
   // Until this object is destroyed. Neighbour discovery needs it.
@@ -39,6 +40,7 @@ class KernelInterface {
 
  private:
   bool Ask(uint64_t request, ifreq& answer) const;
+  bool AskEthtool(void* question) const;
 
   std::string name_;
   int index_ = 0;

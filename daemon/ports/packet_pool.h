@@ -1,10 +1,12 @@
-// The buffers that all ports share.
+// The buffers. Ports share them, with a pool for each NUMA node that has a card.
 #pragma once
 
 #include <rte_mempool.h>
 
+#include <map>
 #include <memory>
 #include <span>
+#include <vector>
 
 #include "daemon/ports/port.h"
 #include "lib/base/pages.h"
@@ -25,16 +27,27 @@ class PacketPool {
   // Needs DPDK started.
   Status Create();
 
-  rte_mempool* get() const { return pool_.get(); }
+  // For the appliance's own packets; for those that a port receives.
+  rte_mempool* get() const { return first_; }
+  rte_mempool* For(PortId port) const { return pools_.at(node_of_port_[port]).pool.get(); }
+
+  size_t buffers() const;
+  size_t free_buffers() const;
 
  private:
-  bool CreatePacked();
+  struct OnNode {
+    size_t buffers = 0;
+    std::unique_ptr<rte_mempool, void (*)(rte_mempool*)> pool{nullptr, rte_mempool_free};
+  };
 
-  size_t buffers_;
+  bool CreatePacked(OnNode& only);
+
   size_t buffer_size_;
   bool packed_ = true;
   Pages memory_;
-  std::unique_ptr<rte_mempool, void (*)(rte_mempool*)> pool_{nullptr, rte_mempool_free};
+  std::vector<int> node_of_port_;
+  std::map<int, OnNode> pools_;
+  rte_mempool* first_ = nullptr;
 };
 
 }  // namespace roost

@@ -1,89 +1,90 @@
 #include "daemon/ports/port.h"
 
-#include <rte_dev.h>
 #include <rte_ethdev.h>
 
 #include <algorithm>
-#include <cstring>
 
 #include "daemon/base/log.h"
+#include "daemon/ports/dpdk_result.h"
 #include "daemon/ports/eal.h"
+#include "daemon/ports/host_check.h"
 #include "lib/base/text.h"
+#include "lib/net/discovery.h"
 
 namespace roost {
 namespace {
 
 using Driver = PortConfig::Driver;
 
-Status Check(int result, std::string_view action) {
-  return result >= 0 ? OkStatus() : Failed("cannot {}: {}", action, std::strerror(-result));
+// A third of the time in which the shortest frames fill a ring. Waking takes time too.
+std::chrono::microseconds SleepFor(size_t ring_depth, uint32_t megabits) {
+  constexpr size_t kShortestFrameBits = size_t{64 + 20} * 8;
+  constexpr uint32_t kMegabitsIfUnknown = 1000;
+  constexpr size_t kShortestSleep = 10;
+  const size_t sleep =
+      ring_depth * kShortestFrameBits / (megabits != 0 ? megabits : kMegabitsIfUnknown) / 3;
+  return std::chrono::microseconds(sleep < kShortestSleep ? 0 : sleep);
 }
 
-size_t RoomOf(const rte_mempool* pool) {
-  return rte_pktmbuf_data_room_size(const_cast<rte_mempool*>(pool)) - RTE_PKTMBUF_HEADROOM;
-}
-
-void WarnOfKernelAddresses(const PortConfig& config, const KernelInterface& interface) {
-  for (const IpAddress& address : interface.Addresses()) {
-    LogWarning(
-        "port {}: the kernel also holds the address {} on {}, and will answer packets "
-        "itself; mend it with: {}",
-        config.name, address, interface.name(),
-        address.is_v6() && address.IsLinkLocal()
-            ? fmt::format("sysctl net/ipv6/conf/{}/disable_ipv6=1", interface.name())
-            : fmt::format("ip addr flush dev {}", interface.name()));
-  }
+std::string Counted(size_t count, std::string_view what) {
+  return fmt::format("{} {}{}", count, what, count == 1 ? "" : "s");
 }
 
 }  // namespace
 
-Port::Port(PortConfig config, PortId id, size_t workers)
-    : enabled(config.up),
-      polled(config.up),
-      config_(std::move(config)),
+Port::Port(const Config& config, PortId id)
+    : enabled(config.ports[id].up),
+      polled(enabled),
+      config_(config.ports[id]),
       id_(id),
-      workers_(workers),
-      queues_(workers),
-      mtu_(config_.mtu.value_or(RTE_ETHER_MTU)) {}
+      workers_(config.workers.size()),
+      mtu_(config_.mtu.value_or(RTE_ETHER_MTU)),
+      settings_{.queues = static_cast<uint16_t>(workers_)} {
+  const auto want = [&](const InterfaceConfig& interface) {
+    wanted_.has_host |= !interface.host.empty();
+    for (const IpPrefix& own : interface.addresses) {
+      if (own.is_v6()) wanted_.ipv6_addresses.push_back(own.address);
+    }
+  };
+  want(config_);
+  for (const VlanConfig& vlan : config.vlans) {
+    if (vlan.port != id) continue;
+    want(vlan);
+    wanted_.vlans.push_back(vlan.id);
+  }
+}
 
-StatusOr<std::unique_ptr<Port>> Port::Plan(const PortConfig& config, PortId id, size_t workers) {
+Port::~Port() {
+  for (rte_mbuf* packet = nullptr; hand_off_.Pop({&packet, 1}) == 1;) rte_pktmbuf_free(packet);
+}
+
+Status Port::Plan() {
   constexpr int kLargestMtu = 16'000;
-  auto port = std::make_unique<Port>(config, id, workers);
-  if (config.driver == Driver::kDevice) return port;
-
-  RETURN_IF_ERROR(port->Borrow());
-  const KernelInterface& interface = *port->kernel_;
-  port->kernel_mtu_ = interface.Mtu();
-  port->mtu_ = config.mtu.value_or(std::min(port->kernel_mtu_, kLargestMtu));
-  if (port->mtu_ > port->kernel_mtu_) {
-    return Invalid("'mtu' is {0}, above that of {1}; raise it with: ip link set {1} mtu {0}",
-                   port->mtu_, interface.name());
-  }
+  if (config_.driver == Driver::kDevice) return OkStatus();
+  RETURN_IF_ERROR(Borrow());
+  kernel_mtu_ = kernel_->Mtu();
+  mtu_ = config_.mtu.value_or(std::min(kernel_mtu_, kLargestMtu));
+  RETURN_IF_ERROR(CheckKernelMtu(config_, *kernel_));
   // A frame on a queue that no socket is bound to would go to the kernel.
-  if (config.driver == Driver::kAfXdp) port->queues_ = interface.ReceiveQueues();
-  if (!interface.IsUp()) {
-    LogWarning(
-        "port {0}: {1} is down; bring it up with 'roostctl port set {0} up', or: ip link set {1} "
-        "up",
-        config.name, interface.name());
-  }
-  return port;
+  if (config_.driver == Driver::kAfXdp) settings_.queues = kernel_->ReceiveQueues();
+  return OkStatus();
 }
 
 Status Port::Borrow() {
   ASSIGN_OR_RETURN(KernelInterface interface, KernelInterface::Open(config_.interface));
   ASSIGN_OR_RETURN(mac_, interface.Mac());
   RETURN_IF_ERROR(interface.ReceiveAllMulticast());
-  WarnOfKernelAddresses(config_, interface);
+  for (const Finding& finding : ExamineInterface(config_, interface, !wanted_.vlans.empty()))
+    LogWarning("port {}: {}", config_.name, finding.text);
   kernel_ = std::move(interface);
   return OkStatus();
 }
 
-bool Port::FollowMtu(const rte_mempool* pool) {
+bool Port::FollowMtu() {
   const int now = kernel_->Mtu();
   if (now == 0 || std::exchange(kernel_mtu_, now) == now) return false;
   const int wanted = std::min<int>(now, config_.mtu.value_or(UINT16_MAX));
-  const int fitting = std::max<int>(mtu_, static_cast<int>(RoomOf(pool) - kAroundPacket));
+  const int fitting = std::max<int>(mtu_, static_cast<int>(RoomOf(pool_) - kAroundPacket));
   if (wanted > fitting) {
     LogWarning("port {}: the buffers hold packets of {} bytes, so an MTU of {} needs a restart",
                config_.name, fitting, wanted);
@@ -92,123 +93,149 @@ bool Port::FollowMtu(const rte_mempool* pool) {
   return mtu_ != before;
 }
 
-Status Port::Restart(rte_mempool* pool) {
-  if (device_) {
-    rte_eth_dev_info info{};
-    RETURN_IF_ERROR(Check(rte_eth_dev_info_get(*device_, &info), "query the device"));
-    RETURN_IF_ERROR(Check(rte_eth_dev_stop(*device_), "stop the device"));
-    RETURN_IF_ERROR(
-        Check(rte_eth_dev_close(*std::exchange(device_, std::nullopt)), "close the device"));
-    RETURN_IF_ERROR(Check(rte_dev_remove(info.device), "remove the device"));
-  }
-  RETURN_IF_ERROR(Attach(pool));
-  rte_eth_dev_info info{};
-  RETURN_IF_ERROR(Check(rte_eth_dev_info_get(*device_, &info), "query the device"));
-  return StartQueues(pool, info);
-}
-
-Port::~Port() {
-  for (rte_mbuf* packet = nullptr; hand_off_.Pop({&packet, 1}) == 1;) rte_pktmbuf_free(packet);
-  if (!device_) return;
-  rte_eth_dev_stop(*device_);
-  rte_eth_dev_close(*device_);
-}
-
-std::string Port::DeviceArguments(const rte_mempool* pool) const {
+std::string Port::DeviceArguments() const {
   if (config_.driver == Driver::kAfXdp) {
     return fmt::format("net_af_xdp_roost{},iface={},queue_count={}", id_, config_.interface,
-                       queues_);
+                       queues());
   }
   if (config_.driver == Driver::kDevice) return config_.device;
   // The driver copies a frame into a buffer unchecked, so the ring's frames must be no larger. It
   // also assumes that they fill their blocks, which are whole pages.
-  const size_t frame = RoomOf(pool);
+  const size_t frame = RoomOf(pool_);
   return fmt::format("net_af_packet_roost{},iface={},qpairs={},framesz={},blocksz={},framecnt={}",
-                     id_, config_.interface, queues_, frame, 8 * frame, kDescriptors);
+                     id_, config_.interface, queues(), frame, 8 * frame, kDescriptors);
 }
 
-Status Port::Attach(const rte_mempool* pool) {
-  const std::string arguments = DeviceArguments(pool);
-  const std::string name = arguments.substr(0, arguments.find(','));
-  const auto find = [&] {
-    rte_dev_iterator iterator{};
-    if (rte_eth_iterator_init(&iterator, (IsPciAddress(name) ? arguments : name).c_str()) != 0)
-      return;
-    if (const uint16_t found = rte_eth_iterator_next(&iterator); found != RTE_MAX_ETHPORTS) {
-      device_ = found;
-      rte_eth_iterator_cleanup(&iterator);
-    }
-  };
-  // EAL has probed PCI devices, and any that 'eal' names.
-  if (uint16_t found = 0; rte_eth_dev_get_port_by_name(name.c_str(), &found) == 0) device_ = found;
-  if (!device_ && (IsPciAddress(name) || rte_dev_probe(arguments.c_str()) == 0)) find();
-  if (device_) return OkStatus();
-  if (IsPciAddress(name)) {
-    return Failed("DPDK found no device at {0}; bind it with: dpdk-devbind.py --bind=vfio-pci {0}",
-                  name);
+Status Port::Attach() {
+  auto device = Device::Attach(DeviceArguments());
+  if (!device.ok()) {
+    return Failed("DPDK cannot open {}: {}; see the lines above",
+                  Quote(kernel_ ? config_.interface : config_.device), Message(device.status()));
   }
-  return Failed("DPDK cannot open {}; see the lines above, and check that its driver is installed",
-                Quote(kernel_ ? config_.interface : config_.device));
-}
-
-Status Port::StartQueues(rte_mempool* pool, const rte_eth_dev_info& info) {
-  rte_eth_conf settings{};
-  const uint64_t hashed =
-      info.flow_type_rss_offloads & (RTE_ETH_RSS_IP | RTE_ETH_RSS_TCP | RTE_ETH_RSS_UDP);
-  if (queues_ > 1 && hashed != 0) {
-    settings.rxmode.mq_mode = RTE_ETH_MQ_RX_RSS;
-    settings.rx_adv_conf.rss_conf.rss_hf = hashed;
-  }
-  // The MTU limits only what a port sends. Virtual devices pass whatever fits a buffer.
-  if (IsPciAddress(config_.device)) settings.rxmode.mtu = std::max<uint16_t>(mtu_, RTE_ETHER_MTU);
-  RETURN_IF_ERROR(
-      Check(rte_eth_dev_configure(*device_, queues_, queues_, &settings), "configure the device"));
-
-  uint16_t receiving = kDescriptors;
-  uint16_t sending = kDescriptors;
-  RETURN_IF_ERROR(
-      Check(rte_eth_dev_adjust_nb_rx_tx_desc(*device_, &receiving, &sending), "size the queues"));
-  const int node = rte_eth_dev_socket_id(*device_);
-  for (uint16_t queue = 0; queue < queues_; ++queue) {
-    RETURN_IF_ERROR(Check(rte_eth_rx_queue_setup(*device_, queue, receiving, node, nullptr, pool),
-                          "set up a receive queue"));
-    RETURN_IF_ERROR(Check(rte_eth_tx_queue_setup(*device_, queue, sending, node, nullptr),
-                          "set up a transmit queue"));
-  }
-  return Check(rte_eth_dev_start(*device_), "start the device");
-}
-
-Status Port::Start(rte_mempool* pool) {
-  RETURN_IF_ERROR(Attach(pool));
-  rte_eth_dev_info info{};
-  RETURN_IF_ERROR(Check(rte_eth_dev_info_get(*device_, &info), "query the device"));
-  driver_ = info.driver_name;
-  queues_ = std::min({queues_, info.max_rx_queues, info.max_tx_queues});
-  RETURN_IF_ERROR(StartQueues(pool, info));
-  if (kernel_) return OkStatus();
-
-  rte_ether_addr address{};
-  RETURN_IF_ERROR(Check(rte_eth_macaddr_get(*device_, &address), "read the MAC address"));
-  mac_ = config_.mac.value_or(LoadRaw<MacAddress>(&address));
-  StoreRaw(&address, mac_);
-  // A device that cannot filter as asked must pass everything. Workers check each frame anyway.
-  if ((config_.mac && rte_eth_dev_default_mac_addr_set(*device_, &address) != 0) ||
-      rte_eth_allmulticast_enable(*device_) != 0) {
-    rte_eth_promiscuous_enable(*device_);
-  }
+  device_ = *std::move(device);
+  device_id_ = device_->id();
   return OkStatus();
 }
 
-bool Port::HasLink() const {
-  // The drivers for kernel interfaces never refresh their link state.
-  if (kernel_) return attached && kernel_->HasLink();
-  rte_eth_link link{};
-  return rte_eth_link_get_nowait(*device_, &link) == 0 && link.link_status == RTE_ETH_LINK_UP;
+StatusOr<Port::Restarted> Port::Filter() const {
+  rte_ether_addr own{};
+  RETURN_IF_ERROR(Check(rte_eth_macaddr_get(device_id_, &own), "read the MAC address"));
+  WantedFrames wanted = wanted_;
+  wanted.mac = config_.mac.value_or(LoadRaw<MacAddress>(&own));
+  // The link-local address stays that of the first start.
+  if (!wanted.link_local.is_v6()) wanted.link_local = LinkLocalOf(wanted.mac);
+  DpdkRemarks remarks;
+  const StatusOr<Multicast> multicast = ProgramFilters(device_id_, wanted, settings_.vlan_filter);
+  if (is_card_ || multicast.ok()) {
+    RETURN_IF_ERROR(remarks.Explain(multicast.status()));
+  } else {
+    LogDebug("port {}: {}", config_.name, Message(multicast.status()));
+  }
+  return Restarted{wanted.mac, multicast.value_or(Multicast::kUnfiltered)};
 }
 
-uint64_t Port::Missed() const {
-  rte_eth_stats stats{};
-  return attached && rte_eth_stats_get(*device_, &stats) == 0 ? stats.imissed + stats.ierrors : 0;
+void Port::Adopt(const Restarted& restarted) {
+  mac_ = restarted.mac;
+  multicast_ = restarted.multicast;
+}
+
+void Port::Describe() const {
+  std::string text = fmt::format("{} with {} for {}", driver_, Counted(queues(), "queue"),
+                                 Counted(workers_, "worker"));
+  if (is_card_) {
+    text += fmt::format(
+        "; steering {}, {} descriptors, packets of up to {} bytes{}, multicast {}{}, link state by "
+        "{}",
+        settings_.steering, ring_depth_, settings_.receive_mtu,
+        settings_.scatter ? " with scatter" : "", multicast_,
+        settings_.vlan_filter ? ", a VLAN filter" : "",
+        settings_.link_interrupts ? "interrupts" : "polling");
+  }
+  LogInfo("port {}: {}", config_.name, text);
+}
+
+Status Port::Start(rte_mempool* pool) {
+  pool_ = pool;
+  RETURN_IF_ERROR(Attach());
+  driver_ = device_->driver();
+  is_card_ = DriverTraits::Of(driver_).is_card;
+  const size_t free_before = rte_mempool_avail_count(pool);
+  const DeviceNeeds needs = {queues(), mtu_, !wanted_.vlans.empty(), PciCard::Find(config_.device)};
+  ASSIGN_OR_RETURN(settings_, NegotiateDevice(device_id_, needs, pool, "port " + config_.name));
+  // A driver may take fewer descriptors than it agreed to. The buffers that it took tell, within a
+  // few.
+  const size_t taken = (free_before - rte_mempool_avail_count(pool)) / queues();
+  ring_depth_ = settings_.rx_descriptors;
+  if (taken != 0) ring_depth_ = std::min(ring_depth_, RTE_ALIGN_CEIL(taken, 32));
+  if (!kernel_) {
+    ASSIGN_OR_RETURN(const Restarted started, Filter());
+    Adopt(started);
+    wanted_.link_local = LinkLocalOf(mac_);
+  }
+  Describe();
+  return OkStatus();
+}
+
+Status Port::Reopen() {
+  if (const std::unique_ptr<Device> old = std::move(device_)) RETURN_IF_ERROR(old->Remove());
+  missed_by_device_ = 0;
+  RETURN_IF_ERROR(Attach());
+  return StartDevice(device_id_, settings_, pool_);
+}
+
+StatusOr<Port::Restarted> Port::RestartCard() {
+  const bool resetting = health() == Device::Health::kNeedsReset;
+  const auto restart = [&]() -> StatusOr<Restarted> {
+    RETURN_IF_ERROR(resetting ? device_->Reset() : device_->Stop());
+    RETURN_IF_ERROR(StartDevice(device_id_, settings_, pool_));
+    return Filter();
+  };
+  StatusOr<Restarted> restarted = restart();
+  if (!restarted.ok()) device_->SetHealth(Device::Health::kNeedsReset);
+  return restarted;
+}
+
+std::pair<uint64_t, uint64_t> Port::DiscardWaiting() const {
+  std::pair<uint64_t, uint64_t> discarded;
+  for (uint16_t queue = 0; queue < queues(); ++queue) {
+    // More may keep coming.
+    for (size_t left = 2UL * kDescriptors; left != 0;) {
+      rte_mbuf* packets[32];
+      const size_t count = rte_eth_rx_burst(device_id_, queue, packets, std::size(packets));
+      for (size_t i = 0; i < count; ++i) discarded.second += packets[i]->pkt_len;
+      discarded.first += count;
+      rte_pktmbuf_free_bulk(packets, count);
+      left = count == std::size(packets) ? left - count : 0;
+    }
+  }
+  return discarded;
+}
+
+bool Port::PollLink() {
+  // The drivers for kernel interfaces never refresh their link state.
+  if (kernel_) return attached && kernel_->HasLink();
+  // A link whose state cannot be read counts as down.
+  const Device::Link link =
+      IsUsable() ? device_->ReadLink().value_or(Device::Link()) : Device::Link();
+  if (!is_card_) return link.up;
+  megabits_ = link.up ? link.megabits : 0;
+  longest_sleep = link.up ? SleepFor(ring_depth_, megabits_) : std::chrono::microseconds::max();
+  return link.up;
+}
+
+uint64_t Port::Missed() {
+  if (!IsUsable()) return missed_;
+  const uint64_t now = device_->ReadMissed().value_or(missed_by_device_);
+  const uint64_t before = std::exchange(missed_by_device_, now);
+  return missed_ += now >= before ? now - before : now;
+}
+
+Device::Statistics Port::DriverStatistics() const {
+  StatusOr<Device::Statistics> statistics = Device::Statistics();
+  if (IsUsable()) statistics = device_->ReadStatistics();
+  if (statistics.ok()) return *std::move(statistics);
+  LogDebug("port {}: {}", config_.name, Message(statistics.status()));
+  return {};
 }
 
 }  // namespace roost

@@ -1,4 +1,4 @@
-// A DPDK device with its queues.
+// A port of the config, and the device that serves it.
 //
 // Each pair of queues belongs to one worker. Threads that own no queue of a port send through its
 // hand-off ring, which the owner of the first queue drains.
@@ -7,17 +7,18 @@
 #include <rte_mempool.h>
 
 #include <atomic>
+#include <chrono>
 #include <cstdint>
 #include <memory>
 #include <optional>
 #include <string>
 
 #include "daemon/base/config.h"
+#include "daemon/ports/device.h"
+#include "daemon/ports/device_filters.h"
 #include "daemon/ports/kernel_interface.h"
 #include "daemon/ports/packet.h"
 #include "daemon/ports/ring.h"
-
-struct rte_eth_dev_info;
 
 namespace roost {
 
@@ -25,73 +26,109 @@ using PortId = uint8_t;
 
 class Port {
  public:
-  static constexpr uint16_t kDescriptors = 2048;
   static constexpr unsigned kHandOffSize = 1024;
 
-  // What a buffer holds beside a packet: Ethernet, two tags, and af_packet's own header.
-  static constexpr size_t kAroundPacket = 128;
-
-  // Learns what must be known before DPDK starts.
-  static StatusOr<std::unique_ptr<Port>> Plan(const PortConfig& config, PortId id, size_t workers);
-
-  Port(PortConfig config, PortId id, size_t workers);
+  // It knows only what the config and Linux say, as DPDK need not have started.
+  Port(const Config& config, PortId id);
   ~Port();
+
+  // Takes up the kernel interface, if the port has one.
+  Status Plan();
 
   // Attaches the device and starts its queues.
   Status Start(rte_mempool* pool);
 
-  // These follow a kernel interface. Only the first may be called while workers use the port.
+  // Takes the kernel interface's MTU, as far as the config and the buffers allow. True if that
+  // changed it.
+  bool FollowMtu();
 
-  // Takes the interface's MTU, as far as the config and the buffers allow. True if that changed it.
-  bool FollowMtu(const rte_mempool* pool);
+  // No worker may use the port during the rest of these.
 
   // Takes up the interface that now has the name, with its MAC address.
   Status Borrow();
 
   // Closes the device, and opens it on that interface. It waits for the kernel.
-  Status Restart(rte_mempool* pool);
+  Status Reopen();
+
+  // Stops a card, which most take their link down for.
+  Status StopCard() const { return device_->Stop(); }
+
+  // Starts it as before, after a reset if it has asked for one. Then Adopt what this gives.
+  struct Restarted {
+    MacAddress mac;
+    Multicast multicast;
+  };
+  StatusOr<Restarted> RestartCard();
+  void Adopt(const Restarted& restarted);
+
+  // Frees the frames that have been waiting. Returns how many they were, and their bytes.
+  std::pair<uint64_t, uint64_t> DiscardWaiting() const;
 
   const PortConfig& config() const { return config_; }
   PortId id() const { return id_; }
-  uint16_t device() const { return *device_; }
-  uint16_t queues() const { return queues_; }
-  size_t OwnerOf(uint16_t queue) const { return (queue + id_) % workers_; }
+  uint16_t device() const { return device_id_; }
+  uint16_t queues() const { return settings_.queues; }
   const MacAddress& mac() const { return mac_; }
   uint16_t mtu() const { return mtu_; }
   const std::string& driver() const { return driver_; }
+  bool is_card() const { return is_card_; }
+  const DeviceSettings& settings() const { return settings_; }
+  size_t ring_depth() const { return ring_depth_; }
+  Multicast multicast() const { return multicast_; }
+  rte_mempool* pool() const { return pool_; }
   const std::optional<KernelInterface>& kernel() const { return kernel_; }
   Ring<rte_mbuf*>& hand_off() { return hand_off_; }
 
-  // Only the control thread may ask these two.
-  bool HasLink() const;
-  uint64_t Missed() const;  // Frames that the device lost before a worker saw them.
+  // Where each worker has a queue, both directions of a flow reach one worker. Ports with fewer
+  // queues take the workers in turn.
+  size_t OwnerOf(uint16_t queue) const { return (queue + id_ * queues()) % workers_; }
+
+  // Only the control thread may ask these.
+  Device::Health health() const { return device_->health(); }  // Of a card.
+  bool PollLink();
+  uint32_t megabits() const { return megabits_; }  // Of a card's link; zero if unknown.
+  uint64_t Missed();                               // Frames lost before a worker saw them.
+  Device::Statistics DriverStatistics() const;
 
   // The operator's word, which the control thread keeps.
   bool enabled;
 
-  // False while the device is being replaced, or could not be. The control thread's too.
+  // False while the device is stopped or being replaced. The control thread's too.
   bool attached = true;
+  uint64_t resets = 0;
 
   // A worker that sees it set sees the device and the MAC address.
   std::atomic<bool> polled;
 
-  // A hint between threads, which orders nothing.
+  // Hints between threads, which order nothing.
   std::atomic<bool> saw_unfinished_checksum = false;
+  std::atomic<std::chrono::microseconds> longest_sleep = std::chrono::microseconds::max();
 
  private:
-  std::string DeviceArguments(const rte_mempool* pool) const;
-  Status Attach(const rte_mempool* pool);
-  Status StartQueues(rte_mempool* pool, const rte_eth_dev_info& info);
+  std::string DeviceArguments() const;
+  Status Attach();
+  StatusOr<Restarted> Filter() const;
+  void Describe() const;
+  bool IsUsable() const { return attached && device_->health() == Device::Health::kFine; }
 
   PortConfig config_;
   PortId id_;
   size_t workers_;
-  uint16_t queues_;
+  uint16_t device_id_ = 0;
   uint16_t mtu_;
-  int kernel_mtu_ = 0;  // When it was last looked at.
   MacAddress mac_{};
+  DeviceSettings settings_;
+  int kernel_mtu_ = 0;  // When it was last looked at.
   std::string driver_;
-  std::optional<uint16_t> device_;
+  bool is_card_ = false;
+  WantedFrames wanted_;
+  Multicast multicast_ = Multicast::kAll;
+  size_t ring_depth_ = kDescriptors;
+  uint32_t megabits_ = 0;
+  uint64_t missed_ = 0;
+  uint64_t missed_by_device_ = 0;  // When it was last asked.
+  rte_mempool* pool_ = nullptr;
+  std::unique_ptr<Device> device_;
   std::optional<KernelInterface> kernel_;
   Ring<rte_mbuf*> hand_off_{kHandOffSize};
 };

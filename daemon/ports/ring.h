@@ -7,6 +7,7 @@
 #include <span>
 #include <type_traits>
 
+#include "daemon/ports/dpdk_result.h"
 #include "lib/base/pages.h"
 
 namespace roost {
@@ -19,8 +20,8 @@ class Ring {
   // `size` is a power of two. Producers in the relaxed mode do not wait for one that is descheduled
   // in mid-push, which matters where threads share a CPU.
   explicit Ring(unsigned size) : memory_(rte_ring_get_memsize_elem(sizeof(T), size)) {
-    rte_ring_init(ring(), "", size, RING_F_MP_RTS_ENQ | RING_F_SC_DEQ);
-    rte_ring_set_prod_htd_max(ring(), size);
+    Insist(rte_ring_init(ring(), "", size, RING_F_MP_RTS_ENQ | RING_F_SC_DEQ), "make a ring");
+    Insist(rte_ring_set_prod_htd_max(ring(), size), "relax a ring");
   }
 
   // Each returns how many it moved.

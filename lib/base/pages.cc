@@ -1,7 +1,13 @@
 #include "lib/base/pages.h"
 
+#include <fmt/format.h>
+#include <linux/mempolicy.h>
 #include <sys/mman.h>
+#include <sys/syscall.h>
+#include <unistd.h>
 
+#include <array>
+#include <bit>
 #include <cstdlib>
 #include <new>
 
@@ -16,6 +22,34 @@ char* Map(size_t bytes, int flags) {
   void* data =
       mmap(nullptr, bytes, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS | flags, -1, 0);
   return data == MAP_FAILED ? nullptr : static_cast<char*>(data);
+}
+
+// Whether this thread may take memory from only some of the NUMA nodes.
+bool IsHeldToNodes() {
+  constexpr size_t kNodes = 64;
+  int policy = MPOL_DEFAULT;
+  uint64_t allowed = 0;
+  if (syscall(SYS_get_mempolicy, &policy, nullptr, 0, nullptr, 0) != 0 ||
+      syscall(SYS_get_mempolicy, nullptr, &allowed, kNodes + 1, nullptr, MPOL_F_MEMS_ALLOWED) !=
+          0) {
+    return false;
+  }
+  if ((policy & ~MPOL_MODE_FLAGS) == MPOL_BIND) return true;
+  std::array<char, 64> other{};
+  fmt::format_to_n(other.begin(), other.size() - 1, "/sys/devices/system/node/node{}",
+                   std::countr_one(allowed));
+  return access(other.data(), F_OK) == 0;
+}
+
+// Linux promises reserved pages without regard to nodes, and sends SIGBUS for one that it then
+// cannot supply. So a thread that is held to some nodes takes them at once.
+char* MapReserved(size_t bytes) {
+  constexpr int kTwoMegabytes = 21 << MAP_HUGE_SHIFT;
+  char* const mapped = Map(bytes, MAP_HUGETLB | kTwoMegabytes);
+  if (mapped == nullptr || !IsHeldToNodes() || madvise(mapped, bytes, MADV_POPULATE_WRITE) == 0)
+    return mapped;
+  munmap(mapped, bytes);
+  return nullptr;
 }
 
 // The kernel backs only aligned ranges with transparent huge pages.
@@ -38,8 +72,7 @@ size_t Pages::MappedSize(size_t bytes) {
 
 Pages::Pages(size_t bytes) : bytes_(MappedSize(bytes)) {
   if (bytes_ == 0) return;
-  constexpr int kTwoMegabytes = 21 << MAP_HUGE_SHIFT;
-  if (bytes_ >= kHugePage) data_ = Map(bytes_, MAP_HUGETLB | kTwoMegabytes);
+  if (bytes_ >= kHugePage) data_ = MapReserved(bytes_);
   if (data_ != nullptr) return;
   data_ = memory::Take(bytes_, [this]() -> void* {
     source_ = kMapped;

@@ -30,11 +30,6 @@ constexpr uint32_t kOverrideFlag = 1U << 29;
 
 constexpr Uint128 kLinkMulticast = Uint128{0xff02} << 112;
 
-IpAddress SolicitedNodeOf(const IpAddress& address) {
-  return Address<Ipv6>::FromNumber(kLinkMulticast | 0x1ff000000 |
-                                   (address.As<Ipv6>().number() & 0xffffff));
-}
-
 DiscoveryFrame BuildArp(const Discovery& message, const MacAddress& own_mac,
                         const std::optional<MacAddress>& to) {
   const bool is_reply = !message.is_question && to;
@@ -138,6 +133,11 @@ IpAddress LinkLocalOf(const MacAddress& mac) {
   const auto& m = mac.bytes;
   return Address<Ipv6>{{0xfe, 0x80, 0, 0, 0, 0, 0, 0, static_cast<uint8_t>(m[0] ^ 2), m[1], m[2],
                         0xff, 0xfe, m[3], m[4], m[5]}};
+}
+
+IpAddress SolicitedNodeOf(const IpAddress& address) {
+  return Address<Ipv6>::FromNumber(kLinkMulticast | 0x1ff000000 |
+                                   (address.As<Ipv6>().number() & 0xffffff));
 }
 
 MacAddress MulticastMacOf(const IpAddress& group) {

@@ -43,6 +43,7 @@ DiscoveryFrame BuildDiscovery(const Discovery& message, const MacAddress& own_ma
 // By modified EUI-64.
 IpAddress LinkLocalOf(const MacAddress& mac);
 
+IpAddress SolicitedNodeOf(const IpAddress& address);
 MacAddress MulticastMacOf(const IpAddress& group);
 
 }  // namespace roost

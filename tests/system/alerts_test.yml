@@ -55,6 +55,19 @@ tests:
             exp_annotations: {summary: "a drops packets for tx_full"}
   - interval: 1m
     input_series:
+      - {series: 'roost_port_rx_missed_total{instance="a", port="wan"}', values: 0+0x9 0+6000x20}
+      - {series: 'roost_port_up{instance="a", port="wan"}', values: 1+0x30}
+      - {series: 'roost_port_rx_missed_total{instance="a", port="off"}', values: 0+6000x30}
+      - {series: 'roost_port_up{instance="a", port="off"}', values: 0+0x30}
+    alert_rule_test:
+      - {alertname: RoostPortMissesPackets, eval_time: 9m}
+      - alertname: RoostPortMissesPackets
+        eval_time: 25m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a, port: wan}
+            exp_annotations: {summary: "Port wan on a loses frames before a worker sees them"}
+  - interval: 1m
+    input_series:
       - {series: 'roost_gateway_silent{instance="a", port="wan", gateway="192.0.2.9"}', values: _x10 1+0x20}
     alert_rule_test:
       - {alertname: RoostGatewaySilent, eval_time: 9m}

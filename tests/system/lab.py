@@ -17,6 +17,7 @@ import select
 import resource
 import signal
 import socket
+import struct
 import subprocess
 import threading
 import time
@@ -33,6 +34,7 @@ FAR4, FAR6 = "203.0.113.0/24", "2001:db8:f::/48"
 LINKS = {"lan": ("192.0.2.", "2001:db8:1::"), "wan": ("198.51.100.", "2001:db8:2::"),
          "alt": ("198.18.0.", "2001:db8:3::")}
 CLONE_NEWNET = 0x40000000
+SOL_PACKET, PACKET_AUXDATA, TP_STATUS_VLAN_VALID = 263, 8, 0x10
 _numbers = itertools.count()
 
 
@@ -46,8 +48,8 @@ def wait_for(condition, seconds=15):
 
 def run(*command, check=True, **options):
     options.setdefault("text", True)
-    done = subprocess.run([str(word) for word in command], capture_output=True, timeout=60,
-                          **options)
+    options.setdefault("timeout", 60)
+    done = subprocess.run([str(word) for word in command], capture_output=True, **options)
     assert not check or done.returncode == 0, f"{command}: {done.stdout} {done.stderr}"
     return done
 
@@ -95,6 +97,16 @@ class Host:
         made.setsockopt(socket.SOL_SOCKET, 33, 64 << 20)  # SO_RCVBUFFORCE
         return made
 
+    def join(self, port, mtu=1500):
+        """Takes its place on the port's link, through eth0."""
+        v4, v6 = LINKS[port]
+        self.ip(f"link set eth0 address {host_mac(port)} mtu {mtu} up", f"address add {v4}2/24 dev eth0",
+                f"address add {v6}2/64 dev eth0 nodad", f"route add default via {v4}1",
+                f"route add ::/0 via {v6}1")
+
+    def hold_far_addresses(self):
+        self.ip(f"route add local {FAR4} dev lo", f"route add local {FAR6} dev lo")
+
     def pings(self, address, *flags, wait=2):
         return self.run("ping", "-c1", f"-W{wait}", *flags, address, check=False).returncode == 0
 
@@ -111,6 +123,7 @@ class Wire:
     def __init__(self, host):
         self.socket = host.socket(socket.AF_PACKET, socket.SOCK_RAW, 0)
         self.socket.bind(("eth0", 3))
+        self.socket.setsockopt(SOL_PACKET, PACKET_AUXDATA, 1)
 
     def send(self, *frames):
         for frame in frames:
@@ -120,7 +133,10 @@ class Wire:
         """The frames that have come in, once none has for `quiet` seconds."""
         frames = []
         while select.select([self.socket], [], [], quiet)[0]:
-            frame, address = self.socket.recvfrom(65536)
+            frame, ((_, _, details),), _, address = self.socket.recvmsg(65536, 64)
+            status, tag, kind = struct.unpack("I12xHH", details)
+            if status & TP_STATUS_VLAN_VALID:  # Linux has taken the tag off.
+                frame = frame[:12] + struct.pack("!HH", kind, tag) + frame[12:]
             if address[2] != socket.PACKET_OUTGOING:
                 frames.append(frame)
         return frames
@@ -317,19 +333,16 @@ class Lab:
         self.left, self.right, self.spare = (self.attach(port, (mtus or {}).get(port, 1500))
                                              for port in LINKS)
         for host in (self.right, self.spare):
-            host.ip(f"route add local {FAR4} dev lo", f"route add local {FAR6} dev lo")
+            host.hold_far_addresses()
         return self
 
     def attach(self, port, mtu):
         host = self.host()
-        v4, v6 = LINKS[port]
         self.router.ip(f"link add {port} address {router_mac(port)} mtu {mtu} type veth "
                        f"peer name eth0 address {host_mac(port)} mtu {mtu} netns {host.name}",
                        f"link set {port} up")
         host.run("ethtool", "-K", "eth0", "tx", "off")
-        host.ip("link set eth0 up", f"address add {v4}2/24 dev eth0",
-                f"address add {v6}2/64 dev eth0 nodad", f"route add default via {v4}1",
-                f"route add ::/0 via {v6}1")
+        host.join(port, mtu)
         return host
 
     def start(self, each_port="", mtus=None, **settings):

@@ -1,9 +1,12 @@
 """A port follows its kernel interface."""
+import re
+import signal
+
 import pytest
 from scapy.layers.inet import IP, UDP
 from scapy.layers.l2 import Dot1AD, Dot1Q, Ether
 
-from lab import LINKS, Sink, Wire, host_mac, port_config, router_mac, wait_for
+from lab import LINKS, Sink, Wire, host_mac, port_config, router_mac, send_udp, wait_for
 
 PEERS = ("198.51.100.2", "2001:db8:2::2")
 DRIVERS = pytest.mark.parametrize("driver", ['driver = "af_packet"', 'driver = "af_xdp"'])
@@ -72,3 +75,34 @@ def test_a_service_tag_is_not_a_vlan(lab, driver):
         wire.send(Ether(src=host_mac("lan"), dst=router_mac("lan")) / tag
                   / IP(src="192.0.2.2", dst=PEERS[0]) / UDP(sport=source_port, dport=9))
     assert sink.collect(0.5) == [2003] and roost.drops("unknown_ethertype") == before + 3
+
+
+@DRIVERS
+def test_frames_that_found_no_room_are_counted(lab, driver):
+    roost = lab.start(driver)
+    assert lab.left.pings(PEERS[0])
+    frame = bytes(Ether(src=host_mac("lan"), dst=router_mac("lan"), type=0x9000)) + bytes(50)
+    before = roost.stats()["ports"]["lan"]["rx_packets"]
+    roost.process.send_signal(signal.SIGSTOP)
+    try:
+        Wire(lab.left).send(*[frame] * 10_000)
+    finally:
+        roost.process.send_signal(signal.SIGCONT)
+
+    def seen():
+        port = roost.stats()["ports"]["lan"]
+        return port["rx_missed"] > 5000 and port["rx_packets"] + port["rx_missed"] - before
+
+    wait_for(lambda: 10_000 <= seen() < 10_020)
+    assert re.search(r"port lan:\n(  .*\n)*  rx_good_packets +[1-9]", roost.ctl("stats --driver"))
+
+
+def test_what_came_while_a_port_was_down_is_not_forwarded(lab):
+    roost, sink = lab.start(), Sink(lab.right, 9)
+    assert lab.left.pings(PEERS[0])
+    roost.ctl("port set lan down")
+    send_udp(lab.left, PEERS[0], 9, range(2000, 2050))
+    roost.ctl("port set lan up")
+    send_udp(lab.left, PEERS[0], 9, [3000])
+    assert sink.collect(0.5) == [3000] and roost.drops("link_down") >= 50
+    wait_for(lambda: roost.unaccounted() == 0)

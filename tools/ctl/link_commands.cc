@@ -32,6 +32,12 @@ std::string FormatPort(const Json& port) {
        {"mac", "mtu", "port", "vlan", "interface", "device", "driver", "queues", "host"}) {
     if (port.contains(field)) text += fmt::format(" {} {}", field, Escape(TextOf(port[field])));
   }
+  if (port.contains("card")) {
+    text += "\n   ";
+    for (const auto& item : port["card"].items()) {
+      if (!item.value().is_null()) text += fmt::format(" {} {}", item.key(), TextOf(item.value()));
+    }
+  }
   for (const Json& address : port.at("addresses")) text += "\n    " + TextOf(address);
   return text;
 }

@@ -10,6 +10,18 @@ std::string Size(const Json& object, const char* name) {
   return HumanBytes(object.at(name).get<uint64_t>());
 }
 
+void PrintDriverStats(const Json& ports) {
+  for (const auto& port : ports.items()) {
+    fmt::print("\nport {}:\n", port.key());
+    const Json driver = port.value().value("driver", Json::object());
+    for (const auto& item : driver.items()) {
+      if (item.value() != 0)
+        fmt::print("  {:<40} {:>15}\n", Escape(item.key()),
+                   WithCommas(item.value().get<uint64_t>()));
+    }
+  }
+}
+
 }  // namespace
 
 Status ShowStats(const Arguments& arguments) {
@@ -53,6 +65,7 @@ Status ShowStats(const Arguments& arguments) {
           fmt::format("\n  {:<20} {:>15}", item.key(), WithCommas(item.value().get<uint64_t>()));
   }
   fmt::print("drops:{}\n", drops.empty() ? " none" : drops);
+  if (arguments.Has("--driver")) PrintDriverStats(stats.at("ports"));
   return OkStatus();
 }
 
