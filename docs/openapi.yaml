@@ -480,12 +480,22 @@ components:
       required: [name, link, enabled, mac, mtu, addresses]
       properties:
         link: {enum: [up, down]}
+        card:
+          description: What was chosen for a PCI card; cards.md explains it
+          required: [megabits, steering, descriptors, receive_mtu, scatter, multicast, vlan_filter,
+                     link_interrupts, buffer_node, idle_sleep_us]
+          properties:
+            steering: {enum: [none, device, rss, symmetric-rss]}
+            multicast: {enum: [all, listed, promiscuous, unfiltered, none]}
         addresses: {type: array, items: {type: string}}
     Stats:
       required: [version, vectors, huge_pages, durable, healthy, uptime_seconds, ports, drops, local,
                  workers, routes, flows, next_hop_groups, rules, neighbours, transactions, memory]
       properties:
-        ports: {additionalProperties: {required: [up, rx_packets, rx_bytes, rx_missed, tx_packets, tx_bytes]}}
+        ports:
+          additionalProperties:
+            required: [up, rx_packets, rx_bytes, rx_missed, tx_packets, tx_bytes, resets, driver]
+            properties: {driver: {description: The driver's own counters, additionalProperties: {type: integer}}}
         drops: {additionalProperties: {type: integer}}
         local: {required: [delivered, originated, fragmented]}
         workers: {items: {required: [cpu, packets, busy_seconds, idle_seconds]}}

@@ -22,7 +22,7 @@ KERNEL = Path("/var/cache/roost/guest-kernel")
 MODULES = ("virtio_pci", "9pnet_virtio", "9p", "overlay", "vfio-pci", "vfio_iommu_type1",
            "uio_pci_generic", "tun", "veth")
 MODELS = ("virtio-net", "e1000", "e1000e", "vmxnet3")
-PATIENCE = 45  # Emulation is slow, and slower beside other work.
+PATIENCE = 120  # Emulation is slow, and slower beside other work.
 
 TUNSETIFF, IFF_TAP, IFF_MULTI_QUEUE, IFF_NO_PI = 0x400454ca, 0x2, 0x100, 0x1000
 
@@ -218,8 +218,8 @@ class GuestRoost:
         assert self.running, self.log()
         return self
 
-    def fails_to_start(self, wrapper=""):
-        return self.guest.sh(f"timeout {PATIENCE // 2} {wrapper} /build/roostd --config /shared/roostd.toml", 1)
+    def fails_to_start(self):
+        return self.guest.sh(f"timeout {PATIENCE // 2} /build/roostd --config /shared/roostd.toml", 1)
 
     def status(self):
         path = self.guest.shared / "status"

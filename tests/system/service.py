@@ -102,7 +102,8 @@ def test_the_errors_name_the_drop_ins_that_help(package):
         service = Service(guest, package,
                           rest='[[port]]\nname = "xdp"\ninterface = "veth0"\ndriver = "af_xdp"\n')
         guest.bind(guest.cards.values(), "uio_pci_generic")
-        guest.sh("sysctl vm.nr_hugepages=200; ip link add veth0 up type veth peer veth1; ip link set veth1 up")
+        guest.sh("sysctl vm.nr_hugepages=200")
+        guest.sh("ip link add veth0 up type veth peer veth1; ip link set veth1 up")
         assert "which the service lacks" in guest.sh("roostd --check")
         guest.sh("systemctl start roostd", status=1)
         remedies = set(re.findall("error: .* mend it with: (.*)", service.log()))

@@ -26,7 +26,8 @@ def check_vlan(left, right, size):
     with wire.socket, sink.socket:
         wire.send(question)
         assert comes(lambda frame: ICMPv6ND_NA in frame)
-        wire.send(tagged / IP(src="198.19.7.2", dst="198.51.100.2") / UDP(sport=7, dport=9) / Raw(bytes(size - 28)))
+        wire.send(tagged / IP(src="198.19.7.2", dst="198.51.100.2") / UDP(sport=7, dport=9)
+                  / Raw(bytes(size - 28)))
         assert wait_for(sink.collect) == [7]
         with right.socket(socket.AF_INET6, socket.SOCK_DGRAM) as sender:
             sender.sendto(bytes(size - 48), ("2001:db8:7::2", 9))

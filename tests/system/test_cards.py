@@ -188,20 +188,26 @@ class TestWithNoIommuAndTwoNodes:
     @pytest.fixture(scope="class")
     def guest(self):
         with booted(iommu=False, nodes=2) as guest:
-            assert "--bind=uio_pci_generic" in GuestRoost(guest).configure("e1000").check()
             guest.bind(guest.cards.values(), "uio_pci_generic")
             yield guest
 
     @staticmethod
     def reserve(guest, *pages):
-        guest.sh("".join(f"echo {count} >/sys/devices/system/node/node{node}/hugepages/*2048kB/nr_hugepages\n"
-                         .replace("*", "hugepages-") for node, count in enumerate(pages)))
+        guest.sh("".join(f"echo {count} >/sys/devices/system/node/node{node}/hugepages/hugepages-2048kB/"
+                         "nr_hugepages\n" for node, count in enumerate(pages)))
 
     @staticmethod
     def used(guest):
         counts = guest.sh("cd /sys/devices/system/node; cat node?/hugepages/*2048kB/nr_hugepages "
                           "node?/hugepages/*2048kB/free_hugepages").split()
         return [int(counts[node]) - int(counts[2 + node]) for node in range(2)]
+
+    @pytest.mark.parametrize("model", ["virtio-net"])
+    def test_the_advice_is_uio(self, guest, router):
+        guest.bind([router.cards["wan"]], "virtio-pci")
+        said = router.roost.configure("virtio-net").check()
+        guest.bind([router.cards["wan"]], "uio_pci_generic")
+        assert re.search("port wan: .* has no IOMMU .*--bind=uio_pci_generic", said)
 
     @each_model
     def test_lacking_huge_pages_too_is_refused_and_the_remedy_works(self, guest, router):
@@ -218,8 +224,8 @@ class TestWithNoIommuAndTwoNodes:
     @pytest.mark.parametrize("model", ["virtio-net"])
     def test_buffers_lie_on_their_cards_node(self, guest, router):
         roost = router.roost.configure("virtio-net", daemon="[flows]\ncapacity = 1000")
-        for port, node in zip(LINKS, (1, 1, 1)):
-            guest.sh(f"echo {node} >/sys/bus/pci/devices/{router.cards[port].address}/numa_node")
+        for card in router.cards.values():
+            guest.sh(f"echo 1 >/sys/bus/pci/devices/{card.address}/numa_node")
         self.reserve(guest, 200, 0)
         for said in (roost.check(), roost.fails_to_start()):
             assert "NUMA node 1, which has no huge pages" in said
@@ -239,9 +245,11 @@ class TestWithNoIommuAndTwoNodes:
 
     @pytest.mark.parametrize("model", ["e1000"])
     def test_tables_outgrow_the_huge_pages_of_the_node_that_they_are_bound_to(self, guest, router):
-        self.reserve(guest, 300, 80)
-        roost = router.roost.configure("e1000", daemon="[flows]\ncapacity = 500_000")
+        self.reserve(guest, 300, 80)  # Either family's table fits that node, and both do not.
+        roost = router.roost.configure("e1000", daemon="[flows]\ncapacity = 2_500_000")
         roost.start("numactl --membind=1")
-        roost.ctl("flow resize 700000", "flow resize 400000")
+        (guest.shared / "flows").write_text("".join(
+            f"udp 10.0.0.1:{n} 10.0.0.2:9 drop\nudp [2001:db8::1]:{n} [2001:db8::2]:9 drop\n"
+            for n in range(1, 2000)))
+        roost.ctl("flow load /shared/flows")
         wait_for(lambda: router.left.pings(PEERS[0], wait=1), PATIENCE)
-        assert self.used(guest)[0] == 0

@@ -89,7 +89,8 @@ def test_mlx5_stays_with_linux_and_vfio_takes_a_group_whole(lab):
     said = check(lab, lab.host(), card_ports(3), pretend(lab, [
         mellanox | {"driver": Path("mlx5_core")}, mellanox | {"driver": Path("vfio-pci")},
         {"vendor": "0x8086", "device": "0x1572", "driver": Path("vfio-pci"), "iommu_group": Path("901"),
-         "901/devices/0000:03:00.1/driver": Path("i40e"), "901/devices/0000:00:01.0/driver": Path("pcieport")}]))
+         "901/devices/0000:03:00.1/driver": Path("i40e"),
+         "901/devices/0000:00:01.0/driver": Path("pcieport")}]))
     assert "port p0" not in said and "--bind=mlx5_core 0000:02:00.0" in said
     assert "port p2: its IOMMU group also holds 0000:03:00.1, which" in said
     assert "port p2: cannot open /dev/vfio/901" in said

@@ -214,8 +214,8 @@ def test_memory_runs_out_at_each_allocation_of_a_transaction_in_turn(lab, name):
     roost.start(*preloading("scarce_memory", SCARCE_MEMORY=control))
     roost.ctl("route add blackhole 10.9.0.0/16")
     request = REQUESTS[name] or ("POST", "/v1/restore", roost.request("GET", "/v1/backup")[1])
-    for command in ("route del 10.9.0.0/16", "route add 10.1.0.0/16 via 192.0.2.9", "rule add 1 dport 9 via 192.0.2.8",
-                    "flow add udp 10.0.0.1:1 10.0.0.2:9 reject"):
+    for command in ("route del 10.9.0.0/16", "route add 10.1.0.0/16 via 192.0.2.9",
+                    "rule add 1 dport 9 via 192.0.2.8", "flow add udp 10.0.0.1:1 10.0.0.2:9 reject"):
         roost.ctl(command)
     backup = roost.request("GET", "/v1/backup")[1]
     addresses = lines("10.1.0.1", "10.2.0.1", "2001:db8:7::1", "2001:db8:8::1")

@@ -92,7 +92,8 @@ def test_a_card_keeps_all_that_it_does_not_refuse(card, words, queues, steering,
     assert f"with {queues} queue" in roost.log() and f"steering {steering}" in roost.ctl("port show")
 
 
-@pytest.mark.parametrize("words, multicast", [("untrusted", "listed"), ("lying", "all"), ("no-groups", "all")])
+@pytest.mark.parametrize("words, multicast", [
+    ("untrusted", "listed"), ("lying", "all"), ("no-groups", "all")])
 def test_neighbours_find_a_card_that_filters_multicast(lab, card, words, multicast):
     card.start(words, rest=VLAN)
     assert card.shown()["card"]["multicast"] == multicast
