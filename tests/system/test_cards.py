@@ -253,3 +253,6 @@ class TestWithNoIommuAndTwoNodes:
             for n in range(1, 2000)))
         roost.ctl("flow load /shared/flows")
         wait_for(lambda: router.left.pings(PEERS[0], wait=1), PATIENCE)
+        # No page is only promised.
+        mapped = guest.sh("grep anon_hugepage /proc/$(cat /shared/pid)/numa_maps").splitlines()
+        assert all("N1=" in line for line in mapped)
