@@ -132,6 +132,7 @@ class Daemon {
 
 Status CheckOnly(const std::string& path) {
   ASSIGN_OR_RETURN(const Config config, LoadConfig(path));
+  for (const std::string& warning : config.warnings) LogWarning("{}", warning);
   for (const Finding& finding : Hardware::Examine(WithCpus(config))) LogWarning("{}", finding.text);
   fmt::print("{} is valid\n", Escape(path));
   return OkStatus();
@@ -147,6 +148,7 @@ Status Run(const std::string& path) {
   ASSIGN_OR_RETURN(Config config, LoadConfig(path));
   config = WithCpus(config);
   SetLogLevel(config.log_level);
+  for (const std::string& warning : config.warnings) LogWarning("{}", warning);
   StartAllocator();
   RETURN_IF_ERROR(CheckMemory(config));
   ASSIGN_OR_RETURN(const auto socket, ManagementSocket::Claim(config.socket));

@@ -57,21 +57,33 @@ core = declare_dependency(
 )
 
 # Parsers of users' files. The daemon, which is privileged, does not link them.
-file_deps = [core, dependency('libarchive'), dependency('zlib'), pcap]
+file_deps = [core, dependency('libarchive'), dependency('zlib'), pcap, threads]
 file_formats = declare_dependency(
   dependencies: file_deps,
   link_with: static_library(
     'file_formats',
+    'formats/packets/link_layer.cc',
     'formats/packets/packet_file.cc',
+    'formats/packets/pcapng_reader.cc',
     'formats/routes/bgp_view.cc',
+    'formats/routes/bgpdump.cc',
+    'formats/routes/bird.cc',
+    'formats/routes/coverage.cc',
     'formats/routes/csv.cc',
+    'formats/routes/delegations.cc',
+    'formats/routes/ipset.cc',
+    'formats/routes/json_forms.cc',
+    'formats/routes/json_routes.cc',
     'formats/routes/mrt.cc',
     'formats/routes/prefix_fields.cc',
     'formats/routes/route_file.cc',
     'formats/routes/route_list.cc',
+    'formats/routes/text_routes.cc',
     'formats/rules/rule_file.cc',
     'formats/text/input.cc',
+    'formats/text/json_reader.cc',
     'formats/text/line_reader.cc',
+    'formats/text/text_decoder.cc',
     dependencies: file_deps,
   ),
 )

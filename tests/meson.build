@@ -11,6 +11,7 @@ if gtest.found()
     'unit/net_test.cc',
     'unit/placement_test.cc',
     'unit/route_file_test.cc',
+    'unit/route_formats_test.cc',
     'unit/rule_file_test.cc',
     'unit/rule_set_test.cc',
     'unit/table_test.cc',

@@ -11,8 +11,10 @@ command_line = declare_dependency(
 roostctl_deps = [command_line, dependency('libcurl')]
 roostctl_sources = files(
   'ctl/client.cc',
+  'ctl/completion.cc',
   'ctl/explain_commands.cc',
   'ctl/link_commands.cc',
+  'ctl/load_summary.cc',
   'ctl/main.cc',
   'ctl/policy_commands.cc',
   'ctl/route_commands.cc',

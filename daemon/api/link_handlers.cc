@@ -24,6 +24,7 @@ StatusOr<Delta::NeighbourRow> ReadNeighbour(const Appliance& appliance, const Js
     row.dev = interfaces[*subnet].name;
   }
   if (!adding && appliance.statics.entries.contains({row.dev, row.address})) return row;
+  row.dev = interfaces.PortBehind(row.dev);
   ASSIGN_OR_RETURN(const InterfaceId interface, interfaces.Find(row.dev));
   if (interfaces.OwnerOf(row.address, interface))
     return Invalid("{} is the appliance's own address", row.address);

@@ -139,7 +139,9 @@ Task<Status> GetRoutes(Appliance& appliance, Exchange& exchange) {
 
 Task<Status> WriteRoute(Appliance& appliance, Exchange& exchange) {
   CO_ASSIGN_OR_RETURN(const Json json, co_await ReadJson(exchange));
-  CO_ASSIGN_OR_RETURN(const Route route, RouteFromJson(json));
+  CO_ASSIGN_OR_RETURN(Route route, RouteFromJson(json));
+  for (NextHop& hop : route.target.nexthops)
+    hop.dev = appliance.dataplane.interfaces.PortBehind(hop.dev);
   const bool removes = exchange.method() == "DELETE";
   const Expect expect = removes                       ? Expect::kPresent
                         : exchange.method() == "POST" ? Expect::kAbsent
@@ -158,6 +160,8 @@ Task<Status> LoadRoutes(Appliance& appliance, Exchange& exchange) {
   const auto take = [&](std::string_view line, uint32_t number) { return load.Take(line, number); };
   CO_RETURN_IF_ERROR(co_await exchange.ReadLines(take));
   if (flags.replace) change.ReplaceStagedTags();
+  if (flags.replace && !flags.allow_empty)
+    CO_RETURN_IF_ERROR(co_await change.CheckEachTagKeepsSome());
   if (flags.replace && change.empty()) CO_RETURN_IF_ERROR(change.ReplaceTag(tag));
   co_return co_await CommitLoad(appliance, exchange, change, flags);
 }

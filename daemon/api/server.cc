@@ -60,7 +60,7 @@ const Endpoint kEndpoints[] = {
     {"POST", "/v1/classify", api::PostClassify, {"iif"}},
     {"GET", "/v1/capture", api::GetCapture, {"port", "filter", "count"}},
     {"GET", "/v1/backup", api::GetBackup},
-    {"POST", "/v1/restore", api::PostRestore},
+    {"POST", "/v1/restore", api::PostRestore, {"dry_run"}},
 };
 
 Task<Status> GetIndex(Appliance& /*appliance*/, Exchange& exchange) {

@@ -67,17 +67,20 @@ Task<Status> GetBackup(Appliance& appliance, Exchange& exchange) {
 }
 
 Task<Status> PostRestore(Appliance& appliance, Exchange& exchange) {
+  CO_ASSIGN_OR_RETURN(const bool dry_run, exchange.target().Flag("dry_run"));
   CO_ASSIGN_OR_RETURN(std::string bytes, co_await exchange.ReadBody(INT32_MAX));
   StatusOr<std::unique_ptr<Store>> backup;
   const auto open = [&] { backup = Store::OpenBackup(bytes); };
   co_await appliance.loop.WaitForDisk(open);
   CO_RETURN_IF_ERROR(backup.status());
-  CO_ASSIGN_OR_RETURN(const RestoredRows rows, co_await Restore(appliance, **backup));
+  CO_ASSIGN_OR_RETURN(const Restored restored, co_await Restore(appliance, **backup, dry_run));
+  const RestoredRows& rows = restored.rows;
   Json answer;
   answer["routes"] = rows.routes;
   answer["flows"] = rows.flows;
   answer["rules"] = rows.rules;
   answer["neighbours"] = rows.neighbours;
+  for (const auto& [kind, tally] : restored.changes) answer["changes"][kind] = TallyJson(tally);
   co_return co_await Reply(exchange, answer);
 }
 

@@ -8,6 +8,7 @@
 #include <cerrno>
 #include <cstring>
 #include <fstream>
+#include <map>
 #include <set>
 
 #include "daemon/base/config_section.h"
@@ -141,7 +142,23 @@ class ConfigReader {
     };
   }
 
-  Status AddAddress(InterfaceConfig& interface, const std::string& text) {
+  void Doubt(const InterfaceConfig& interface, const IpPrefix& own, bool has_length,
+             const std::string& place) {
+    if (!has_length) {
+      config_.warnings.push_back(
+          fmt::format("{0}: {1} has no length, so no neighbour is on its link; write {1}/{2} or "
+                      "the like, or {3} if that is meant",
+                      place, own.address, own.is_v6() ? 64 : 24, own));
+    }
+    if (own.is_v6() && own.address.IsLinkLocal()) return;
+    const std::string& first = subnets_.try_emplace(own.Network(), interface.name).first->second;
+    if (first == interface.name) return;
+    config_.warnings.push_back(fmt::format(
+        "{0}: the subnet {1} is on both {2} and {3}; {3} is used for it only while {2} is down",
+        place, own.Network(), first, interface.name));
+  }
+
+  Status AddAddress(InterfaceConfig& interface, const std::string& text, const std::string& place) {
     ASSIGN_OR_RETURN(const IpPrefix own, ParseInterfaceAddress(text));
     if (!own.address.IsUnicast()) return Invalid("{} is not a unicast address", own.address);
     if (!own.is_v6() && own.length < 31 &&
@@ -151,6 +168,7 @@ class ConfigReader {
     if (own.is_v6() && interface.mtu.value_or(UINT16_MAX) < Ipv6Header::kLeastMtu) {
       return Invalid("IPv6 needs an MTU of at least {}", Ipv6Header::kLeastMtu);
     }
+    Doubt(interface, own, text.find('/') != std::string::npos, place);
     interface.addresses.push_back(own);
     const bool per_link = own.is_v6() && own.address.IsLinkLocal();
     return Claim("address", ToString(own.address) + (per_link ? "%" + interface.name : ""));
@@ -165,8 +183,9 @@ class ConfigReader {
       return name == "lo" ? Invalid("'lo' is reserved") : Claim("name", name);
     });
     section.Number("mtu", 68, 16'000, interface.mtu);
-    section.Strings("addresses",
-                    [&](const std::string& text) { return AddAddress(interface, text); });
+    section.Strings("addresses", [&](const std::string& text) {
+      return AddAddress(interface, text, section.PlaceOf("addresses"));
+    });
     section.String("host", IntoLinuxName(interface.host));
   }
 
@@ -218,6 +237,7 @@ class ConfigReader {
 
   Config config_;
   std::set<std::pair<std::string_view, std::string>> claimed_;
+  std::map<IpPrefix, std::string> subnets_;  // The first interface that has each.
 };
 
 StatusOr<std::string> ReadText(const std::string& path) {

@@ -98,6 +98,9 @@ struct Config {
   std::optional<uint32_t> kernel_table;
   std::vector<PortConfig> ports;
   std::vector<VlanConfig> vlans;
+
+  // What is allowed and most likely a mistake, with its line.
+  std::vector<std::string> warnings;
 };
 
 // An error names the file and the line.

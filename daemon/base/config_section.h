@@ -21,8 +21,8 @@ class ConfigSection {
       : table_(table), path_(path), status_(status) {
     for (const auto& [key, value] : table) {
       if (std::ranges::count(keys, key.str()) != 0) continue;
-      Refuse(key.source(), Invalid("unknown key {}; did you mean '{}'?", Quote(key.str()),
-                                   Nearest(key.str(), {keys.begin(), keys.size()})));
+      Refuse(key.source(), Invalid("unknown key {}; {}", Quote(key.str()),
+                                   Hint(key.str(), {keys.begin(), keys.size()})));
     }
   }
 
@@ -31,6 +31,11 @@ class ConfigSection {
   // At the key's line, or at the section's if the key is not there.
   void Refuse(std::string_view key, const Status& error) {
     Refuse(Has(key) ? table_.get(key)->source() : table_.source(), error);
+  }
+
+  // "FILE:LINE" of a key that is there.
+  std::string PlaceOf(std::string_view key) const {
+    return fmt::format("{}:{}", path_, table_.get(key)->source().begin.line);
   }
 
   void Require(std::string_view key) {

@@ -124,7 +124,7 @@ Task<StatusOr<std::shared_ptr<const Store>>> BackUp(Appliance& appliance) {
   co_return backup;
 }
 
-Task<StatusOr<RestoredRows>> Restore(Appliance& appliance, Store& backup) {
+Task<StatusOr<Restored>> Restore(Appliance& appliance, Store& backup, bool dry_run) {
   StoredRows rows(appliance, backup, "the backup");
   CO_RETURN_IF_ERROR(co_await rows.Advance());
   NeighbourChange neighbours(appliance.statics, true);
@@ -140,8 +140,14 @@ Task<StatusOr<RestoredRows>> Restore(Appliance& appliance, Store& backup) {
   CO_RETURN_IF_ERROR(co_await rows.TakeFlows(stage_flow));
   CO_RETURN_IF_ERROR(co_await rows.Stage(routes));
   const std::vector<Change*> changes = {&neighbours, &flows, &rules, &routes};
-  CO_RETURN_IF_ERROR(co_await appliance.transactions.RunAll(changes, Transactions::Mode::kDurable));
-  co_return rows.counts;
+  const auto mode = dry_run ? Transactions::Mode::kDryRun : Transactions::Mode::kDurable;
+  CO_RETURN_IF_ERROR(co_await appliance.transactions.RunAll(changes, mode));
+  Restored restored = {rows.counts};
+  restored.changes = {{"routes", routes.tally()},
+                      {"flows", flows.tally()},
+                      {"rules", rules.tally()},
+                      {"neighbours", neighbours.tally()}};
+  co_return restored;
 }
 
 Task<StatusOr<RestoredRows>> RestoreAtStart(Appliance& appliance, Store& store) {

@@ -15,12 +15,17 @@ struct RestoredRows {
   size_t neighbours = 0;
 };
 
+struct Restored {
+  RestoredRows rows;
+  std::vector<std::pair<const char*, Tally>> changes;  // By kind.
+};
+
 // Clients that ask with no change between them share one backup.
 Task<StatusOr<std::shared_ptr<const Store>>> BackUp(Appliance& appliance);
 
 // Makes the routes, flows, rules and static neighbours exactly those of the backup, in one
 // transaction.
-Task<StatusOr<RestoredRows>> Restore(Appliance& appliance, Store& backup);
+Task<StatusOr<Restored>> Restore(Appliance& appliance, Store& backup, bool dry_run);
 
 // Fills the empty tables at the start. Only the rules are staged, so this takes little more memory
 // than the tables hold.

@@ -34,7 +34,10 @@ std::optional<IpAddress> Interface::AddressFor(const IpAddress& peer) const {
 
 Interfaces::Interfaces(const Config& config, std::span<const std::unique_ptr<Port>> ports)
     : vlans_(ports.size()) {
-  for (const auto& port : ports) Add(port->config(), {port->mac(), port->mtu(), 0, port->id()});
+  for (const auto& port : ports) {
+    Add(port->config(), {port->mac(), port->mtu(), 0, port->id()});
+    interfaces_.back().borrowed = port->config().interface;
+  }
   for (const VlanConfig& vlan : config.vlans) {
     const Port& port = *ports[vlan.port];
     vlans_[vlan.port][vlan.id] = interfaces_.size();
@@ -47,7 +50,7 @@ void Interfaces::Add(const InterfaceConfig& config, const Link& link) {
   const auto id = static_cast<InterfaceId>(interfaces_.size());
   links_[id] = link;
   Interface& interface = interfaces_.emplace_back(
-      Interface{link, id, config.name, config.host, config.mtu, config.addresses});
+      Interface{link, id, config.name, config.host, "", config.mtu, config.addresses});
   if (link.mtu >= Ipv6Header::kLeastMtu && !interface.Holds(LinkLocalOf(link.mac))) {
     interface.addresses.emplace_back(LinkLocalOf(link.mac), 64);
   }
@@ -83,6 +86,14 @@ StatusOr<InterfaceId> Interfaces::Find(std::string_view name) const {
     names.push_back(interface.name);
   }
   return Invalid("unknown port {}; the ports are {}", Quote(name), fmt::join(names, ", "));
+}
+
+std::string Interfaces::PortBehind(const std::string& name) const {
+  if (name.empty() || std::ranges::count(interfaces_, name, &Interface::name) != 0) return name;
+  const auto found = std::ranges::find_if(interfaces_, [&](const Interface& interface) {
+    return interface.host == name || interface.borrowed == name;
+  });
+  return found != interfaces_.end() ? found->name : name;
 }
 
 std::optional<InterfaceId> Interfaces::FindVlan(PortId port, uint16_t vlan) const {

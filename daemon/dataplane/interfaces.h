@@ -43,6 +43,7 @@ struct Interface : Link {
   InterfaceId id;
   std::string name;
   std::string host;
+  std::string borrowed;  // The kernel interface.
   std::optional<uint16_t> stated_mtu;
   std::vector<IpPrefix> addresses;  // With a link-local one, if the MTU allows IPv6.
 };
@@ -74,6 +75,11 @@ class Interfaces {
 
   // The error lists the names that there are.
   StatusOr<InterfaceId> Find(std::string_view name) const;
+
+  // The name of the port whose kernel interface or host TAP has that name, unless a port has it
+  // itself.
+  std::string PortBehind(const std::string& name) const;
+
   std::optional<InterfaceId> FindVlan(PortId port, uint16_t vlan) const;
 
   // The interface with the longest subnet that holds the address.

@@ -68,6 +68,8 @@ StatusOr<GroupId> Groups::Acquire(Target target, Fit fit) {
   std::vector<StatusOr<InterfaceId>> places;
   std::set<std::pair<std::optional<IpAddress>, std::string>> seen;
   for (NextHop& hop : target.nexthops) {
+    // What is stored names ports, whatever has their names now.
+    if (fit == Fit::kRequired) hop.dev = interfaces_.PortBehind(hop.dev);
     const StatusOr<InterfaceId>& place = places.emplace_back(Place(hop));
     if (!place.ok() && fit == Fit::kRequired) return place.status();
     if (place.ok()) hop.dev = interfaces_[*place].name;

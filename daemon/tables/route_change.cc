@@ -93,6 +93,28 @@ Status RouteChange::Stage(const Route& route, bool withdraw) {
 }
 
 template <typename Family>
+Task<> RouteChange::StrikeKept(const Side<Family>& side, std::bitset<Tags::kMost>& tags) const {
+  for (const auto& [key, staged] : side.staged) {
+    if (staged.group != kNoRoute && tags[key.tag] && tags.reset(key.tag).none()) co_return;
+    co_await routes_.loop.refusable().Step();
+  }
+}
+
+Task<Status> RouteChange::CheckEachTagKeepsSome() const {
+  std::bitset<Tags::kMost> emptied = staged_tags_;
+  co_await StrikeKept(sides_.v4, emptied);
+  if (emptied.any()) co_await StrikeKept(sides_.v6, emptied);
+  for (size_t tag = 0; tag < routes_.tags.size() && !empty(); ++tag) {
+    if (!emptied[tag]) continue;
+    co_return Invalid(
+        "the load only withdraws routes of the tag '{}', so replacing would remove them all; "
+        "allow_empty permits that",
+        routes_.tags.name(tag));
+  }
+  co_return OkStatus();
+}
+
+template <typename Family>
 Status RouteChange::CheckExpectation(const RouteKey<Family>& key, GroupId before) const {
   const auto name = [&] {
     return fmt::format("{} with tag {} and metric {}", IpPrefix(key.prefix),

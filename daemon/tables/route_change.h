@@ -57,6 +57,9 @@ class RouteChange : public Change {
 
   bool empty() const { return sides_.v4.staged.empty() && sides_.v6.staged.empty(); }
 
+  // Fails for a tag of which only withdrawals are staged.
+  Task<Status> CheckEachTagKeepsSome() const;
+
   // After a dry run.
   const std::vector<Difference>& differences() const { return differences_; }
 
@@ -86,6 +89,8 @@ class RouteChange : public Change {
   // Calls take(key, before, after) for each route that is to change, until it fails.
   template <typename Family, typename Take>
   Task<Status> Compare(Side<Family>& side, const Take& take);
+  template <typename Family>
+  Task<> StrikeKept(const Side<Family>& side, std::bitset<Tags::kMost>& tags) const;
   template <typename Family>
   Status CheckExpectation(const RouteKey<Family>& key, GroupId before) const;
   template <typename Family>

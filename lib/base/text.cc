@@ -3,6 +3,8 @@
 #include <absl/strings/ascii.h>
 
 #include <algorithm>
+#include <array>
+#include <bit>
 #include <charconv>
 #include <vector>
 
@@ -28,21 +30,81 @@ size_t EditDistance(std::string_view a, std::string_view b) {
   return cost.back().back();
 }
 
+// Controls, and what is invisible, breaks a line or turns the text round.
+bool IsShown(uint32_t c) {
+  constexpr std::array<std::pair<uint32_t, uint32_t>, 9> kHidden = {{{0, 0x1f},
+                                                                     {0x7f, 0xa0},
+                                                                     {0xad, 0xad},
+                                                                     {0x61c, 0x61c},
+                                                                     {0x2000, 0x200f},
+                                                                     {0x2028, 0x202f},
+                                                                     {0x205f, 0x206f},
+                                                                     {0xfeff, 0xfeff},
+                                                                     {0xe0000, 0xe0fff}}};
+  return std::ranges::none_of(kHidden,
+                              [&](auto range) { return c >= range.first && c <= range.second; });
+}
+
+// What other programs say for Roost's words.
+std::string_view Synonym(std::string_view word) {
+  constexpr std::array<std::pair<std::string_view, std::string_view>, 14> kSynonyms = {
+      {{"deny", "drop"},
+       {"block", "drop"},
+       {"discard", "drop"},
+       {"allow", "accept"},
+       {"permit", "accept"},
+       {"pass", "accept"},
+       {"src", "from"},
+       {"source", "from"},
+       {"saddr", "from"},
+       {"dst", "to"},
+       {"destination", "to"},
+       {"daddr", "to"},
+       {"gw", "via"},
+       {"gateway", "via"}}};
+  const auto* const found =
+      std::ranges::find(kSynonyms, word, [](auto pair) { return pair.first; });
+  return found != kSynonyms.end() ? found->second : word;
+}
+
 }  // namespace
+
+std::optional<uint32_t> TakeUtf8(std::string_view& text) {
+  constexpr std::array<uint32_t, 5> kLeast = {0, 0, 0x80, 0x800, 0x10000};
+  const auto lead = static_cast<uint8_t>(text[0]);
+  const size_t size = std::max(1, std::countl_one(lead));
+  if ((lead >= 0x80 && size == 1) || size > 4 || size > text.size()) return std::nullopt;
+  uint32_t c = size == 1 ? lead : lead & (0x7f >> size);
+  for (const char byte : text.substr(1, size - 1)) {
+    if ((byte & 0xc0) != 0x80) return std::nullopt;
+    c = c << 6 | (byte & 0x3f);
+  }
+  if (c < kLeast[size] || !IsCharacter(c)) return std::nullopt;
+  text.remove_prefix(size);
+  return c;
+}
 
 std::string Escape(std::string_view text) {
   std::string escaped;
-  for (const char c : text) {
-    escaped += absl::ascii_isprint(c) ? std::string(1, c)
-                                      : fmt::format("\\x{:02x}", static_cast<uint8_t>(c));
+  while (!text.empty()) {
+    std::string_view rest = text;
+    const std::optional<uint32_t> c = TakeUtf8(rest);
+    const std::string_view bytes = text.substr(0, c ? text.size() - rest.size() : 1);
+    text.remove_prefix(bytes.size());
+    if (c && IsShown(*c)) {
+      escaped += bytes;
+      continue;
+    }
+    for (const char byte : bytes) escaped += fmt::format("\\x{:02x}", static_cast<uint8_t>(byte));
   }
   return escaped;
 }
 
 std::string Quote(std::string_view text) {
   constexpr size_t kLongest = 80;
-  return fmt::format("'{}{}'", Escape(text.substr(0, kLongest)),
-                     text.size() > kLongest ? "..." : "");
+  size_t size = std::min(text.size(), kLongest);
+  while (size < text.size() && size < kLongest + 3 && (text[size] & 0xc0) == 0x80) ++size;
+  return fmt::format("'{}{}'", Escape(text.substr(0, size)), size < text.size() ? "..." : "");
 }
 
 std::string_view Trim(std::string_view text) {
@@ -91,10 +153,20 @@ Status CheckName(std::string_view name, std::string_view what) {
   return OkStatus();
 }
 
-std::string_view Nearest(std::string_view word, std::span<const std::string_view> candidates) {
-  return *std::ranges::min_element(candidates, {}, [&](std::string_view candidate) {
-    return EditDistance(word.substr(0, 32), candidate);
-  });
+std::string Hint(std::string_view word, std::span<const std::string_view> known) {
+  constexpr size_t kLongestCompared = 32;
+  const std::string lower = Lower(word.substr(0, kLongestCompared));
+  const std::string_view meant =
+      std::ranges::count(known, Synonym(lower)) != 0 ? Synonym(lower) : lower;
+  const auto distance = [&](std::string_view other) {
+    const bool begins_alike = std::min(meant.size(), other.size()) >= 3 &&
+                              (meant.starts_with(other) || other.starts_with(meant));
+    return std::min(EditDistance(meant, other), begins_alike ? 1 : SIZE_MAX);
+  };
+  const std::string_view nearest = *std::ranges::min_element(known, {}, distance);
+  if (distance(nearest) <= (meant.size() + 1) / 3)
+    return fmt::format("did you mean '{}'?", nearest);
+  return fmt::format("expected one of: {}", fmt::join(known, ", "));
 }
 
 std::string_view Words::Next() {

@@ -3,6 +3,7 @@
 
 #include <cstdint>
 #include <limits>
+#include <optional>
 #include <span>
 #include <string>
 #include <string_view>
@@ -11,8 +12,15 @@
 
 namespace roost {
 
-// Text from outside, made safe for a terminal, a log or JSON: bytes that are not printable ASCII
-// are written as \xNN.
+// Whether Unicode has the number for a character.
+constexpr bool IsCharacter(uint32_t c) { return c < 0xd800 || (c > 0xdfff && c <= 0x10ffff); }
+
+// Takes a character off the front of text that is not empty. If that is not UTF-8, it takes
+// nothing.
+std::optional<uint32_t> TakeUtf8(std::string_view& text);
+
+// Text from outside, made safe for a terminal, a log or JSON: bytes that are not of a visible
+// character in UTF-8 are written as \xNN.
 std::string Escape(std::string_view text);
 
 // The same in quotes, and cut if it is long.
@@ -41,8 +49,8 @@ StatusOr<T> ParseNumber(std::string_view text, std::string_view what) {
 // Names of ports and tags use an alphabet that needs no escaping in any output.
 Status CheckName(std::string_view name, std::string_view what);
 
-// The candidate with the least edit distance to `word`.
-std::string_view Nearest(std::string_view word, std::span<const std::string_view> candidates);
+// For a word that is not known: the one that was likely meant, or failing that all of them.
+std::string Hint(std::string_view word, std::span<const std::string_view> known);
 
 // A cursor over the words of a line, which must outlive it.
 class Words {

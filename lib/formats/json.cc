@@ -90,7 +90,7 @@ JsonFields::JsonFields(const Json& object, std::span<const std::string_view> kno
   }
   for (const auto& [name, value] : object.get_ref<const Json::object_t&>()) {
     if (std::ranges::count(known, name) != 0) continue;
-    status_ = Invalid("unknown field {}; did you mean '{}'?", Quote(name), Nearest(name, known));
+    status_ = Invalid("unknown field {}; {}", Quote(name), Hint(name, known));
     return;
   }
 }

@@ -1,11 +1,11 @@
 // The parsers that need no daemon. What one accepts must survive being written and read again.
 #include "lib/formats/json.h"
 #include "lib/formats/packets/packet_file.h"
+#include "lib/formats/packets/pcapng_reader.h"
 #include "lib/formats/routes/bgp_view.h"
 #include "lib/formats/routes/mrt.h"
 #include "lib/formats/routes/netlink.h"
 #include "lib/formats/routes/route_file.h"
-#include "lib/formats/routes/route_list.h"
 #include "lib/formats/rules/rule_file.h"
 #include "lib/formats/rules/rule_syntax.h"
 #include "tests/fuzz/targets.h"
@@ -34,12 +34,40 @@ void ReadRoutes(RouteReader& reader) {
   }
 }
 
+// `start` settles the format.
+void ReadRouteFile(std::string_view start, std::string_view input,
+                   const std::optional<ColumnChoice>& column = {}) {
+  WithInput(fmt::format("{}{}", start, input), [&](Input& file) {
+    BgpView view;
+    if (const auto reader = OpenRoutes(file, view, column); reader.ok()) ReadRoutes(**reader);
+  });
+}
+
+void ReadWithColumns(std::string_view start, std::string_view input) {
+  ReadRouteFile(start, input);
+  ReadRouteFile(start, input, ColumnChoice{"ip"});
+  ReadRouteFile(start, input, ColumnChoice{"", 2});
+}
+
 }  // namespace
 
-void RouteLists(std::string_view input) {
+void RouteLists(std::string_view input) { ReadWithColumns("", input); }
+void Delegations(std::string_view input) { ReadRouteFile("2|r|1|1|1|1|+0000\n", input); }
+void Bgpdump(std::string_view input) { ReadRouteFile("BGP4MP|1|STATE|192.0.2.1|1|1|2\n", input); }
+void Ipset(std::string_view input) { ReadRouteFile("create a hash:net\n", input); }
+void Bird(std::string_view input) { ReadRouteFile("BIRD 2 ready.\n", input); }
+void JsonRoutes(std::string_view input) { ReadWithColumns("{}\n", input); }
+
+void Pcapng(std::string_view input) {
   WithInput(input, [](Input& file) {
-    BgpView view;
-    if (const auto reader = OpenRoutes(file, view); reader.ok()) ReadRoutes(**reader);
+    const auto reader = NewPcapngReader(file);
+    Drain([&] { return reader->Next(); },
+          [&](const PacketRecord& packet) {
+            const std::string_view ip(reinterpret_cast<const char*>(packet.ip.data()),
+                                      packet.ip.size());
+            Expect(input.find(ip) != std::string_view::npos || !LooksLikeCapture(input),
+                   "a packet is a part of its file");
+          });
   });
 }
 

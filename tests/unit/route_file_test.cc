@@ -1,60 +1,48 @@
 #include "lib/formats/routes/route_file.h"
 
+#include <random>
+#include <set>
+
 #include "lib/base/text.h"
-#include "lib/formats/routes/bgp_view.h"
-#include "lib/formats/routes/route_syntax.h"
-#include "tests/unit/support.h"
+#include "lib/formats/routes/coverage.h"
+#include "tests/unit/route_files.h"
 
 namespace roost {
 namespace {
 
 using namespace std::string_literals;
 
-// The routes, joined by bars.
-StatusOr<std::string> Routes(const std::string& text) {
-  ASSIGN_OR_RETURN(const auto input, Input::FromBytes("f", text));
-  BgpView view;
-  ASSIGN_OR_RETURN(const std::vector<RouteRecord> records, ReadAllRoutes(*input, view));
-  std::string joined;
-  for (const RouteRecord& record : records) {
-    joined += (joined.empty() ? "" : "|") +
-              FormatRoute(record.route, record.kind == RouteRecord::kWithdraw ? "gone" : "");
-  }
-  return joined;
-}
-
-std::string Widened(std::string_view text, bool big_endian) {
-  std::string wide;
-  for (const char c : text) wide += big_endian ? std::string{'\0', c} : std::string{c, '\0'};
-  return wide;
-}
-
 TEST(RouteList, ReadsTheSamePrefixesHoweverTheyAreSaved) {
   const std::string plain = "10.1.0.0/16\n10.2.0.7\n";
-  for (const std::string& text : {
-           plain,
-           "10.1.0.0/16\r10.2.0.7"s,
-           "name,network\n\"two\nlines\",10.1.0.0/16\nb,10.2.0.7\n"s,
-           "\xef\xbb\xbf# list\r\n\r\n 10.1.0.0/16 ; one\r\n10.2.0.7/32\t// two\r\n\x1a"s,
-           "\xc2\xa0"
-           "10.1.0.0/16\xe2\x80\x8b\n\xa0"
-           "10.2.0.7 # b\xfcro\n"s,
-           "\xff\xfe" + Widened(plain, false),
-           "\xfe\xff" + Widened(plain, true),
-           Widened(plain, false),
-           Widened(plain, true),
-           "10.1.0.0 255.255.0.0\n10.2.0.7/255.255.255.255\n"s,
-           "10.1.0.0-10.1.255.255\n10.2.0.7 \xe2\x80\x93 10.2.0.7\n"s,
-           "10.1.0.0\t10.1.255.255\t16\t99\tsome net\n10.2.0.7\ta host\n"s,
-           "10.1.0.0/16,one\n\"10.2.0.7\",\"two, too\"\n"s,
-           "Our networks,\n,\nName,Prefix\none,10.1.0.0/16\n\"two\nlines\",10.2.0.7\n,\n"s,
-           "Name;Network;Mask\none;10.1.0.0;255.255.0.0\n;10.2.0.7;32\n"s,
-           "Network,CIDR\n10.1.0.0,/16\n10.2.0.7,\n"s,
-           "Network,CIDR\noffice,10.1.0.0/16\nlab,10.2.0.7/32\n"s,
-           "Grund;Netz\neins;10.1.0.0/16\nzwei;10.2.0.7\n"s,
-           "start,end\n10.1.0.0,10.1.255.255\n10.2.0.7,10.2.0.7\n"s,
-           "prefix\n10.1.0.0/16\n10.2.0.7\n"s,
-       }) {
+  for (
+      const std::string& text : {
+          plain,
+          "10.1.0.0/16\r10.2.0.7"s,
+          "name,network\n\"two\nlines\",10.1.0.0/16\nb,10.2.0.7\n"s,
+          "\xef\xbb\xbf# list\r\n\r\n 10.1.0.0/16 ; one\r\n10.2.0.7/32\t// two\r\n\x1a"s,
+          "\xc2\xa0"
+          "10.1.0.0/16\xe2\x80\x8b\n\xa0"
+          "10.2.0.7 # b\xfcro\n"s,
+          "\xff\xfe" + Widened(plain, false),
+          "\xfe\xff" + Widened(plain, true),
+          Widened(plain, false),
+          Widened(plain, true),
+          "10.1.0.0 255.255.0.0\n10.2.0.7/255.255.255.255\n"s,
+          "10.1.0.0-10.1.255.255\n10.2.0.7 \xe2\x80\x93 10.2.0.7\n"s,
+          "10.1.0.0\t10.1.255.255\t16\t99\tsome net\n10.2.0.7\ta host\n"s,
+          "10.1.0.0/16,one\n\"10.2.0.7\",\"two, too\"\n"s,
+          "Our networks,\n,\nName,Prefix\none,10.1.0.0/16\n\"two\nlines\",10.2.0.7\n,\n"s,
+          "Name;Network;Mask\none;10.1.0.0;255.255.0.0\n;10.2.0.7;32\n"s,
+          "Network,CIDR\n10.1.0.0,/16\n10.2.0.7,\n"s,
+          "Network,CIDR\noffice,10.1.0.0/16\nlab,10.2.0.7/32\n"s,
+          "Grund;Netz\neins;10.1.0.0/16\nzwei;10.2.0.7\n"s,
+          "start,end\n10.1.0.0,10.1.255.255\n10.2.0.7,10.2.0.7\n"s,
+          "attacker\n10.1.0.0/16\n10.2.0.7\n"s,
+          "\"Angreifer, böse\"\r\n\"10.1.0.0/16\"\r\n\"10.2.0.7\"\r\n"s,
+          "start,count\n10.1.0.0,65536\n10.2.0.7,1\n"s,
+          "Start\tEnd\tNetblock\tAttacks\n10.1.0.0\t10.1.255.255\t16\t9\n10.2.0.7\t10.2.0.7\t32\t9\n"s,
+          "prefix\n10.1.0.0/16\n10.2.0.7\n"s,
+      }) {
     EXPECT_EQ(Routes(text), StatusOr<std::string>("10.1.0.0/16|10.2.0.7"))
         << Escape(text) << Routes(text).status();
   }
@@ -69,7 +57,12 @@ TEST(RouteList, RefusesWithFileLineAndCause) {
   for (const auto& [text, error] : std::vector<std::pair<std::string, std::string>>{
            {"10.0.0.0/8\n\n10.0.0.1/8\n", "f:3: 10.0.0.1/8 has host bits"},
            {"10.0.0.0/8\r\n10.00.0.0/16\r\n", "f:2: '10.00.0.0' has a leading zero"},
-           {"banana\n10.0.0.0/8\n", "f:1: 'banana' is not"},
+           {"apple\nbanana\n10.0.0.0/8\n", "f:1: 'apple' is not"},
+           {"l0.0.0.1\n10.0.0.0/8\n", "f:1: 'l0.0.0.1' is not"},
+           {"2001:db8:zz\n10.0.0.0/8\n", "f:1: '2001:db8:zz' is not"},
+           {"10.0.0.0/8\nb\xc3\xbcro\n", "f:2: 'büro' is not"},
+           {"10.0.0.0/8\nb\xfcro\x80\n", "f:2: 'büro€' is not"},
+           {"\xff\xfe" + Widened("10.0.0.0/8\n", false) + "\x3d\xd8\x26\xdc", "f:2: '🐦' is not"},
            {"10.0.0.0/8\nbanana\n", "f:2: 'banana' is not"},
            {"10.0.0\n10.0.0.0/8\n", "f:1: '10.0.0' is not"},
            {"10.0.0.0/8\n10.1.", "f:2: '10.1.' is not"},
@@ -90,6 +83,82 @@ TEST(RouteList, RefusesWithFileLineAndCause) {
        }) {
     EXPECT_TRUE(Says(Routes(text).status(), error)) << Quote(text);
   }
+}
+
+TEST(RouteList, ARowIsNotCutDownToItsFirstAddress) {
+  std::vector<FileCase> cases;
+  for (const char* text :
+       {"10.0.0.0,office,24", "10.0.0.0,office,/24", "10.0.0.0|x|255.255.0.0",
+        "10.0.0.0\tx\t0.0.255.255", "10.0.0.0,x,0xffff0000", "10.0.0.0,x,10.0.0.99",
+        "7,10.0.0.1,x,10.9.0.0/16", "10.0.0.0 24", "2001:db8::,x,32", "10.0.0.5,10.0.0.9",
+        "Netz,Laenge\n10.0.0.0,24", "network,width\n10.0.0.0,24", "ip,x\n10.0.0.0,255.255.255.0",
+        "start,until\n10.0.0.0,10.0.0.99", "network,bit count\n10.0.0.0,8",
+        "10.1.0.0/16\nTABLE_DUMP2|1|B|192.0.2.9|64496|198.18.0.0/16|64496|IGP|192.0.2.9|0|0||NAG||",
+        "10.1.0.0/16\nafrinic|ZA|ipv4|198.18.0.0|65536|20071126|allocated"}) {
+    cases.push_back({text, "--column"});
+  }
+  ExpectRefusals(cases);
+  ExpectRoutes({{"10.0.0.0/8,x,24,10.9.9.9", "10.0.0.0/8"},
+                {"10.0.0.7\t12\n10.0.0.0,65536\n10.0.0.8,32", "10.0.0.7|10.0.0.0|10.0.0.8"},
+                {"10.0.0.0,seen 24 times,2026-01-02 03:04:05,1.2.3.4.5", "10.0.0.0"},
+                {"ip,count,port\n10.0.0.0,24,22", "10.0.0.0"},
+                {"address,reporter\n10.0.0.1,10.0.0.9", "10.0.0.1"},
+                {"first,size\n10.0.0.0,6\n::,3", "10.0.0.0/30|10.0.0.4/31|::/127|::2"}});
+}
+
+TEST(RouteList, TakesTheColumnThatItsUserNames) {
+  ExpectRoutes(
+      {{"10.0.0.0,x,24\n", "10.0.0.0", "1"},
+       {"a 10.0.0.1  10.2.0.0/16 b\n", "10.2.0.0/16", "3"},
+       {"Our list\npeer;Ziel;gw\n10.0.0.1;10.2.0.0/16;10.0.0.9\n", "10.2.0.0/16 via 10.0.0.9",
+        "ziel"},
+       {"peer,what\n10.0.0.1,10.2.0.7\npeer,what\n10.0.0.1,10.2.0.8\n", "10.2.0.7|10.2.0.8", "2"},
+       {"# by the NOC\n# seen,bad host,24\n1,10.0.0.0,24\n", "10.0.0.0", "bad host"},
+       {"network,width\n10.0.0.0,24\n", "10.0.0.0", "network"},
+       {"network,mask,gateway\n10.0.0.0,24,10.9.0.1\n", "10.0.0.0/24 via 10.9.0.1", "network"},
+       {"network,mask,gateway\n10.0.0.0,24,10.9.0.1\n", "10.9.0.1", "gateway"},
+       {"bad hosts\n10.0.0.1\n", "10.0.0.1", "bad hosts"}});
+  ExpectRefusals(
+      {{"a,b\n10.0.0.1,10.0.0.2\n", "f:2: no column is named 'c'; the header is 'a,b'", "c"},
+       {"10.0.0.1,10.0.0.2\n", "give --column a number", "c"},
+       {"10.0.0.1,10.0.0.2\n", "f:1: column 3 holds no prefix", "3"},
+       {"10.0.0.1,10.0.0.2\n10.0.0.1,none\n", "f:2: 'none'", "2"}});
+}
+
+TEST(Coverage, CountsAsMarkingEachAddressDoes) {
+  std::mt19937 random(1);
+  Coverage coverage;
+  std::set<Prefix<Ipv4>> live;
+  for (int step = 1; step <= 3000; ++step) {
+    const auto prefix = Prefix<Ipv4>::Of(Address<Ipv4>::FromNumber(random() % 4096),
+                                         static_cast<int>(25 + random() % 8));
+    const bool withdraws = random() % 3 != 0;
+    coverage.Add({{{}, prefix}, withdraws ? RouteRecord::kWithdraw : RouteRecord::kAnnounce});
+    withdraws ? void(live.erase(prefix)) : void(live.insert(prefix));
+    if (step % 500 != 0) continue;
+    std::set<uint32_t> marked;
+    for (const Prefix<Ipv4>& one : live) {
+      for (uint32_t n = one.address.number(); n <= one.Last().number(); ++n) marked.insert(n);
+    }
+    EXPECT_EQ(coverage.Addresses(false), marked.size());
+  }
+  coverage.Add({{{}, Must(ParsePrefix("::/0"))}});
+  EXPECT_EQ(coverage.Addresses(true), 0x1p128L);
+}
+
+TEST(Text, WhatIsVisibleStaysAndTheRestIsEscaped) {
+  EXPECT_EQ(Escape("/tmp/büro/東京"), "/tmp/büro/東京");
+  EXPECT_EQ(Escape("\x1b[2J\xc2\x9b\xe2\x80\xa8\xfc\xc0\xaf\xed\xa0\x80"),
+            R"(\x1b[2J\xc2\x9b\xe2\x80\xa8\xfc\xc0\xaf\xed\xa0\x80)");
+  EXPECT_TRUE(Quote(std::string(79, 'x') + "ééé").ends_with("xé...'"));
+}
+
+TEST(Text, AHintIsNearOrNamesAll) {
+  const std::array<std::string_view, 4> known = {"dscp", "drop", "proto", "accept"};
+  EXPECT_EQ(Hint("deny", known), "did you mean 'drop'?");
+  EXPECT_EQ(Hint("protocol", known), "did you mean 'proto'?");
+  EXPECT_EQ(Hint("ACCEPT", known), "did you mean 'accept'?");
+  EXPECT_EQ(Hint("dump", known), "expected one of: dscp, drop, proto, accept");
 }
 
 TEST(RouteList, ReadsIpRouteAndSkipsWhatIsNotARouteOfOurs) {

@@ -53,10 +53,20 @@ struct Program {
   std::string_view details;
   std::vector<Option> options;  // Allowed anywhere.
   std::vector<Command> commands;
+
+  // Where it gives any, these are all that may follow the words.
+  std::function<std::vector<std::string>(const std::vector<std::string>& typed)> suggest;
 };
 
 // Returns the exit status: 0 done, 1 refused, 2 wrong usage, 3 daemon not reachable.
 int RunProgram(const Program& program, int argc, char** argv);
+
+// The error of a failed write to standard output. If its reader has left, as `head` does, the
+// program ends quietly.
+Status CannotWriteOutput();
+
+// The word, or the verb that it is another name for.
+std::string_view VerbFor(std::string_view word);
 
 std::string ManPage(const Program& program);
 

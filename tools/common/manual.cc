@@ -45,8 +45,12 @@ std::string ManPage(const Program& program) {
 
 std::vector<std::string> Completions(const Program& program,
                                      const std::vector<std::string>& typed) {
+  if (auto names = program.suggest ? program.suggest(typed) : std::vector<std::string>();
+      !names.empty())
+    return names;
   std::string said;
-  for (const std::string& word : typed) {
+  for (const std::string& its_own : typed) {
+    const std::string word(VerbFor(its_own));
     const bool names = std::ranges::any_of(program.commands, [&](const Command& command) {
       return fmt::format("{} ", command.name).starts_with(said + word + " ");
     });

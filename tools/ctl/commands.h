@@ -15,4 +15,7 @@ Run AddNeighbour, DeleteNeighbour, ShowNeighbours, ShowPorts, SetPort, Ping;
 Run ShowStats, Top;
 Run CapturePort, Backup, Restore;
 
+// Ports or tags, if one of them is to follow these words.
+std::vector<std::string> SuggestNames(const std::vector<std::string>& typed);
+
 }  // namespace roost::ctl

@@ -21,7 +21,7 @@ constexpr std::string_view kTuple = "PROTO SRC:PORT DST:PORT";
 constexpr Option kReplace = {"--replace", "",
                              "Remove what the files do not hold, in the same atomic step"};
 constexpr Option kDryRun = {"--dry-run", "", "Show what would change, and change nothing"};
-constexpr Option kAllowEmpty = {"--allow-empty", "", "Let --replace take an empty file"};
+constexpr Option kAllowEmpty = {"--allow-empty", "", "Let --replace leave nothing"};
 
 std::vector<Command> RouteCommands() {
   return {
@@ -55,13 +55,16 @@ std::vector<Command> RouteCommands() {
        {{"--via", "GW", "The next hop of every unicast route; one for each family", true},
         {"--blackhole", "", "Make every unicast route a blackhole"},
         {"--tag", "NAME", "The tag of every route"},
-        {"--peer", "PEER", "Take only this address's or AS's routes from MRT files"},
+        {"--peer", "PEER", "Take only this address's or AS's routes from MRT or bgpdump"},
+        {"--column", "NAME|N",
+         "The column of a table, or the key in JSON, that holds the prefixes"},
         kReplace,
         kDryRun,
         kAllowEmpty},
-       R"(A FILE is a prefix list, CSV, the output of `ip route` or `route show`, or MRT; plain or
-under gzip, bzip2, xz or zstd. "-" is standard input. A link-local gateway is written
-fe80::1%wan, and one for IPv4 routes 'inet6 fe80::1%wan'.
+       R"(A FILE is a prefix list, CSV, JSON, MRT, a registry's delegations, or the output of `ip route`,
+`route show`, `birdc show route`, `bgpdump -m` or `ipset save`; plain or under gzip, bzip2, xz or
+zstd. "-" is standard input. A link-local gateway is written fe80::1%wan, and one for IPv4 routes
+'inet6 fe80::1%wan'.
 
   roostctl route load full.txt.xz --via 192.0.2.9 --via 2001:db8::9 --tag transit --replace
   ip route | roostctl route load -)"},
@@ -168,7 +171,11 @@ std::vector<Command> OtherCommands() {
         {"-f,--filter", "FILTER", "In tcpdump's language; or give it as words"}},
        "  roostctl capture wan -c 100 tcp port 179 | tcpdump -nr -"},
       {"backup", "FILE", "Save the routes, rules, flows and static neighbours", Backup},
-      {"restore", "FILE", "Replace all of them with a backup's, in one transaction", Restore},
+      {"restore",
+       "FILE",
+       "Replace all of them with a backup's, in one transaction",
+       Restore,
+       {kDryRun}},
   };
 }
 
@@ -186,5 +193,6 @@ int main(int argc, char** argv) {
   for (const auto& commands : {ctl::RouteCommands(), ctl::PolicyCommands(), ctl::OtherCommands()}) {
     program.commands.insert(program.commands.end(), commands.begin(), commands.end());
   }
+  program.suggest = ctl::SuggestNames;
   return roost::RunProgram(program, argc, argv);
 }

@@ -5,6 +5,7 @@
 #include "lib/formats/routes/bgp_view.h"
 #include "lib/formats/routes/route_syntax.h"
 #include "lib/formats/text/line_reader.h"
+#include "tools/ctl/load_summary.h"
 #include "tools/ctl/support.h"
 
 namespace roost::ctl {
@@ -172,31 +173,36 @@ Status LoadRoutes(const Arguments& arguments) {
   if (arguments.Has("--peer")) {
     ASSIGN_OR_RETURN(peer, PeerChoice::Parse(arguments.Get("--peer")));
   }
+  std::optional<ColumnChoice> column;
+  if (arguments.Has("--column")) {
+    ASSIGN_OR_RETURN(column, ColumnChoice::Parse(arguments.Get("--column")));
+  }
   BgpView view(peer);
+  LoadSummary summary(arguments);
   RouteEncoder encoder(overrides);
   std::vector<RouteRecord> records;
-  uint64_t skipped = 0;
   const auto open = [&](Input& input) -> StatusOr<RecordSource> {
-    ASSIGN_OR_RETURN(const std::shared_ptr<RouteReader> reader, OpenRoutes(input, view));
+    ASSIGN_OR_RETURN(const std::shared_ptr<RouteReader> reader, OpenRoutes(input, view, column));
     return [&, reader](std::string& out, uint64_t& count) -> StatusOr<bool> {
       ASSIGN_OR_RETURN(const bool more, reader->Read(records));
       for (const RouteRecord& record : records) {
         const Status status = encoder.Append(record, out);
         if (!status.ok()) return At(fmt::format("{}:{}", input.name(), record.line), status);
+        summary.Add(record);
       }
-      if (!more) skipped += reader->skipped();
+      if (!more) RETURN_IF_ERROR(summary.EndFile(input, *reader));
       count = reader->routes();
       return more;
     };
   };
   const auto finish = [&] {
-    return At("--peer " + Escape(arguments.Get("--peer")), view.CheckPeerWasSeen());
+    RETURN_IF_ERROR(At("--peer " + Escape(arguments.Get("--peer")), view.CheckPeerWasSeen()));
+    return summary.CheckSomeRemain();
   };
   ASSIGN_OR_RETURN(
-      Json tally,
+      const Json tally,
       Load(arguments, Url("/v1/routes/load").With("tag", arguments.Get("--tag")), open, finish));
-  tally["skipped"] = skipped;
-  return PrintTally(arguments, tally, [](const Json& change) -> StatusOr<std::string> {
+  return summary.Print(tally, [](const Json& change) -> StatusOr<std::string> {
     ASSIGN_OR_RETURN(const Route route, RouteFromJson(change));
     return FormatRoute(route);
   });

@@ -27,9 +27,8 @@ Status Listing::Add(std::string_view line) {
     ASSIGN_OR_RETURN(text, format_(line));
     if (!text.empty()) text += '\n';
   }
-  return std::fwrite(text.data(), 1, text.size(), stdout) == text.size()
-             ? OkStatus()
-             : Failed("cannot write the output");
+  return std::fwrite(text.data(), 1, text.size(), stdout) == text.size() ? OkStatus()
+                                                                         : CannotWriteOutput();
 }
 
 Status Listing::Fetch(Client& client, const char* method, const Url& url, std::string body) {
@@ -87,11 +86,18 @@ void Progress::ShowApplying() {
   if (drawn_) Draw("Applying...");
 }
 
+bool MustHoldRecords(const Arguments& arguments) {
+  return arguments.Has("--replace") && !arguments.Has("--allow-empty");
+}
+
+Status WouldEmpty(std::string_view cause) {
+  return Invalid("{}, so --replace would remove what is there; --allow-empty permits that", cause);
+}
+
 StatusOr<Json> Load(const Arguments& arguments, Url url,
                     const std::function<StatusOr<RecordSource>(Input&)>& open,
                     const std::function<Status()>& finish) {
   constexpr size_t kChunk = size_t{48} << 10;
-  const bool must_hold_records = arguments.Has("--replace") && !arguments.Has("--allow-empty");
   url.WithFlag("replace", arguments.Has("--replace"))
       .WithFlag("dry_run", arguments.Has("--dry-run"))
       .WithFlag("allow_empty", arguments.Has("--allow-empty"));
@@ -116,12 +122,8 @@ StatusOr<Json> Load(const Arguments& arguments, Url url,
     records = nullptr;
     const bool is_last = path == arguments.words.end();
     if (is_last) RETURN_IF_ERROR(finish());
-    if (count == 0 && must_hold_records) {
-      return Invalid(
-          "{}: the file is empty, so --replace would remove what is there; --allow-empty permits "
-          "that",
-          input->name());
-    }
+    if (count == 0 && MustHoldRecords(arguments))
+      return WouldEmpty(input->name() + ": the file is empty");
     if (is_last) progress.ShowApplying();
     return !is_last;
   });

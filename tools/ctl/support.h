@@ -75,6 +75,10 @@ StatusOr<Json> Load(const Arguments& arguments, Url url,
                     const std::function<StatusOr<RecordSource>(Input&)>& open,
                     const std::function<Status()>& finish = OkStatus);
 
+// Whether a load that holds nothing is to be refused; the error for one.
+bool MustHoldRecords(const Arguments& arguments);
+Status WouldEmpty(std::string_view cause);
+
 // Prints a load's tally, and a dry run's changes by `format`.
 Status PrintTally(const Arguments& arguments, const Json& tally,
                   const std::function<StatusOr<std::string>(const Json&)>& format = nullptr);

@@ -105,7 +105,8 @@ Status CapturePort(const Arguments& arguments) {
       packets += LoadRaw<uint32_t>(&pending[whole]) == kPacketBlock ? 1 : 0;
       whole += size;
     }
-    RETURN_IF_ERROR(destination.Write(std::string_view(pending).substr(0, whole)));
+    const Status written = destination.Write(std::string_view(pending).substr(0, whole));
+    if (!written.ok()) return path == "-" ? CannotWriteOutput() : written;
     pending.erase(0, whole);
     return OkStatus();
   }));
@@ -140,13 +141,23 @@ Status Restore(const Arguments& arguments) {
   if (arguments.words.size() > 1)
     return Ungrammatical("unexpected word {}", Quote(arguments.words[1]));
   ASSIGN_OR_RETURN(const auto input, Input::Open(arguments.words[0]));
-  const StatusOr<Json> counts =
-      Connect(arguments).Upload("POST", "/v1/restore", [&](std::string& out) -> StatusOr<bool> {
+  const StatusOr<Json> counts = Connect(arguments).Upload(
+      "POST", Url("/v1/restore").WithFlag("dry_run", arguments.Has("--dry-run")),
+      [&](std::string& out) -> StatusOr<bool> {
         ASSIGN_OR_RETURN(out, input->Peek(1));
         input->Skip(out.size());
         return !out.empty();
       });
   if (!counts.ok()) return At(input->name(), counts.status());
+  if (arguments.Has("--dry-run") && !arguments.json()) {
+    fmt::print("dry run, nothing changed\n");
+    for (const auto& kind : counts->at("changes").items()) {
+      const auto count = [&](const char* name) { return TextOf(kind.value().at(name)); };
+      fmt::print("{}: {} added, {} changed, {} removed, {} unchanged\n", kind.key(), count("added"),
+                 count("changed"), count("removed"), count("unchanged"));
+    }
+    return OkStatus();
+  }
   fmt::print("{}\n",
              arguments.json()
                  ? Dump(*counts)

@@ -6,22 +6,12 @@
 #include <cstdio>
 
 #include "lib/base/text.h"
+#include "lib/formats/packets/link_layer.h"
+#include "lib/formats/packets/pcapng_reader.h"
 #include "lib/formats/text/line_reader.h"
 
 namespace roost {
 namespace {
-
-// The IP packet behind a type field and any VLAN tags.
-Bytes BehindType(Bytes frame, size_t type_at, size_t payload_at) {
-  while (payload_at <= frame.size()) {
-    const auto type = LoadBig<uint16_t>(&frame[type_at]);
-    if (type == ether_type::kIpv4 || type == ether_type::kIpv6) return frame.subspan(payload_at);
-    if (type != ether_type::kVlan && type != ether_type::kServiceVlan) break;
-    type_at = payload_at + 2;
-    payload_at += sizeof(VlanTag);
-  }
-  return {};
-}
 
 class CaptureReader : public PacketReader {
  public:
@@ -36,11 +26,7 @@ class CaptureReader : public PacketReader {
       return At(input_.name(), Fault(error));
     }
     link_ = pcap_datalink(capture_.get());
-    if (!Unwrap({})) {
-      return Invalid("{}: its link type, {}, is not Ethernet, raw IP or cooked", input_.name(),
-                     pcap_datalink_val_to_description_or_dlt(link_));
-    }
-    return OkStatus();
+    return IpInFrame(link_, {}) ? OkStatus() : At(input_.name(), UnknownLinkType(link_));
   }
 
   StatusOr<std::optional<PacketRecord>> Next() override {
@@ -53,7 +39,7 @@ class CaptureReader : public PacketReader {
       return At(fmt::format("{}: packet {}", input_.name(), number_),
                 Fault(pcap_geterr(capture_.get())));
     }
-    return PacketRecord{Unwrap({data, header->caplen}).value_or(Bytes())};
+    return PacketRecord{IpInFrame(link_, {data, header->caplen}).value_or(Bytes())};
   }
 
  private:
@@ -69,26 +55,6 @@ class CaptureReader : public PacketReader {
     const size_t size = bytes->copy(to, most);
     self.input_.Skip(size);
     return static_cast<ssize_t>(size);
-  }
-
-  std::optional<Bytes> Unwrap(Bytes frame) const {
-    switch (link_) {
-      case DLT_EN10MB:
-        return BehindType(frame, 12, 14);
-      case DLT_LINUX_SLL:
-        return BehindType(frame, 14, 16);
-      case DLT_LINUX_SLL2:
-        return BehindType(frame, 0, 20);
-      case DLT_NULL:
-      case DLT_LOOP:
-        return frame.subspan(std::min<size_t>(4, frame.size()));
-      case DLT_RAW:
-      case DLT_IPV4:
-      case DLT_IPV6:
-        return frame;
-      default:
-        return std::nullopt;
-    }
   }
 
   Input& input_;
@@ -153,6 +119,7 @@ StatusOr<std::unique_ptr<PacketReader>> OpenPackets(Input& input) {
       return Invalid("{}: this is neither a capture nor a trace", input.name());
     return std::make_unique<TraceReader>(input);
   }
+  if (start->starts_with("\n\r\r\n")) return NewPcapngReader(input);
   auto reader = std::make_unique<CaptureReader>(input);
   RETURN_IF_ERROR(reader->Open());
   return reader;

@@ -1,4 +1,4 @@
-// Writes the blocks of a pcapng stream of one Ethernet interface. libpcap only reads this format.
+// Writes the blocks of a pcapng stream of one Ethernet interface.
 #pragma once
 
 #include <chrono>

@@ -107,6 +107,8 @@ class MrtReader : public RouteReader {
     return !records.empty();
   }
 
+  std::string format() const override { return "MRT"; }
+
  private:
   StatusOr<bool> ReadRecord() {
     Status cut_off = Invalid("the file is cut off within the record; fetch it again");

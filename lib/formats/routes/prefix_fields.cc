@@ -1,6 +1,7 @@
 #include "lib/formats/routes/prefix_fields.h"
 
 #include <algorithm>
+#include <charconv>
 
 #include "lib/base/text.h"
 
@@ -10,7 +11,6 @@ namespace {
 using Prefixes = std::vector<IpPrefix>;
 
 bool IsDigit(char c) { return c >= '0' && c <= '9'; }
-bool IsNumber(std::string_view word) { return !word.empty() && std::ranges::all_of(word, IsDigit); }
 
 StatusOr<Prefixes> One(std::string_view text) {
   ASSIGN_OR_RETURN(const IpPrefix prefix, ParsePrefix(text));
@@ -39,14 +39,40 @@ StatusOr<Prefixes> TakePair(std::span<const std::string_view>& words) {
     words = words.subspan(1);
   } else if (low.bytes().back() != 0 || high.bytes().back() != 0xff) {
     if (range.size() != 1 || range[0].length + 1 == low.bits()) {
-      return Invalid("two addresses are ambiguous; write {0}-{1} for a range, or {0} via {1}", low,
-                     high);
+      return Invalid(
+          "two addresses are ambiguous; write {0}-{1} for a range or {0} via {1}, or choose one "
+          "with --column",
+          low, high);
     }
   }
   return range;
 }
 
 }  // namespace
+
+bool IsNumber(std::string_view word) { return !word.empty() && std::ranges::all_of(word, IsDigit); }
+
+bool MayWiden(const IpAddress& address, std::string_view word) {
+  if (word.starts_with('/')) word.remove_prefix(1);
+  std::string mask(word);
+  uint32_t bits = 0;
+  if (word.size() == 10 && word.starts_with("0x") &&
+      std::from_chars(word.begin() + 2, word.end(), bits, 16).ptr == word.end()) {
+    mask = ToString(IpAddress(Address<Ipv4>::FromNumber(bits)));
+  } else if (const StatusOr<IpAddress> other = ParseAddress(word);
+             other.ok() && other->bytes()[0] == 0) {
+    return !other->IsUnspecified();  // A wildcard mask.
+  } else if (!other.ok() && !IsNumber(word)) {
+    return false;
+  }
+  const StatusOr<IpPrefix> prefix = ParsePrefix(fmt::format("{}/{}", address, mask));
+  return prefix.ok() && prefix->length != address.bits();
+}
+
+Status AskForColumn(std::string_view doubt) {
+  return Invalid("{}; name the columns in a header, or the one that holds the prefix with --column",
+                 doubt);
+}
 
 bool LooksLikeAddress(std::string_view word) {
   if (word.empty()) return false;
@@ -79,6 +105,17 @@ StatusOr<Prefixes> CoverRange(std::string_view first, std::string_view last) {
   });
 }
 
+StatusOr<Prefixes> CoverCount(std::string_view first, std::string_view count) {
+  ASSIGN_OR_RETURN(const IpAddress low, ParseAddress(first));
+  ASSIGN_OR_RETURN(const uint64_t size, ParseNumber(count, "the count", 1, UINT64_MAX));
+  return WithFamily(low.is_v6(), [&]<typename Family>(Family family) -> StatusOr<Prefixes> {
+    const auto start = low.As(family).number();
+    if (size - 1 > static_cast<Family::Number>(~start))
+      return Invalid("{} addresses from {} on run past the last address", size, low);
+    return CoverRange(first, ToString(IpAddress(Address<Family>::FromNumber(start + (size - 1)))));
+  });
+}
+
 StatusOr<Prefixes> TakeBlock(std::span<const std::string_view>& words) {
   const std::string_view first = words[0];
   const std::string_view second = words.size() > 1 ? words[1] : "";
@@ -98,11 +135,6 @@ StatusOr<Prefixes> TakeBlock(std::span<const std::string_view>& words) {
       return One(fmt::format("{}{}", first, second));
     }
     if (LooksLikeAddress(second)) return TakePair(words);
-    if (IsNumber(second) && ParsePrefix(fmt::format("{}/{}", first, second)).ok()) {
-      return Invalid(
-          "{0} may be a length or a remark; write {1}/{0}, or name the columns in a header", second,
-          first);
-    }
   }
   words = words.subspan(1);
   return One(first);

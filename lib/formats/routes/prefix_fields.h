@@ -10,11 +10,22 @@
 
 namespace roost {
 
+bool IsNumber(std::string_view word);
+
 // Whether the word is meant as an address or a prefix, right or wrong.
 bool LooksLikeAddress(std::string_view word);
 
 // The fewest prefixes that cover exactly the range.
 StatusOr<std::vector<IpPrefix>> CoverRange(std::string_view first, std::string_view last);
+
+// The same for that many addresses.
+StatusOr<std::vector<IpPrefix>> CoverCount(std::string_view first, std::string_view count);
+
+// Whether the word could be the address's length or mask, and make more than a host of it.
+bool MayWiden(const IpAddress& address, std::string_view word);
+
+// The error for a row that needs its user's word.
+Status AskForColumn(std::string_view doubt);
 
 // Reads one block from the front of `words`, and takes its words off: a prefix, an address, an
 // address and a netmask, or a range with or without a dash and a length.

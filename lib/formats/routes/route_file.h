@@ -4,6 +4,8 @@
 #include <cstdint>
 #include <memory>
 #include <optional>
+#include <string>
+#include <string_view>
 #include <vector>
 
 #include "lib/formats/text/input.h"
@@ -30,6 +32,12 @@ class RouteReader {
   // Replaces `records` with the next few. Gives false at the end.
   virtual StatusOr<bool> Read(std::vector<RouteRecord>& records) = 0;
 
+  // What the file has turned out to be, for the user.
+  virtual std::string format() const = 0;
+
+  // What the user should know of the file, though it has loaded; or nothing.
+  virtual std::string caveat() const { return ""; }
+
   // The routes and withdrawals read, whether or not they made a record.
   uint64_t routes() const { return routes_; }
 
@@ -38,7 +46,7 @@ class RouteReader {
 
  protected:
   void Count(size_t routes) { routes_ += routes; }
-  void Skip() { ++skipped_; }
+  void Skip(size_t count = 1) { skipped_ += count; }
 
  private:
   uint64_t routes_ = 0;
@@ -47,10 +55,21 @@ class RouteReader {
 
 class BgpView;
 
-// `view` carries what peers have announced from one MRT file to the next.
-StatusOr<std::unique_ptr<RouteReader>> OpenRoutes(Input& input, BgpView& view);
+// Where a table or a JSON file holds its prefixes, as the user says.
+struct ColumnChoice {
+  // A name, or a number from 1.
+  static StatusOr<ColumnChoice> Parse(std::string_view text);
+
+  std::string name;
+  size_t number = 0;
+};
+
+// `view` carries what peers have announced from one file of BGP to the next.
+StatusOr<std::unique_ptr<RouteReader>> OpenRoutes(Input& input, BgpView& view,
+                                                  const std::optional<ColumnChoice>& column = {});
 
 // All the records of a file.
-StatusOr<std::vector<RouteRecord>> ReadAllRoutes(Input& input, BgpView& view);
+StatusOr<std::vector<RouteRecord>> ReadAllRoutes(Input& input, BgpView& view,
+                                                 const std::optional<ColumnChoice>& column = {});
 
 }  // namespace roost

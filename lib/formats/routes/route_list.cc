@@ -1,12 +1,13 @@
-#include "lib/formats/routes/route_list.h"
+// Prefix lists, tables, and the listings of `ip route` and `route show`.
+#include <absl/strings/ascii.h>
 
 #include <algorithm>
 
 #include "lib/base/text.h"
 #include "lib/formats/routes/csv.h"
+#include "lib/formats/routes/line_format.h"
 #include "lib/formats/routes/prefix_fields.h"
 #include "lib/formats/routes/route_syntax.h"
-#include "lib/formats/text/line_reader.h"
 
 namespace roost {
 namespace {
@@ -39,41 +40,38 @@ bool IsBare(std::string_view content) {
   return std::ranges::none_of(content, separates) && content != "default";
 }
 
-class RouteListReader : public RouteReader {
- public:
-  explicit RouteListReader(Input& input) : lines_(input) {}
-
-  StatusOr<bool> Read(std::vector<RouteRecord>& records) override {
-    constexpr size_t kBatch = 256;
-    records.clear();
-    records_ = &records;
-    while (records.size() < kBatch) {
-      ASSIGN_OR_RETURN(const std::optional<std::string_view> line, lines_.Next());
-      if (!line) {
-        RETURN_IF_ERROR(Finish());
-        break;
-      }
-      RETURN_IF_ERROR(Take(*line));
-    }
-    Count(records.size());
-    return !records.empty();
-  }
-
- private:
-  // Text that starts on line `number`.
-  struct Held {
-    std::string text;
-    uint64_t number = 0;
+// Whether a first line is a column's name, and not an address that was mistyped or cut.
+bool MayNameColumn(std::string_view line) {
+  const auto is_letter = [](char c) {
+    return absl::ascii_isalpha(c) || static_cast<uint8_t>(c) >= 0x80;
   };
+  size_t dotted_digits = 0;
+  for (size_t i = 1; i < line.size(); ++i)
+    dotted_digits += line[i - 1] == '.' && absl::ascii_isdigit(line[i]) ? 1 : 0;
+  const bool is_like_v6 =
+      std::ranges::count(line, ':') >= 2 && line.find(' ') == std::string_view::npos;
+  return std::ranges::any_of(line, is_letter) && dotted_digits < 2 && !is_like_v6 &&
+         !line.starts_with('<');
+}
 
-  Status Finish() {
+class RouteList : public LineFormat {
+ public:
+  RouteList(LineContext& context, std::optional<ColumnChoice> choice)
+      : LineFormat(context), lines_(context.lines), choice_(std::move(choice)) {}
+
+  Status Finish() override {
     if (!row_.text.empty())
       return lines_.At(row_.number, Invalid("a quotation mark is never closed"));
     if (!columns_) RETURN_IF_ERROR(RefuseTitles());
     return FlushListed();
   }
 
-  Status Take(std::string_view line) {
+  std::string name() const override {
+    if (!header_.empty()) return fmt::format("a table with the header {}", Quote(header_));
+    return choice_ ? "a table" : saw_listed_ ? "ip route" : "a prefix list";
+  }
+
+  Status Take(std::string_view line) override {
     if (!row_.text.empty()) return TakeRow(line);
     const std::string_view trimmed = Trim(line);
     const std::string_view content = Trim(WithoutComment(trimmed));
@@ -81,10 +79,19 @@ class RouteListReader : public RouteReader {
     const bool is_row = columns_ && separator_ == ';' && trimmed.starts_with(';') &&
                         std::ranges::count(trimmed, ';') + 1 >= header_size_ &&
                         columns_->block > 0 && HoldsAddress(trimmed);
-    const bool is_header = !started_ && trimmed.starts_with(';') && HeaderOf(line) &&
-                           !trimmed.starts_with("; ") && !HoldsAddress(trimmed);
+    // Some lists have their header in a comment.
+    const bool names_choice = choice_ && choice_->number == 0 && trimmed.starts_with('#');
+    const bool is_header =
+        !started_ && !HoldsAddress(trimmed) &&
+        (names_choice || (trimmed.starts_with(';') && !trimmed.starts_with("; "))) &&
+        HeaderOf(line.substr(names_choice ? line.find('#') + 1 : 0));
     if (content.empty() && !is_row && !is_header) return OkStatus();
     if (trimmed.find_first_not_of(kSeparators) == std::string_view::npos) return OkStatus();
+    if (is_header && names_choice) {
+      columns_.reset();
+      title_ = {};
+      return TakeTitle(line.substr(line.find('#') + 1));
+    }
 
     if (content.starts_with("nexthop") && !listed_.text.empty()) {
       listed_.text += fmt::format(" {}", content);
@@ -97,33 +104,71 @@ class RouteListReader : public RouteReader {
     if (!started_) {
       const bool is_data = IsListedRoute(content) || HoldsAddress(content) ||
                            (columns_ && !SplitFields(line, separator_)) ||
-                           (separator_ != '\0' && HoldsAddress(trimmed));
+                           ((separator_ != '\0' || choice_) && HoldsAddress(trimmed));
       if (!is_data) return TakeTitle(line);
-      started_ = true;
-      // Without a name that it knows, a header must at least be cut like the rows.
-      if (!columns_ && (separator_ == '\0' || FindSeparator(line) != separator_)) {
-        RETURN_IF_ERROR(RefuseTitles());
-        separator_ = '\0';
-      }
-      title_ = {};
+      RETURN_IF_ERROR(Start(line));
     }
-    if (separator_ != '\0' || content.starts_with('"')) return TakeRow(line);
-    return lines_.Here(TakeLine(content));
+    if (separator_ != '\0' || choice_ || content.starts_with('"')) return TakeRow(line);
+    return TakeLine(content);
   }
 
-  static std::optional<Columns> HeaderOf(std::string_view line) {
-    const std::optional<Fields> names = SplitFields(line, FindSeparator(line));
-    return names ? Columns::FromHeader(*names) : std::nullopt;
+ private:
+  // Text that starts on line `number`.
+  struct Held {
+    std::string text;
+    uint64_t number = 0;
+  };
+
+  // With --column, spaces part the fields of a line that has no other separator.
+  std::optional<Fields> Split(std::string_view line, char separator) const {
+    if (separator != '\0' || !choice_ || Trim(line).starts_with('"'))
+      return SplitFields(line, separator);
+    Fields fields;
+    for (Words words(line); !words.done();) fields.emplace_back(words.Next());
+    return fields;
+  }
+
+  std::optional<Columns> HeaderOf(std::string_view line) const {
+    const bool is_one_name = choice_ && Lower(Trim(line)) == Lower(choice_->name);
+    const std::optional<Fields> names =
+        is_one_name ? Fields{choice_->name} : Split(line, FindSeparator(line));
+    return names ? Columns::FromHeader(*names, choice_) : std::nullopt;
   }
 
   // A line before the first route: a title or a header, if the file turns out to be a table.
   Status TakeTitle(std::string_view line) {
     constexpr int kMostTitles = 20;
-    if (title_.text.empty() || columns_) title_ = {std::string(Trim(line)), lines_.number()};
-    if (columns_ || ++titles_ > kMostTitles) return RefuseTitles();
+    const bool has_header = columns_ && (!choice_ || choice_->number == 0);
+    if (title_.text.empty() || has_header) title_ = {std::string(Trim(line)), lines_.number()};
+    if (has_header || ++titles_ > kMostTitles) return RefuseTitles();
     separator_ = FindSeparator(line);
     columns_ = HeaderOf(line);
+    header_ = Trim(line);
     header_size_ = std::ranges::count(line, separator_) + 1;
+    return OkStatus();
+  }
+
+  // `line` is the first with a route.
+  Status Start(std::string_view line) {
+    started_ = true;
+    if (choice_ && choice_->number != 0 && (!columns_ || FindSeparator(line) != separator_)) {
+      columns_ = Columns::FromHeader({}, choice_);
+      separator_ = FindSeparator(line);
+    }
+    if (choice_ && !columns_) {
+      return lines_.Here(Invalid("no column is named {}; {}", Quote(choice_->name),
+                                 header_.empty() ? "with no header, give --column a number"
+                                                 : "the header is " + Quote(header_)));
+    }
+    // Without a name that it knows, a header must at least be cut like the rows.
+    if (!columns_ && (separator_ == '\0' || FindSeparator(line) != separator_)) {
+      const std::string_view content = Trim(WithoutComment(line));
+      const bool is_one_column = FindSeparator(content) == '\0' && !IsListedRoute(content);
+      if (titles_ != 1 || !is_one_column || !MayNameColumn(title_.text))
+        RETURN_IF_ERROR(RefuseTitles());
+      separator_ = '\0';
+    }
+    title_ = {};
     return OkStatus();
   }
 
@@ -138,92 +183,70 @@ class RouteListReader : public RouteReader {
     if (row_.text.empty()) row_.number = lines_.number();
     row_.text += fmt::format("{} ", line);
     const std::optional<Fields> row =
-        SplitFields(row_.text, separator_ != '\0' ? separator_ : FindSeparator(row_.text));
+        Split(row_.text, separator_ != '\0' || choice_ ? separator_ : FindSeparator(row_.text));
     if (!row) return row_.text.size() <= LineReader::kLongestLine ? OkStatus() : Finish();
     row_.text.clear();
-    if (!columns_) return lines_.At(row_.number, TakeCells(*row));
-    if (!std::ranges::any_of(*row, HoldsAddress) && Columns::FromHeader(*row)) return OkStatus();
+    if (!columns_) return AddUnnamed(*row, row_.number);
+    // Files that were joined repeat their header.
+    if (!std::ranges::any_of(*row, HoldsAddress) &&
+        (Trim(line) == header_ || (!choice_ && Columns::FromHeader(*row, choice_)))) {
+      return OkStatus();
+    }
     const StatusOr<std::vector<Route>> routes = columns_->Parse(*row);
     if (!routes.ok()) return lines_.At(row_.number, routes.status());
-    for (const Route& route : *routes)
-      records_->push_back({route, RouteRecord::kEntry, row_.number});
+    for (const Route& route : *routes) context().Add(route, RouteRecord::kEntry, row_.number);
     return OkStatus();
   }
 
   Status TakeLine(std::string_view content) {
-    if (IsBare(content) || IsListedRoute(content)) {
-      listed_.text = content;
-      listed_.number = lines_.number();
-      return OkStatus();
-    }
+    listed_.text = content;
+    listed_.number = lines_.number();
+    if (IsBare(content)) return OkStatus();
+    std::ranges::replace(listed_.text, '\\', ' ');  // Where `ip -o` has joined lines.
+    if (IsListedRoute(listed_.text)) return OkStatus();
+    listed_.text.clear();
+
     Words words(content);
     if (words.Peek() == "A" || words.Peek() == "W") {
       const auto kind = words.Next() == "A" ? RouteRecord::kAnnounce : RouteRecord::kWithdraw;
-      RETURN_IF_ERROR(Add(words.Next(), kind));
-      return words.ExpectEnd();
+      const StatusOr<IpPrefix> prefix = ParsePrefix(words.Next());
+      if (prefix.ok()) context().Add(*prefix, kind);
+      return lines_.Here(prefix.ok() ? words.ExpectEnd() : prefix.status());
     }
-    const char separator = FindSeparator(content);
-    return TakeCells(SplitFields(content, separator).value_or(Fields{std::string(content)}));
+    return AddUnnamed(
+        SplitFields(content, FindSeparator(content)).value_or(Fields{std::string(content)}),
+        lines_.number());
   }
 
-  // A row of unnamed cells holds one block. Other cells are remarks, unless they hold addresses.
-  Status TakeCells(const Fields& cells) {
-    const auto first = std::ranges::find_if(
-        cells, [](const std::string& cell) { return LooksLikeAddress(Words(cell).Peek()); });
-    if (first == cells.end()) return Invalid("{} is not a prefix or an address", Quote(cells[0]));
-    std::vector<std::string_view> all;
-    size_t in_first_cell = 0;
-    for (auto cell = first; cell != cells.end(); ++cell) {
-      for (Words words(WithoutComment(*cell)); !words.done();) all.push_back(words.Next());
-      if (cell == first) in_first_cell = all.size();
-    }
-    std::span<const std::string_view> rest = all;
-    ASSIGN_OR_RETURN(const std::vector<IpPrefix> prefixes, TakeBlock(rest));
-    if (!rest.empty() && LooksLikeAddress(rest[0])) {
-      return Invalid("{} is ambiguous; put one prefix on a line, and 'via' before a gateway",
-                     Quote(rest[0]));
-    }
-    if (all.size() - rest.size() < in_first_cell) {
-      return Invalid("unexpected word {}; a comment starts with #", Quote(rest[0]));
-    }
-    for (const IpPrefix& prefix : prefixes) Add(prefix, RouteRecord::kEntry);
+  Status AddUnnamed(const Fields& cells, uint64_t line) {
+    const StatusOr<std::vector<IpPrefix>> prefixes = ParseUnnamed(cells);
+    if (!prefixes.ok()) return lines_.At(line, prefixes.status());
+    for (const IpPrefix& prefix : *prefixes) context().Add({{}, prefix}, RouteRecord::kEntry, line);
     return OkStatus();
-  }
-
-  Status Add(std::string_view text, RouteRecord::Kind kind) {
-    ASSIGN_OR_RETURN(const IpPrefix prefix, ParsePrefix(text));
-    Add(prefix, kind);
-    return OkStatus();
-  }
-
-  void Add(const IpPrefix& prefix, RouteRecord::Kind kind) {
-    records_->push_back({{{}, prefix}, kind, lines_.number()});
   }
 
   // A route is held until it is clear that no `nexthop` line follows.
   Status FlushListed() {
     if (listed_.text.empty()) return OkStatus();
+    Status status;
     if (IsBare(listed_.text)) {
       const StatusOr<IpPrefix> prefix = ParsePrefix(listed_.text);
-      if (prefix.ok()) records_->push_back({{{}, *prefix}, RouteRecord::kEntry, listed_.number});
-      listed_.text.clear();
-      return lines_.At(listed_.number, prefix.status());
-    }
-    StatusOr<ListedRoute> listed = ParseListedRoute(listed_.text);
-    if (!listed.ok()) return lines_.At(listed_.number, listed.status());
-    listed_.text.clear();
-    if (listed->foreign) {
-      Skip();
+      if (prefix.ok()) context().Add({{}, *prefix}, RouteRecord::kEntry, listed_.number);
+      status = lines_.At(listed_.number, prefix.status());
     } else {
-      records_->push_back({std::move(listed->route), RouteRecord::kEntry, listed_.number});
+      saw_listed_ = true;
+      status = context().AddListed(listed_.text, listed_.number);
     }
-    return OkStatus();
+    listed_.text.clear();
+    return status;
   }
 
-  LineReader lines_;
-  std::vector<RouteRecord>* records_ = nullptr;
+  LineReader& lines_;
+  std::optional<ColumnChoice> choice_;
   bool started_ = false;
-  Held title_;
+  bool saw_listed_ = false;
+  Held title_;  // The first.
+  std::string header_;
   int titles_ = 0;
   char separator_ = '\0';
   std::ptrdiff_t header_size_ = 0;
@@ -234,8 +257,9 @@ class RouteListReader : public RouteReader {
 
 }  // namespace
 
-std::unique_ptr<RouteReader> NewRouteListReader(Input& input) {
-  return std::make_unique<RouteListReader>(input);
+std::unique_ptr<LineFormat> NewRouteList(LineContext& context,
+                                         const std::optional<ColumnChoice>& column) {
+  return std::make_unique<RouteList>(context, column);
 }
 
 }  // namespace roost

@@ -130,8 +130,7 @@ class RouteParser {
     // The line may yet turn out to be another table's.
     if (listed_ && unsupported_.empty() && Among(kUnsupported, word)) unsupported_ = word;
     if (!unsupported_.empty()) return OkStatus();
-    return Ungrammatical("unexpected word {}; did you mean '{}'?", Quote(word),
-                         Nearest(word, kKeywords));
+    return Ungrammatical("unexpected word {}; {}", Quote(word), Hint(word, kKeywords));
   }
 
   // Linux lists IPv6 routes that drop as leaving through the loopback device, and keeps their MTU.

@@ -43,7 +43,7 @@ std::string FormatEndpoint(const IpAddress& address, uint16_t port) {
 Status Unexpected(std::string_view word) {
   std::vector<std::string_view> known(kVerdicts.begin(), kVerdicts.end());
   for (const MatchSyntax& syntax : MatchSyntaxes()) known.push_back(syntax.word);
-  return Ungrammatical("unexpected word {}; did you mean '{}'?", Quote(word), Nearest(word, known));
+  return Ungrammatical("unexpected word {}; {}", Quote(word), Hint(word, known));
 }
 
 }  // namespace

@@ -1,8 +1,4 @@
-// The lines of a text file, however it was saved.
-//
-// It reads UTF-8, UTF-16 and UTF-32, with or without a byte-order mark, and takes bytes that are
-// not UTF-8 for Windows-1252. Any line end serves. Unicode's spaces, dashes and quotation marks
-// come out as their ASCII kin, and invisible characters not at all.
+// The lines of a text file, in the folded form of TextDecoder.
 #pragma once
 
 #include <cstdint>
@@ -11,12 +7,9 @@
 #include <string_view>
 
 #include "lib/base/status.h"
-#include "lib/formats/text/input.h"
+#include "lib/formats/text/text_decoder.h"
 
 namespace roost {
-
-// Whether a file that starts so is text.
-bool LooksLikeText(std::string_view start);
 
 // The line up to a comment, which starts with #, ; or //.
 std::string_view WithoutComment(std::string_view line);
@@ -25,7 +18,7 @@ class LineReader {
  public:
   static constexpr size_t kLongestLine = size_t{1} << 16;
 
-  explicit LineReader(Input& input) : input_(input) {}
+  explicit LineReader(Input& input) : input_(input), decoder_(input, TextDecoder::kFolded) {}
 
   // Gives nothing at the end. The line is valid until the next call.
   StatusOr<std::optional<std::string_view>> Next();
@@ -40,13 +33,8 @@ class LineReader {
   Status Here(const Status& status) const { return At(number_, status); }
 
  private:
-  Status Decode();
-
   Input& input_;
-  int unit_size_ = 0;  // Zero until the start has been seen.
-  bool big_endian_ = false;
-  bool after_carriage_return_ = false;
-  bool ended_ = false;
+  TextDecoder decoder_;
   std::string text_;
   size_t begin_ = 0;
   uint64_t number_ = 0;
