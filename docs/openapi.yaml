@@ -375,11 +375,12 @@ paths:
   /v1/restore:
     post:
       summary: Replace all that is stored with a backup
+      parameters: [*dry_run]
       requestBody: {content: {application/octet-stream: {}}}
       responses:
         "200":
-          description: What it held
-          content: {application/json: {schema: {required: [routes, flows, rules, neighbours]}}}
+          description: What it held, and under "changes" a tally for each of those kinds
+          content: {application/json: {schema: {required: [routes, flows, rules, neighbours, changes]}}}
         default: *error
 
 components:

@@ -1,6 +1,7 @@
 """Files as other programs write them, and the small things at the keyboard."""
 import json
 import os
+import re
 import struct
 import subprocess
 
@@ -43,7 +44,8 @@ def test_the_files_that_were_misread(roost, name, prefix, named):
 def test_the_summary_counts_each_address_once(roost):
     text = "10.0.0.0/8\n10.1.0.0/16\n11.0.0.1\n2001:db8:5::/48\n"
     tally = roost.json("route load - --blackhole --dry-run", input=text)
-    assert (tally["formats"], tally["addresses"]) == (["a prefix list"], {"ipv4": 2 ** 24 + 1, "ipv6": 2 ** 80})
+    assert tally["formats"] == ["a prefix list"]
+    assert tally["addresses"] == {"ipv4": 2 ** 24 + 1, "ipv6": 2 ** 80}
     assert "16,777,217 IPv4 addresses and 1.21e+24 IPv6 addresses (65,536 × /64)" in roost.ctl(
         "route load - --blackhole", input=text)
 
@@ -71,9 +73,11 @@ def test_each_listing_of_linux_and_of_roost_gives_the_same_routes(lab):
 def test_a_kernel_interface_and_a_tap_name_their_port(lab):
     lab.wire_up()
     roost = lab.daemon(lab.router).configure(
-        port_config("lan", 'interface = "alt"', 'host = "tap7"') + port_config("alt", 'interface = "wan"')).start()
+        port_config("lan", 'interface = "alt"', 'host = "tap7"')
+        + port_config("alt", 'interface = "wan"')).start()
     roost.ctl("route load -", input="10.1.0.0/16 dev tap7\n10.2.0.0/16 dev wan\n10.3.0.0/16 dev alt\n")
-    assert roost.ctl("route show --tag static") == "10.1.0.0/16 dev lan\n10.2.0.0/16 dev alt\n10.3.0.0/16 dev alt\n"
+    assert roost.ctl("route show --tag static") == (
+        "10.1.0.0/16 dev lan\n10.2.0.0/16 dev alt\n10.3.0.0/16 dev alt\n")
     roost.ctl("route del 10.1.0.0/16 dev tap7")
 
 
@@ -178,7 +182,8 @@ def test_other_programs_words_work_or_get_a_useful_hint(roost):
     roost.ctl("route delete 10.1.0.0/16 tag help")
     assert roost.ctl("help") == roost.ctl("--help")
     assert roost.ctl("help route add") == roost.ctl("route help add") == roost.ctl("route add --help")
-    for line, hint in (("show route", "did you mean 'route show'"), ("list rules", "did you mean 'rule show'"),
+    for line, hint in (("show route", "did you mean 'route show'"),
+                       ("list rules", "did you mean 'rule show'"),
                        ("flush", "route flush, flow flush"), ("route", "takes one of: add, replace"),
                        ("route frob", "expected one of: add"), ("rule add 1 deny", "did you mean 'drop'"),
                        ("route add 10.0.0.0/8 gw 192.0.2.9", "did you mean 'via'")):
@@ -190,16 +195,18 @@ def test_text_that_is_not_ascii_comes_back(lab, roost):
     path.write_text("10.0.0.0/8 via 10.9.9.9\n")
     assert f"{path}:1:" in roost.refuses("route load", path)
     path.write_text('[daemon]\n"größe" = 1\n')
-    assert f"{path}:2: unknown key 'größe'" in run(BUILD / "roostd", "--check", "-c", path, check=False).stderr
+    error = run(BUILD / "roostd", "--check", "-c", path, check=False).stderr
+    assert f"{path}:2: unknown key 'größe'" in error
 
 
 def test_check_warns_of_a_doubled_subnet_and_a_missing_length(lab):
     path = lab.folder / "c.toml"
     path.write_text("".join(
-        f'[[port]]\nname = "p{n}"\ndevice = "net_null{n}"\naddresses = {addresses}\n' for n, addresses in enumerate(
+        f'[[port]]\nname = "p{n}"\ndevice = "net_null{n}"\naddresses = {addresses}\n'
+        for n, addresses in enumerate(
             (["192.0.2.1/24", "192.0.2.9/24", "fe80::1/64"], ["192.0.2.2/24", "fe80::1/64"],
              ["198.51.100.1", "203.0.113.1/32"]))))
-    said = [line for line in run(BUILD / "roostd", "--check", "-c", path).stderr.splitlines() if "c.toml" in line]
+    said = re.findall("c.toml.*", run(BUILD / "roostd", "--check", "-c", path).stderr)
     assert len(said) == 2 and "c.toml:8: the subnet 192.0.2.0/24 is on both p0 and p1" in said[0]
     assert "c.toml:12: 198.51.100.1 has no length" in said[1]
 
@@ -218,19 +225,23 @@ def test_completion_offers_ports_and_tags(roost):
 def test_a_dry_restore_says_what_would_change(lab):
     roost = lab.alone(durable=True)
     flow = "flow add udp 10.0.0.1:{} 10.0.0.2:9 {}"
-    for line in ("route add blackhole 10.1.0.0/16", "rule add 1 drop", flow.format(1, "drop"), flow.format(2, "drop"),
-                 flow.format(3, "drop"), "neigh add 192.0.2.9 lladdr 02:00:00:00:00:09"):
+    for line in ("route add blackhole 10.1.0.0/16", "rule add 1 drop", flow.format(1, "drop"),
+                 flow.format(2, "drop"), flow.format(3, "drop"), "neigh add 192.0.2.9 lladdr 02:00:00:00:00:09"):
         roost.ctl(line)
     roost.ctl("backup", lab.folder / "saved")
-    for line in ("route add blackhole 10.2.0.0/16", "rule del 1", flow.format(2, "reject"), flow.format(4, "drop"),
-                 "flow del udp 10.0.0.1:3 10.0.0.2:9", "neigh add 192.0.2.9 lladdr 02:00:00:00:00:08"):
+    for line in ("route add blackhole 10.2.0.0/16", "rule del 1", flow.format(2, "reject"),
+                 flow.format(4, "drop"), "flow del udp 10.0.0.1:3 10.0.0.2:9",
+                 "neigh add 192.0.2.9 lladdr 02:00:00:00:00:08"):
         roost.ctl(line)
 
     def everything():
-        return [roost.ctl(f"{kind} show") for kind in ("route", "rule", "flow", "neigh")], roost.state.read_bytes()
+        return [roost.ctl(f"{kind} show") for kind in ("route", "rule", "flow", "neigh")] + [
+            roost.state.read_bytes()]
 
     before = everything()
     assert roost.ctl("restore --dry-run", lab.folder / "saved").splitlines()[1:] == [
-        "routes: 0 added, 0 changed, 1 removed, 1 unchanged", "flows: 1 added, 1 changed, 1 removed, 1 unchanged",
-        "rules: 1 added, 0 changed, 0 removed, 0 unchanged", "neighbours: 0 added, 1 changed, 0 removed, 0 unchanged"]
+        "routes: 0 added, 0 changed, 1 removed, 1 unchanged",
+        "flows: 1 added, 1 changed, 1 removed, 1 unchanged",
+        "rules: 1 added, 0 changed, 0 removed, 0 unchanged",
+        "neighbours: 0 added, 1 changed, 0 removed, 0 unchanged"]
     assert everything() == before

@@ -21,6 +21,10 @@ def tally(added=0, changed=0, removed=0, unchanged=0, skipped=0):
     return dict(added=added, changed=changed, removed=removed, unchanged=unchanged, skipped=skipped)
 
 
+def counts(answer):
+    return {name: answer[name] for name in tally()}
+
+
 def test_add_replace_and_delete(roost):
     roost.ctl("route add 10.0.0.0/8 via 192.0.2.9")
     assert "exists" in roost.refuses("route add 10.0.0.0/8 via 192.0.2.10")
@@ -57,7 +61,7 @@ def test_what_is_shown_loads_back(roost):
                   "10.1.0.0/16 nexthop via 192.0.2.9 weight 255 nexthop dev wan tag two"):
         roost.ctl(f"route add {route}")
     shown, listed = roost.ctl("route show"), roost.json("route show")
-    assert roost.json("route load -", input=shown) == tally(unchanged=5, skipped=4)
+    assert counts(roost.json("route load -", input=shown)) == tally(unchanged=5, skipped=4)
     for tag in ("static", "last", "two"):
         roost.ctl(f"route flush --tag {tag}")
     roost.ctl("route load -", input=shown)
@@ -88,8 +92,8 @@ def test_replace_dry_run_and_empty_files(roost):
     assert "+ blackhole 10.3.0.0/16" in preview and "- 2001:db8:a::/48" in preview
     assert "--allow-empty" in roost.refuses("route load - --tag t --replace", input="# nothing\n")
     assert roost.ctl("route show") == before
-    assert roost.json("route load - --tag t --replace", input=new) == tally(1, 1, 1, 1)
-    assert roost.json("route load - --tag t --replace --allow-empty", input="") == tally(removed=3)
+    assert counts(roost.json("route load - --tag t --replace", input=new)) == tally(1, 1, 1, 1)
+    assert counts(roost.json("route load - --tag t --replace --allow-empty", input="")) == tally(removed=3)
     assert prefixes(roost) == {"10.9.0.0/16"}
 
 
@@ -116,7 +120,7 @@ def test_compressed_files_load_whole_or_not_at_all(roost, tool):
         assert "table.txt" in roost.refuses(f"route load {path} {VIA}")
     assert prefixes(roost) == set()
     path.write_bytes(packed)
-    assert roost.json(f"route load {path} {VIA}") == tally(40_000)
+    assert counts(roost.json(f"route load {path} {VIA}")) == tally(40_000)
 
 
 def test_a_long_load_shows_progress_on_a_terminal(roost):
@@ -131,7 +135,7 @@ def test_too_many_next_hops_are_refused_and_the_room_returns(roost):
     lines = [f"{prefix} via 2001:db8:2::1:{number:x}\n"
              for number, prefix in enumerate(numbered_routes(33_000).split())]
     assert "32,767 distinct sets of next hops" in roost.refuses("route load -", input="".join(lines))
-    assert roost.json("route load -", input="".join(lines[:32_000])) == tally(32_000)
+    assert counts(roost.json("route load -", input="".join(lines[:32_000]))) == tally(32_000)
 
 
 @needs_data
@@ -140,7 +144,7 @@ def test_the_five_prefixes_load_however_they_are_saved(roost):
     for path in (DATA / "lists").glob("five-*"):
         roost.ctl(f"route load {path} --blackhole --tag {path.stem}")
         assert prefixes(roost, path.stem) == expected, path
-    assert roost.json(f"route load {DATA}/lists/ip-route-dhcp.txt {VIA}") == tally(5)
+    assert counts(roost.json(f"route load {DATA}/lists/ip-route-dhcp.txt {VIA}")) == tally(5)
     result = roost.json(f"route load {DATA}/lists/ip-route-table-all-ubuntu16.txt {VIA} --tag all")
     assert result["added"] == 20 and result["skipped"] >= 22
 
@@ -185,7 +189,7 @@ def test_the_real_table_and_a_day_of_updates_end_equal_to_a_model(roost):
     tables, updates = ([DATA / f"routes/{stem}-v{family}.txt.xz" for family in (4, 6)]
                        for stem in ("ris", "ris-updates"))
     model = set(run("xzcat", *tables).stdout.split())
-    assert roost.json(f"route load {VIA}", *tables) == tally(len(model))
+    assert counts(roost.json(f"route load {VIA}", *tables)) == tally(len(model))
     assert all(family["lookup_bytes"] <= 12e6 for family in roost.stats()["routes"].values())
     roost.ctl(f"route load {VIA}", *updates)
     words = run("xzcat", *updates).stdout.split()
