@@ -78,6 +78,8 @@ file_formats = declare_dependency(
     'formats/routes/prefix_fields.cc',
     'formats/routes/route_file.cc',
     'formats/routes/route_list.cc',
+    'formats/routes/table_header.cc',
+    'formats/routes/table_row.cc',
     'formats/routes/text_routes.cc',
     'formats/rules/rule_file.cc',
     'formats/text/input.cc',

@@ -64,7 +64,7 @@ class Negotiation {
     traits_ = DriverTraits::Of(info_.driver_name);
     ASSIGN_OR_RETURN(const DeviceSettings least, Least(needs));
     const DeviceSettings best = Best(least, needs);
-    const Status status = Try(best);
+    Status status = Try(best);
     if (status.ok()) return best;
     if (!traits_.is_card) return status;
 

@@ -144,14 +144,17 @@ void RuleIndex<Family>::Grow(View view, size_t index) {
   const auto head_of = [&](const Entry& entry) {
     return &grown->HeadOf(HashMasked(entry.box.low, old.mask));
   };
+  std::vector<Entry> moving;
   for (const Head head : std::span(old.heads.data(), old.heads.size())) {
     if (head == 0) continue;
     std::vector<Entry>& entries = EntriesAt(head);
     Head* const one = head_of(entries[0]);
-    const auto others = std::stable_partition(
-        entries.begin(), entries.end(), [&](const Entry& entry) { return head_of(entry) == one; });
-    Replace(*grown, *one, {entries.begin(), others});
-    if (others != entries.end()) Replace(*grown, *head_of(*others), {others, entries.end()});
+    const auto stays = [&](const Entry& entry) { return head_of(entry) == one; };
+    moving.clear();
+    std::ranges::remove_copy_if(entries, std::back_inserter(moving), stays);
+    std::erase_if(entries, std::not_fn(stays));
+    Replace(*grown, *one, entries);
+    if (!moving.empty()) Replace(*grown, *head_of(moving[0]), moving);
     arena_.Retire(OffsetOf(head), List<Family>::Units(ListAt(head).size()));
   }
   Publish(view, index, std::move(grown));

@@ -16,7 +16,8 @@ class ViewChooser {
   // One for a rule that comes, and minus one for one that goes.
   void Count(const Match& match, int change) {
     ForEachAlike(match, [&](const Place& place) {
-      if ((counts_[place] += change) == 0) counts_.erase(place);
+      const int count = counts_[place] += change;
+      if (count == 0) counts_.erase(place);
     });
   }
 

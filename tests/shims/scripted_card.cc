@@ -83,9 +83,15 @@ bool Passes(const rte_mbuf* packet) {
 
 uint16_t Filter(uint16_t /*port*/, uint16_t /*queue*/, rte_mbuf** packets, uint16_t count,
                 uint16_t /*room*/, void* /*argument*/) {
-  rte_mbuf** const refused = std::stable_partition(packets, packets + count, Passes);
-  rte_pktmbuf_free_bulk(refused, packets + count - refused);
-  return refused - packets;
+  uint16_t passed = 0;
+  for (rte_mbuf* const packet : std::span(packets, count)) {
+    if (Passes(packet)) {
+      packets[passed++] = packet;
+    } else {
+      rte_pktmbuf_free(packet);
+    }
+  }
+  return passed;
 }
 
 void Watch(rte_timer* /*timer*/, void* /*argument*/) {

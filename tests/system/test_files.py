@@ -226,7 +226,8 @@ def test_a_dry_restore_says_what_would_change(lab):
     roost = lab.alone(durable=True)
     flow = "flow add udp 10.0.0.1:{} 10.0.0.2:9 {}"
     for line in ("route add blackhole 10.1.0.0/16", "rule add 1 drop", flow.format(1, "drop"),
-                 flow.format(2, "drop"), flow.format(3, "drop"), "neigh add 192.0.2.9 lladdr 02:00:00:00:00:09"):
+                 flow.format(2, "drop"), flow.format(3, "drop"),
+                 "neigh add 192.0.2.9 lladdr 02:00:00:00:00:09"):
         roost.ctl(line)
     roost.ctl("backup", lab.folder / "saved")
     for line in ("route add blackhole 10.2.0.0/16", "rule del 1", flow.format(2, "reject"),

@@ -246,7 +246,8 @@ TYPED_TEST(FibTest, RoutesAreListedInOrderFromAnyKey) {
     ASSERT_EQ(this->rib_->census().routes, model.size());
     auto wanted = model.lower_bound(plain(key));
     const auto compare = [&](const Key& listed, GroupId /*group*/) {
-      EXPECT_TRUE(wanted != model.end() && plain(listed) == *wanted++);
+      EXPECT_TRUE(wanted != model.end() && plain(listed) == *wanted);
+      if (wanted != model.end()) ++wanted;
       return true;
     };
     for (std::optional next = key; next;) next = this->rib_->ListSome(*next, 3, compare);

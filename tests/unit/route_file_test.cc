@@ -97,7 +97,30 @@ TEST(RouteList, ARowIsNotCutDownToItsFirstAddress) {
         "10.1.0.0/16\nafrinic|ZA|ipv4|198.18.0.0|65536|20071126|allocated"}) {
     cases.push_back({text, "--column"});
   }
+  for (const char* text : {"IP Address,Ending IP x\n10.0.0.0,10.0.0.255",
+                           "ip,CIDR block\n10.0.0.5,10.0.0.0/24", "src,dst\n10.0.0.1,10.0.0.2",
+                           "start,many\n10.0.0.0,256", "AU|ipv4|10.0.0.0|768|20110811|assigned"}) {
+    cases.push_back({text, "--column"});
+  }
   ExpectRefusals(cases);
+  ExpectRefusals({{"start,end\n10.0.1.0,10.0.3", "f:2: '10.0.3' is not"},
+                  {"start,end\n10.0.1.10,50", "f:2: '50' is not"},
+                  {"start,count,name\n10.0.1.0,,a", "f:2: the count must be"}});
+  for (const char* header :
+       {"Start IP,Host Count", "ip_start,num_hosts", "range_start,block_size",
+        "Starting IP,number of addresses", "first,Total IPs", "start,addresses"}) {
+    ExpectRoutes({{fmt::format("{}\n10.0.0.0,256", header), "10.0.0.0/24"}});
+  }
+  ExpectRoutes(
+      {{"Prefix Length,Base\n24,10.0.0.0", "10.0.0.0/24"},
+       {"Mask,Network ID\n255.255.255.0,10.0.0.0", "10.0.0.0/24"},
+       {"Base,Length\n10.0.0.0,24", "10.0.0.0/24", "base"},
+       {"IP Address,Ending IP\n10.0.0.0,10.0.0.255", "10.0.0.0/24"},
+       {"type|start|value\nipv6|2001:db8::|35\nipv4|10.0.0.0|2", "2001:db8::/35|10.0.0.0/31"},
+       {"attacker,country,hits\n10.0.0.8,US,30", "10.0.0.8"},
+       {"first_seen,dst_ip,dst_port\n2026-01-01,10.0.0.0,22", "10.0.0.0"},
+       {"10.0.4.0\t10.0.7.255\t803\tAU", "10.0.4.0/22"},
+       {"sep=,\nattacker\n10.0.0.1", "10.0.0.1"}});
   ExpectRoutes({{"10.0.0.0/8,x,24,10.9.9.9", "10.0.0.0/8"},
                 {"10.0.0.7\t12\n10.0.0.0,65536\n10.0.0.8,32", "10.0.0.7|10.0.0.0|10.0.0.8"},
                 {"10.0.0.0,seen 24 times,2026-01-02 03:04:05,1.2.3.4.5", "10.0.0.0"},

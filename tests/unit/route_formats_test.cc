@@ -92,10 +92,10 @@ TEST(Json, EachStringThatIsAPrefixIsAnEntry) {
                 {R"(["10.0.0.1", "10.0.0.2"])", "10.0.0.1|10.0.0.2", "1"},
                 {R"([["a", "10.0.0.1"], ["b", "10.0.0.2"]])", "10.0.0.1|10.0.0.2", "2"}});
   ExpectRefusals(
-      {{R"([{"ip": "10.0.0.1"}])", "such as 10.0.0.1, give --column 'ip'"},
+      {{R"([{"ip": "10.0.0.1"}])", "such as 10.0.0.1 are whole entries, give --column 'ip'"},
        {R"(["10.0.0.1"])", "give --column 1"},
        {R"([{"dst": "10.0.0.1", "dev": "a", "lladdr": "02:00:00:00:00:01"}])", "--column 'dst'"},
-       {R"([{"ip": "10.0.0.1"}])", "no key is named 'IP'", "IP"},
+       {R"([{"ip": "10.0.0.1"}])", "no key is named 'host'", "host"},
        {R"([{"ip": 7}])", "f:1: '7'", "ip"},
        {"[\n\"10.0.0.0/8\",\n\"10.0.0.1/8\"]", "f:3: 10.0.0.1/8 has host bits"},
        {"[\"10.0.0.0/33\"]", "the prefix length"},

@@ -31,8 +31,10 @@ Status LoadSummary::EndFile(const Input& input, const RouteReader& reader) {
   if (std::ranges::count(formats_, reader.format()) == 0) formats_.push_back(reader.format());
   if (!reader.caveat().empty())
     caveats_.push_back(fmt::format("{}: {}", input.name(), reader.caveat()));
-  if (!MustHoldRecords(arguments_) || reader.routes() != 0 || reader.skipped() == 0)
-    return OkStatus();
+  if (!MustHoldRecords(arguments_) || reader.routes() != 0) return OkStatus();
+  if (reader.skipped() == 0)
+    return WouldEmpty(input.name() +
+                      (reader.format() == "JSON" ? ": it holds no prefix" : ": the file is empty"));
   return WouldEmpty(fmt::format(
       "{}: it holds no route for Roost, and {} skipped", input.name(),
       reader.skipped() == 1 ? "one entry was" : WithCommas(reader.skipped()) + " entries were"));

@@ -7,14 +7,14 @@ namespace roost {
 
 template <typename Family>
 void Coverage::Side<Family>::Compact() {
-  const auto before = [](const Entry& a, const Entry& b) { return a.prefix < b.prefix; };
-  const auto fresh = entries.begin() + static_cast<std::ptrdiff_t>(compacted);
-  if (!std::is_sorted(fresh, entries.end(), before)) std::stable_sort(fresh, entries.end(), before);
-  std::inplace_merge(entries.begin(), fresh, entries.end(), before);
+  const auto place = [](const Entry& entry) {
+    return std::pair(entry.prefix, uint32_t{entry.order});
+  };
+  if (!std::ranges::is_sorted(entries, {}, place)) std::ranges::sort(entries, {}, place);
   compacted = 0;
   for (size_t i = 0; i < entries.size(); ++i) {
     const bool is_last = i + 1 == entries.size() || entries[i + 1].prefix != entries[i].prefix;
-    if (is_last && !entries[i].withdrawn) entries[compacted++] = entries[i];
+    if (is_last && !entries[i].withdrawn) entries[compacted++] = {entries[i].prefix};
   }
   entries.resize(compacted);
 }
@@ -23,7 +23,9 @@ void Coverage::Add(const RouteRecord& record) {
   constexpr size_t kLeastStretch = size_t{1} << 20;
   WithFamily(record.route.prefix.is_v6(), [&](auto family) {
     auto& side = sides_[family];
-    side.entries.push_back({record.route.prefix.As(family), record.kind == RouteRecord::kWithdraw});
+    const auto order = static_cast<uint32_t>(side.entries.size() - side.compacted + 1);
+    side.entries.push_back(
+        {record.route.prefix.As(family), order, record.kind == RouteRecord::kWithdraw});
     if (side.entries.size() >= 2 * side.compacted + kLeastStretch) side.Compact();
   });
 }
@@ -34,7 +36,8 @@ long double Coverage::Addresses(bool is_v6) {
     side.Compact();
     long double total = 0;
     std::optional<Address<Family>> covered;  // Up to here. A prefix comes before those inside it.
-    for (const auto& [prefix, withdrawn] : side.entries) {
+    for (const auto& entry : side.entries) {
+      const Prefix<Family>& prefix = entry.prefix;
       if (covered && prefix.address <= *covered) continue;
       covered = prefix.Last();
       total += std::ldexp(1.0L, Family::kBits - prefix.length);

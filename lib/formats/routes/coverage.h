@@ -20,7 +20,8 @@ class Coverage {
   struct Side {
     struct Entry {
       Prefix<Family> prefix;
-      bool withdrawn;
+      uint32_t order : 31;  // Among those since the last compaction, from 1.
+      bool withdrawn : 1;
     };
 
     void Compact();

@@ -1,6 +1,7 @@
 #include "lib/formats/routes/json_routes.h"
 
 #include <absl/container/flat_hash_map.h>
+#include <absl/strings/match.h>
 
 #include "lib/base/text.h"
 #include "lib/formats/routes/json_forms.h"
@@ -71,7 +72,8 @@ class JsonStrings {
 
   uint64_t bare() const { return bare_; }
   std::string Advice() const {
-    return fmt::format("for addresses such as {}, give --column {}", first_bare_, column_of_bare_);
+    return fmt::format("if strings such as {} are whole entries, give --column {}", first_bare_,
+                       column_of_bare_);
   }
 
  private:
@@ -92,22 +94,25 @@ class JsonStrings {
     if (open_.empty()) return false;
     saw_values_ = true;
     const std::string* const key = NearestKey();
-    const bool chosen = column_->number == 0 ? key != nullptr && *key == column_->name
-                                             : open_.back().is_array &&
-                                                   (open_.back().values + 1 == column_->number ||
-                                                    (open_.size() == 1 && column_->number == 1));
+    const bool chosen =
+        column_->number == 0
+            ? key != nullptr && absl::EqualsIgnoreCase(*key, column_->name)
+            : open_.back().is_array && (open_.back().values + 1 == column_->number ||
+                                        (open_.size() == 1 && column_->number == 1));
     found_ |= chosen;
     return chosen;
   }
 
   Status TakeIfPrefix(std::string_view text, uint64_t line, std::vector<RouteRecord>& records) {
     constexpr size_t kLongestPrefix = 96;
+    text = Trim(text);
     if (text.size() > kLongestPrefix ||
-        text.find_first_not_of("0123456789abcdefABCDEF.:/") != std::string_view::npos)
+        text.find_first_not_of("0123456789abcdefABCDEF.:/-") != std::string_view::npos)
       return OkStatus();
     const size_t slash = text.find('/');
     if (slash == std::string_view::npos) {
-      if (LooksLikeAddress(text) && ParseAddress(text).ok() && bare_++ == 0) {
+      if (LooksLikeAddress(text) && ParseAddress(text.substr(0, text.find('-'))).ok() &&
+          bare_++ == 0) {
         first_bare_ = text;
         const std::string* const key = NearestKey();
         column_of_bare_ = key != nullptr
@@ -118,8 +123,9 @@ class JsonStrings {
     }
     const StatusOr<IpPrefix> prefix = ParsePrefix(text);
     if (prefix.ok()) records.push_back({{{}, *prefix}, RouteRecord::kEntry, line});
-    const bool is_meant =
-        LooksLikeAddress(text.substr(0, slash)) && IsNumber(text.substr(slash + 1));
+    const bool is_meant = text.find('-') == std::string_view::npos &&
+                          LooksLikeAddress(text.substr(0, slash)) &&
+                          IsNumber(text.substr(slash + 1));
     return is_meant ? prefix.status() : OkStatus();
   }
 

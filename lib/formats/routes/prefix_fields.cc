@@ -32,17 +32,15 @@ StatusOr<Prefixes> TakePair(std::span<const std::string_view>& words) {
   }
 
   ASSIGN_OR_RETURN(Prefixes range, CoverRange(first, second));
-  if (!words.empty() && IsNumber(words[0]) && words[0].size() <= 3) {
+  if (!words.empty() && ParseNumber(words[0], "", 0, low.bits()).ok()) {
     if (range.size() != 1 || std::to_string(range[0].length) != words[0]) {
       return Invalid("the range {} to {} is not a /{}", low, high, words[0]);
     }
     words = words.subspan(1);
   } else if (low.bytes().back() != 0 || high.bytes().back() != 0xff) {
     if (range.size() != 1 || range[0].length + 1 == low.bits()) {
-      return Invalid(
-          "two addresses are ambiguous; write {0}-{1} for a range or {0} via {1}, or choose one "
-          "with --column",
-          low, high);
+      return AskForColumn(fmt::format(
+          "two addresses are ambiguous: write {0}-{1} for a range, or {0} via {1}", low, high));
     }
   }
   return range;
@@ -70,8 +68,10 @@ bool MayWiden(const IpAddress& address, std::string_view word) {
 }
 
 Status AskForColumn(std::string_view doubt) {
-  return Invalid("{}; name the columns in a header, or the one that holds the prefix with --column",
-                 doubt);
+  return Invalid(
+      "{}; name the columns in a header ('network', 'length', 'mask'; 'start', 'end', 'count'), or "
+      "give --column if one field holds all of the entry",
+      doubt);
 }
 
 bool LooksLikeAddress(std::string_view word) {

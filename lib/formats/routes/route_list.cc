@@ -4,10 +4,10 @@
 #include <algorithm>
 
 #include "lib/base/text.h"
-#include "lib/formats/routes/csv.h"
 #include "lib/formats/routes/line_format.h"
 #include "lib/formats/routes/prefix_fields.h"
 #include "lib/formats/routes/route_syntax.h"
+#include "lib/formats/routes/table_row.h"
 
 namespace roost {
 namespace {
@@ -67,7 +67,7 @@ class RouteList : public LineFormat {
   }
 
   std::string name() const override {
-    if (!header_.empty()) return fmt::format("a table with the header {}", Quote(header_));
+    if (!header_.empty()) return fmt::format("a table with the header {}", QuoteHeader());
     return choice_ ? "a table" : saw_listed_ ? "ip route" : "a prefix list";
   }
 
@@ -105,6 +105,8 @@ class RouteList : public LineFormat {
       const bool is_data = IsListedRoute(content) || HoldsAddress(content) ||
                            (columns_ && !SplitFields(line, separator_)) ||
                            ((separator_ != '\0' || choice_) && HoldsAddress(trimmed));
+      // A spreadsheet's note of its separator.
+      if (!is_data && trimmed.starts_with("sep=") && trimmed.size() <= 5) return OkStatus();
       if (!is_data) return TakeTitle(line);
       RETURN_IF_ERROR(Start(line));
     }
@@ -119,6 +121,12 @@ class RouteList : public LineFormat {
     uint64_t number = 0;
   };
 
+  std::string QuoteHeader() const {
+    std::string spaced = header_;
+    std::ranges::replace(spaced, '\t', ' ');
+    return Quote(spaced);
+  }
+
   // With --column, spaces part the fields of a line that has no other separator.
   std::optional<Fields> Split(std::string_view line, char separator) const {
     if (separator != '\0' || !choice_ || Trim(line).starts_with('"'))
@@ -128,11 +136,12 @@ class RouteList : public LineFormat {
     return fields;
   }
 
-  std::optional<Columns> HeaderOf(std::string_view line) const {
+  std::optional<TableHeader> HeaderOf(std::string_view line) const {
     const bool is_one_name = choice_ && Lower(Trim(line)) == Lower(choice_->name);
     const std::optional<Fields> names =
         is_one_name ? Fields{choice_->name} : Split(line, FindSeparator(line));
-    return names ? Columns::FromHeader(*names, choice_) : std::nullopt;
+    const TableHeader header = TableHeader::Of(names.value_or(Fields()), choice_);
+    return header.block >= 0 ? std::optional(header) : std::nullopt;
   }
 
   // A line before the first route: a title or a header, if the file turns out to be a table.
@@ -152,13 +161,13 @@ class RouteList : public LineFormat {
   Status Start(std::string_view line) {
     started_ = true;
     if (choice_ && choice_->number != 0 && (!columns_ || FindSeparator(line) != separator_)) {
-      columns_ = Columns::FromHeader({}, choice_);
+      columns_ = TableHeader::Of({}, choice_);
       separator_ = FindSeparator(line);
     }
     if (choice_ && !columns_) {
       return lines_.Here(Invalid("no column is named {}; {}", Quote(choice_->name),
                                  header_.empty() ? "with no header, give --column a number"
-                                                 : "the header is " + Quote(header_)));
+                                                 : "the header is " + QuoteHeader()));
     }
     // Without a name that it knows, a header must at least be cut like the rows.
     if (!columns_ && (separator_ == '\0' || FindSeparator(line) != separator_)) {
@@ -168,6 +177,8 @@ class RouteList : public LineFormat {
         RETURN_IF_ERROR(RefuseTitles());
       separator_ = '\0';
     }
+    if (!columns_ && separator_ != '\0')
+      unnamed_ = TableHeader::Of(SplitFields(header_, separator_).value_or(Fields()), choice_);
     title_ = {};
     return OkStatus();
   }
@@ -186,16 +197,12 @@ class RouteList : public LineFormat {
         Split(row_.text, separator_ != '\0' || choice_ ? separator_ : FindSeparator(row_.text));
     if (!row) return row_.text.size() <= LineReader::kLongestLine ? OkStatus() : Finish();
     row_.text.clear();
-    if (!columns_) return AddUnnamed(*row, row_.number);
     // Files that were joined repeat their header.
-    if (!std::ranges::any_of(*row, HoldsAddress) &&
-        (Trim(line) == header_ || (!choice_ && Columns::FromHeader(*row, choice_)))) {
+    if (columns_ && !std::ranges::any_of(*row, HoldsAddress) &&
+        (Trim(line) == header_ || (!choice_ && TableHeader::Of(*row, choice_).block >= 0))) {
       return OkStatus();
     }
-    const StatusOr<std::vector<Route>> routes = columns_->Parse(*row);
-    if (!routes.ok()) return lines_.At(row_.number, routes.status());
-    for (const Route& route : *routes) context().Add(route, RouteRecord::kEntry, row_.number);
-    return OkStatus();
+    return AddRow(*row, row_.number);
   }
 
   Status TakeLine(std::string_view content) {
@@ -213,15 +220,16 @@ class RouteList : public LineFormat {
       if (prefix.ok()) context().Add(*prefix, kind);
       return lines_.Here(prefix.ok() ? words.ExpectEnd() : prefix.status());
     }
-    return AddUnnamed(
+    return AddRow(
         SplitFields(content, FindSeparator(content)).value_or(Fields{std::string(content)}),
         lines_.number());
   }
 
-  Status AddUnnamed(const Fields& cells, uint64_t line) {
-    const StatusOr<std::vector<IpPrefix>> prefixes = ParseUnnamed(cells);
-    if (!prefixes.ok()) return lines_.At(line, prefixes.status());
-    for (const IpPrefix& prefix : *prefixes) context().Add({{}, prefix}, RouteRecord::kEntry, line);
+  Status AddRow(Fields cells, uint64_t line) {
+    StatusOr<std::vector<Route>> routes =
+        ParseRow(columns_ ? *columns_ : unnamed_, std::move(cells));
+    if (!routes.ok()) return lines_.At(line, routes.status());
+    for (Route& route : *routes) context().Add(std::move(route), RouteRecord::kEntry, line);
     return OkStatus();
   }
 
@@ -250,7 +258,8 @@ class RouteList : public LineFormat {
   int titles_ = 0;
   char separator_ = '\0';
   std::ptrdiff_t header_size_ = 0;
-  std::optional<Columns> columns_;
+  std::optional<TableHeader> columns_;  // Of a header that names the block.
+  TableHeader unnamed_;                 // Of any other.
   Held row_;
   Held listed_;
 };
