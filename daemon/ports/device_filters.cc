@@ -16,7 +16,7 @@ constexpr std::string_view kTrustIt =
     "for a virtual function, on its host: ip link set PARENT vf N trust on";
 
 // In DPDK's form, which wants them writable.
-std::vector<rte_ether_addr> GroupsOf(const WantedFrames& wanted) {
+std::vector<rte_ether_addr> GroupsOf(const WantedFrames& wanted, bool for_host) {
   // All nodes and all routers. For Linux also those of OSPF, RIP, VRRP, Babel and DHCPv6.
   constexpr std::array kAlways = {"ff02::1", "ff02::2"};
   constexpr std::array kOfHost = {
@@ -32,7 +32,7 @@ std::vector<rte_ether_addr> GroupsOf(const WantedFrames& wanted) {
   add(SolicitedNodeOf(wanted.link_local));
   for (const IpAddress& own : wanted.ipv6_addresses) add(SolicitedNodeOf(own));
   for (const char* group : kAlways) add(*ParseAddress(group));
-  for (const char* group : std::span(kOfHost).first(wanted.has_host ? kOfHost.size() : 0))
+  for (const char* group : std::span(kOfHost).first(for_host ? kOfHost.size() : 0))
     add(*ParseAddress(group));
   return groups;
 }
@@ -40,13 +40,22 @@ std::vector<rte_ether_addr> GroupsOf(const WantedFrames& wanted) {
 StatusOr<Multicast> PassGroups(uint16_t device, const WantedFrames& wanted) {
   // The list comes too, since the host of a virtual function may silently ignore a request for all.
   // It comes first, since with some drivers it ends that mode.
-  std::vector<rte_ether_addr> groups = GroupsOf(wanted);
-  const int listed = rte_eth_dev_set_mc_addr_list(device, groups.data(), groups.size());
+  std::vector<rte_ether_addr> groups = GroupsOf(wanted, wanted.has_host);
+  int listed = rte_eth_dev_set_mc_addr_list(device, groups.data(), groups.size());
+  const bool is_partial = listed != 0 && listed != -ENOTSUP;
+  if (is_partial && wanted.has_host) {
+    groups = GroupsOf(wanted, false);
+    listed = rte_eth_dev_set_mc_addr_list(device, groups.data(), groups.size());
+  }
   if (listed == 0 && rte_eth_allmulticast_get(device) == 1) {
     if (const int result = rte_eth_allmulticast_disable(device); result != -ENOTSUP)
       RETURN_IF_ERROR(Check(result, "filter multicast"));
   }
   const int all = rte_eth_allmulticast_enable(device);
+  if (is_partial && (all == 0 || listed == 0)) {
+    LogWarning("{}: the card refuses the multicast groups of {}; if those fail, {}", wanted.place,
+               listed == 0 ? "routing protocols" : "IPv6 discovery", kTrustIt);
+  }
   if (all == 0) return Multicast::kAll;
   if (listed == 0) return Multicast::kListed;
   const int promiscuous = rte_eth_promiscuous_enable(device);
@@ -64,7 +73,9 @@ Status PassOwnAddress(uint16_t device, const MacAddress& mac) {
   if (LoadRaw<MacAddress>(&address) == mac) return OkStatus();
   StoreRaw(&address, mac);
   const int result = rte_eth_dev_default_mac_addr_set(device, &address);
-  if (result == 0 || rte_eth_promiscuous_enable(device) == 0) return OkStatus();
+  // A host that refuses the address would only pretend to grant promiscuous mode.
+  if (result == 0 || (rte_eth_promiscuous_enable(device) == 0 && result == -ENOTSUP))
+    return OkStatus();
   return Invalid("the card refuses the MAC address {} ({}); leave 'mac' out, or {}", mac,
                  std::strerror(-result), kTrustIt);
 }

@@ -3,6 +3,7 @@
 #pragma once
 
 #include <cstdint>
+#include <string>
 #include <string_view>
 #include <vector>
 
@@ -13,6 +14,7 @@ namespace roost {
 
 // Of a port and its VLANs.
 struct WantedFrames {
+  std::string place;  // For the log.
   MacAddress mac{};
   std::vector<uint16_t> vlans;
   std::vector<IpAddress> ipv6_addresses;  // Those of the config.

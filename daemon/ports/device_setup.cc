@@ -30,6 +30,7 @@ uint64_t HashedFields(const rte_eth_dev_info& info) {
 }
 
 uint16_t LargestMtu(const rte_eth_dev_info& info) {
+  if (info.max_mtu != UINT16_MAX && info.max_mtu < info.max_rx_pktlen) return info.max_mtu;
   return std::min<uint32_t>(info.max_mtu,
                             info.max_rx_pktlen - RTE_ETHER_HDR_LEN - RTE_ETHER_CRC_LEN);
 }
@@ -96,7 +97,8 @@ class Negotiation {
     least.receive_mtu = std::min(std::max<uint16_t>(needs.mtu, RTE_ETHER_MTU), LargestMtu(info_));
     // A buffer holds a whole frame, but some cards use only a part of one.
     least.scatter = needs.mtu > RTE_ETHER_MTU && Offers(RTE_ETH_RX_OFFLOAD_SCATTER);
-    least.vlan_filter = needs.has_vlans && Offers(RTE_ETH_RX_OFFLOAD_VLAN_FILTER);
+    least.vlan_filter =
+        needs.has_vlans && Offers(RTE_ETH_RX_OFFLOAD_VLAN_FILTER) && !traits_.filter_loses_untagged;
     return least;
   }
 

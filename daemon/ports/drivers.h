@@ -14,8 +14,9 @@ struct DriverTraits {
 
   bool is_card = true;  // Otherwise it has no MTU, filters or wire, and takes what fits a buffer.
   bool steers = false;  // It spreads flows over its queues without RSS.
-  bool interrupts_fail = false;  // It offers link interrupts that do not come.
-  uint16_t rings = 1;            // Of a receive queue.
+  bool interrupts_fail = false;        // It offers link interrupts that do not come.
+  bool filter_loses_untagged = false;  // With VLANs listed, it passes nothing else.
+  uint16_t rings = 1;                  // Of a receive queue.
 };
 
 // A driver as Debian ships it.

@@ -94,10 +94,11 @@ class CardCheck {
   Findings Run(const std::vector<int>& workers) {
     const std::optional<DriverPackage> package = DriverPackage::ForCard(card_.vendor, card_.model);
     ExaminePackage(package, findings_);
+    if (package && package->driver == "ice") LookAtFirmware();
     if (package && package->shares_card()) {
       LookAtSharing(*package);
     } else {
-      LookAtBinding();
+      LookAtBinding(package && package->driver == "ena");
       LookAtAddresses();
     }
     if (!huge_.met && !huge_.declined && !NeedsPhysicalAddresses()) {
@@ -130,19 +131,33 @@ class CardCheck {
         "this card must stay with Linux's driver {}", wanted);
   }
 
-  void LookAtBinding() {
+  void LookAtFirmware() {
+    for (const char* folder : {"/lib/firmware", "/lib/firmware/updates"}) {
+      if (Exists(fs::path(folder) / "intel/ice/ddp/ice.pkg")) return;
+    }
+    Add(Finding::kObstacle, "apt install firmware-misc-nonfree",
+        "ice needs the firmware intel/ice/ddp/ice.pkg");
+  }
+
+  // uio_pci_generic gives no MSI-X.
+  void LookAtBinding(bool needs_msix) {
     const std::string driver = card_.kernel_driver.empty() ? "no driver" : card_.kernel_driver;
     const auto bind_to = [&](std::string_view module) {
       return fmt::format("modprobe {0} && dpdk-devbind.py --bind={0} {1}", module, card_.address);
     };
-    if (!IsBound() && card_.has_iommu) {
+    const std::string bind_to_uio = needs_msix
+                                        ? "apt install dpdk-kmods-dkms && " + bind_to("igb_uio")
+                                        : bind_to("uio_pci_generic");
+    if (needs_msix && driver == "uio_pci_generic") {
+      Add(Finding::kObstacle, bind_to_uio, "this card does not work under {}", driver);
+    } else if (!IsBound() && card_.has_iommu) {
       Add(Finding::kObstacle, bind_to("vfio-pci"), "{} is bound to {}, not to vfio-pci",
           card_.address, driver);
     } else if (!IsBound()) {
       // Debian's kernel has no such mode.
       Add(Finding::kObstacle,
           Exists(kNoIommuMode) ? fmt::format("echo 1 >{} && {}", kNoIommuMode, bind_to("vfio-pci"))
-                               : bind_to("uio_pci_generic"),
+                               : bind_to_uio,
           "{} is bound to {}, and has no IOMMU (a machine that has one needs the boot arguments "
           "intel_iommu=on iommu=pt)",
           card_.address, driver);

@@ -40,6 +40,7 @@ Port::Port(const Config& config, PortId id)
       workers_(config.workers.size()),
       mtu_(config_.mtu.value_or(RTE_ETHER_MTU)),
       settings_{.queues = static_cast<uint16_t>(workers_)} {
+  wanted_.place = "port " + config_.name;
   const auto want = [&](const InterfaceConfig& interface) {
     wanted_.has_host |= !interface.host.empty();
     for (const IpPrefix& own : interface.addresses) {
@@ -131,12 +132,13 @@ StatusOr<Port::Restarted> Port::Filter() const {
   } else {
     LogDebug("port {}: {}", config_.name, Message(multicast.status()));
   }
-  return Restarted{wanted.mac, multicast.value_or(Multicast::kUnfiltered)};
+  return Restarted{wanted.mac, multicast.value_or(Multicast::kUnfiltered), settings_.receive_mtu};
 }
 
 void Port::Adopt(const Restarted& restarted) {
   mac_ = restarted.mac;
   multicast_ = restarted.multicast;
+  settings_.receive_mtu = restarted.receive_mtu;
 }
 
 void Port::Describe() const {
@@ -161,7 +163,7 @@ Status Port::Start(rte_mempool* pool) {
   is_card_ = DriverTraits::Of(driver_).is_card;
   const size_t free_before = rte_mempool_avail_count(pool);
   const DeviceNeeds needs = {queues(), mtu_, !wanted_.vlans.empty(), PciCard::Find(config_.device)};
-  ASSIGN_OR_RETURN(settings_, NegotiateDevice(device_id_, needs, pool, "port " + config_.name));
+  ASSIGN_OR_RETURN(settings_, NegotiateDevice(device_id_, needs, pool, wanted_.place));
   // A driver may take fewer descriptors than it agreed to. The buffers that it took tell, within a
   // few.
   const size_t taken = (free_before - rte_mempool_avail_count(pool)) / queues();
@@ -184,13 +186,21 @@ Status Port::Reopen() {
 }
 
 StatusOr<Port::Restarted> Port::RestartCard() {
-  const bool resetting = health() == Device::Health::kNeedsReset;
-  const auto restart = [&]() -> StatusOr<Restarted> {
-    RETURN_IF_ERROR(resetting ? device_->Reset() : device_->Stop());
-    RETURN_IF_ERROR(StartDevice(device_id_, settings_, pool_));
-    return Filter();
+  DeviceSettings settings = settings_;
+  const auto start_anew = [&] {
+    RETURN_IF_ERROR(device_->Reset());
+    Status status = StartDevice(device_id_, settings, pool_);
+    // The host of a virtual function may now allow less than it did.
+    settings.receive_mtu =
+        status.ok() ? settings.receive_mtu
+                    : std::min(settings.receive_mtu, std::max<uint16_t>(mtu_, RTE_ETHER_MTU));
+    return settings == settings_ ? status : StartDevice(device_id_, settings, pool_);
   };
-  StatusOr<Restarted> restarted = restart();
+  const Status started = health() == Device::Health::kNeedsReset
+                             ? start_anew()
+                             : Check(rte_eth_dev_start(device_id_), "start the device");
+  StatusOr<Restarted> restarted = started.ok() ? Filter() : started;
+  if (restarted.ok()) restarted->receive_mtu = settings.receive_mtu;
   if (!restarted.ok()) device_->SetHealth(Device::Health::kNeedsReset);
   return restarted;
 }

@@ -57,6 +57,7 @@ class Port {
   struct Restarted {
     MacAddress mac;
     Multicast multicast;
+    uint16_t receive_mtu;
   };
   StatusOr<Restarted> RestartCard();
   void Adopt(const Restarted& restarted);

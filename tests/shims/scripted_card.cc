@@ -11,8 +11,10 @@
 //   mtu-by-call    Its MTU is only that of rte_eth_dev_set_mtu.
 //   needs-lsc      Its link stays down without link interrupts.
 //   untrusted      It refuses all-multicast, promiscuous mode and another MAC address.
-//   lying          It says yes to all-multicast, and does nothing.
+//   lying          It says yes to all-multicast and promiscuous mode, and does nothing.
 //   no-groups      It refuses a list of groups.
+//   few-groups     It refuses a list of more than 16.
+//   tight          Its largest MTU is 1500, and its largest frame only 14 bytes more.
 //   few-vlans      It refuses VLANs above 9.
 //   100g           The link's speed, in place of 10 Gbit/s.
 //   hung           It passes nothing until it is reset, which its watchdog asks for. A reset fails
@@ -109,8 +111,8 @@ int rte_eth_dev_info_get(uint16_t port, rte_eth_dev_info* info) {
   const int result = REAL(rte_eth_dev_info_get)(port, info);
   if (port != kCard) return result;
   info->driver_name = "net_scripted";
-  info->max_mtu = 9000;
-  info->max_rx_pktlen = 9018;
+  info->max_mtu = Is("tight") ? 1500 : 9000;
+  info->max_rx_pktlen = Is("tight") ? 1514 : 9018;
   info->dev_flags = &kFlags;
   info->rx_offload_capa |= RTE_ETH_RX_OFFLOAD_VLAN_FILTER;
   info->flow_type_rss_offloads = Is("rss") ? RTE_ETH_RSS_IP | RTE_ETH_RSS_UDP : 0;
@@ -191,7 +193,10 @@ int rte_eth_dev_default_mac_addr_set(uint16_t /*port*/, rte_ether_addr* /*addres
   return Is("untrusted") ? -EPERM : 0;
 }
 
-int rte_eth_promiscuous_enable(uint16_t /*port*/) { return Is("untrusted") ? -EPERM : -ENOTSUP; }
+int rte_eth_promiscuous_enable(uint16_t /*port*/) {
+  if (Is("lying")) return 0;
+  return Is("untrusted") ? -EPERM : -ENOTSUP;
+}
 
 int rte_eth_allmulticast_enable(uint16_t /*port*/) {
   if (Is("untrusted")) return -EPERM;
@@ -200,7 +205,7 @@ int rte_eth_allmulticast_enable(uint16_t /*port*/) {
 }
 
 int rte_eth_dev_set_mc_addr_list(uint16_t /*port*/, rte_ether_addr* groups, uint32_t count) {
-  if (Is("no-groups")) return -ENOSPC;
+  if (Is("no-groups") || (Is("few-groups") && count > 16)) return -ENOSPC;
   card.groups.assign(groups, groups + count);
   return 0;
 }

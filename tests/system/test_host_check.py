@@ -79,7 +79,7 @@ def test_each_card_is_given_the_package_that_drives_it(lab):
         mounts = (pretend(lab, [{"vendor": hex(vendor), "device": hex(device)} for vendor, device, _ in some])
                   + f"; cp -a {DRIVERS}/librte_bus_* {lab.folder}; mount --bind {lab.folder} {DRIVERS}")
         said = check(lab, host, card_ports(len(some)), mounts)
-        named = {port: package for ports, package in re.findall(r"ports? (.*?): .*apt install (\S+)", said)
+        named = {port: package for ports, package in re.findall(r"ports? (.*?): .*apt install (librte\S+)", said)
                  for port in ports.split(", ")}
         assert named == {f"p{n}": card[2] for n, card in enumerate(some)}
 
@@ -94,3 +94,12 @@ def test_mlx5_stays_with_linux_and_vfio_takes_a_group_whole(lab):
     assert "port p0" not in said and "--bind=mlx5_core 0000:02:00.0" in said
     assert "port p2: its IOMMU group also holds 0000:03:00.1, which" in said
     assert "port p2: cannot open /dev/vfio/901" in said
+
+
+def test_ena_is_kept_from_uio_pci_generic_and_ice_wants_its_firmware(lab):
+    mounts = pretend(lab, [{"vendor": "0x1d0f", "device": "0xec20", "driver": Path("uio_pci_generic")},
+                           {"vendor": "0x8086", "device": "0x1592"}])
+    said = check(lab, lab.host(), card_ports(2),
+                 mounts + "; [ ! -d /lib/firmware ] || mount -t tmpfs none /lib/firmware")
+    assert re.search("port p0: this card does not work .*--bind=igb_uio", said)
+    assert "port p1: ice needs the firmware" in said

@@ -79,7 +79,7 @@ def test_the_key_gives_both_directions_one_queue(card):
 
 
 @pytest.mark.parametrize("words, queues, steering, receives, refused", [
-    ("", 1, "none", 1920, []),
+    ("", 1, "none", 1920, []), ("tight", 1, "none", 1500, []),
     ("rss needs-lsc", 7, "symmetric-rss", 1920, []),
     ("rss even needs-lsc", 4, "symmetric-rss", 1920, ["7 queues"]),
     ("rss fixed-key small", 7, "rss", 1500, ["a symmetric RSS key", "frames beyond the MTU"])])
@@ -101,6 +101,11 @@ def test_neighbours_find_a_card_that_filters_multicast(lab, card, words, multica
     check_vlan(lab.left, lab.right, 1500)
 
 
+def test_discovery_comes_first_where_a_card_takes_few_groups(card):
+    roost = card.start("lying few-groups", lan='host = "lan0"')
+    assert card.forwards() and "refuses the multicast groups of routing protocols" in roost.log()
+
+
 def test_the_mtu_reaches_a_card_that_wants_a_call(lab, card):
     card.start("mtu-by-call", mtu=9000)
     assert lab.left.pings(PEERS[0], "-s", "8972", "-M", "do")
@@ -111,6 +116,7 @@ def test_the_mtu_reaches_a_card_that_wants_a_call(lab, card):
     ("small", {"mtu": 9000}, "cannot start the device", "lower 'mtu'"),
     ("untrusted no-groups", {}, "IPv6 needs 4 multicast groups", "trust on"),
     ("untrusted", {"lan": 'mac = "02:00:00:00:09:09"'}, "refuses the MAC address", "leave 'mac' out"),
+    ("untrusted lying", {"lan": 'mac = "02:00:00:00:09:09"'}, "refuses the MAC address", "trust on"),
     ("few-vlans", {"rest": VLAN.replace("id = 7", "id = 70")}, "refuses VLAN 70", "remove that")])
 def test_what_a_card_cannot_do_is_refused(card, words, settings, cause, remedy):
     assert re.search(f"error: port lan: .*{cause}.*{remedy}", card.refusal(words, **settings))
@@ -135,13 +141,14 @@ def test_a_card_is_reset_until_that_works_and_its_routes_give_way_meanwhile(lab,
     assert 'roost_port_resets_total{port="lan"} 1' in roost.request("GET", "/metrics")[1].decode()
 
 
-def test_a_reset_may_bring_another_mac_address(lab, card):
+def test_a_reset_may_bring_another_mac_address_and_a_lower_limit(lab, card):
     card.start("")
     card.behave("hung")
     wait_for(lambda: "reset" in card.told())
-    card.behave("new-mac")
+    card.behave("new-mac small")
     wait_for(lambda: card.shown()["link"] == "up")
     assert card.forwards() and "02:00:00:00:01:99" in lab.left.ip("neighbour show 192.0.2.1")
+    assert card.shown()["card"]["receive_mtu"] == 1500
 
 
 def test_a_sleep_is_shorter_than_the_time_in_which_a_ring_fills(card):
