@@ -79,7 +79,8 @@ def test_each_card_is_given_the_package_that_drives_it(lab):
         mounts = (pretend(lab, [{"vendor": hex(vendor), "device": hex(device)} for vendor, device, _ in some])
                   + f"; cp -a {DRIVERS}/librte_bus_* {lab.folder}; mount --bind {lab.folder} {DRIVERS}")
         said = check(lab, host, card_ports(len(some)), mounts)
-        named = {port: package for ports, package in re.findall(r"ports? (.*?): .*apt install (librte\S+)", said)
+        named = {port: package
+                 for ports, package in re.findall(r"ports? (.*?): .*apt install (librte\S+)", said)
                  for port in ports.split(", ")}
         assert named == {f"p{n}": card[2] for n, card in enumerate(some)}
 

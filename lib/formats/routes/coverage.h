@@ -16,12 +16,19 @@ class Coverage {
   long double Addresses(bool is_v6);
 
  private:
+  static constexpr int kOrderBits = 23;
+
   template <typename Family>
   struct Side {
+    // Plain numbers, which sort several times faster than prefixes.
     struct Entry {
-      Prefix<Family> prefix;
-      uint32_t order : 31;  // Among those since the last compaction, from 1.
-      bool withdrawn : 1;
+      auto operator<=>(const Entry&) const = default;
+
+      int length() const { return static_cast<int>(rest >> kOrderBits >> 1); }
+
+      Family::Number address;
+      uint32_t rest;  // The length, the order among those since a compaction, and a bit for a
+                      // withdrawal.
     };
 
     void Compact();

@@ -1,7 +1,10 @@
 #include "lib/formats/routes/json_routes.h"
 
 #include <absl/container/flat_hash_map.h>
+#include <absl/strings/ascii.h>
 #include <absl/strings/match.h>
+
+#include <algorithm>
 
 #include "lib/base/text.h"
 #include "lib/formats/routes/json_forms.h"
@@ -105,9 +108,11 @@ class JsonStrings {
 
   Status TakeIfPrefix(std::string_view text, uint64_t line, std::vector<RouteRecord>& records) {
     constexpr size_t kLongestPrefix = 96;
+    const auto may_be_in_one = [](char c) {
+      return absl::ascii_isxdigit(c) || (c >= '-' && c <= ':');
+    };
     text = Trim(text);
-    if (text.size() > kLongestPrefix ||
-        text.find_first_not_of("0123456789abcdefABCDEF.:/-") != std::string_view::npos)
+    if (text.size() > kLongestPrefix || !std::ranges::all_of(text, may_be_in_one))
       return OkStatus();
     const size_t slash = text.find('/');
     if (slash == std::string_view::npos) {

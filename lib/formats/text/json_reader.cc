@@ -52,7 +52,7 @@ class JsonReader::Parser {
   bool end_array() { return end_object(); }
   bool parse_error(size_t /*position*/, const std::string& /*token*/,
                    const Json::exception& error) {
-    if (next_ == text_.size() && decoder_.ended() &&
+    if (next_ == end_ && decoder_.ended() &&
         std::string_view(error.what()).find("unexpected end of input") != std::string_view::npos) {
       return Fail("the JSON is cut off; fetch it again");
     }
@@ -74,9 +74,10 @@ class JsonReader::Parser {
     using reference = char;
     // NOLINTEND(readability-identifier-naming)
 
-    char operator*() const { return parser->text_[parser->next_]; }
+    char operator*() const { return *parser->next_; }
     Cursor& operator++() {
-      parser->line_ += parser->text_[parser->next_++] == '\n' ? 1 : 0;
+      if (*parser->next_++ == '\n') [[unlikely]]
+        parser->StartLine();
       return *this;
     }
     bool operator==(const Cursor& /*end*/) const { return !parser->HasMore(); }
@@ -84,19 +85,26 @@ class JsonReader::Parser {
     Parser* parser = nullptr;
   };
 
-  bool HasMore() { return next_ != text_.size() || Refill(); }
+  bool HasMore() { return next_ != end_ || Refill(); }
 
-  bool Refill() {
+  // Indentation is a third of many a file, and the library is slow to pass over it.
+  [[gnu::noinline]] void StartLine() {
+    ++line_;
+    while (next_ != end_ && *next_ == ' ') ++next_;
+  }
+
+  [[gnu::noinline]] bool Refill() {
     // The library gathers a token whole, and one written in escapes is six times as long.
     if ((unbroken_ += text_.size()) > 8 * kLongestString) return Fail(TooLong());
     text_.clear();
-    next_ = 0;
     while (text_.empty() && !decoder_.ended() && status_.ok()) {
       if (const Status read = decoder_.AppendTo(text_); !read.ok()) Fail(Message(read));
     }
     // The library would take it for the end.
     if (text_.find('\0') != std::string::npos) Fail("there is a zero byte, so this is not JSON");
     if (!status_.ok()) text_.clear();
+    next_ = text_.data();
+    end_ = next_ + text_.size();
     return !text_.empty();
   }
 
@@ -133,13 +141,16 @@ class JsonReader::Parser {
     return false;
   }
 
+  bool ParseValue() {
+    return Json::sax_parse(Cursor{this}, Cursor{this}, this, Json::input_format_t::json, false);
+  }
+
   void Run() {
     std::unique_lock lock(mutex_);
     changed_.wait(lock, [&] { return parsing_; });
     lock.unlock();
     try {
-      while (!abandoned_ && SkipSpace() &&
-             Json::sax_parse(Cursor{this}, Cursor{this}, this, Json::input_format_t::json, false)) {
+      while (!abandoned_ && SkipSpace() && ParseValue()) {
       }
     } catch (const std::bad_alloc&) {
       status_ = Exhausted("there is not enough memory for that");
@@ -161,7 +172,8 @@ class JsonReader::Parser {
   Input& input_;
   TextDecoder decoder_;
   std::string text_;
-  size_t next_ = 0;
+  const char* next_ = nullptr;
+  const char* end_ = nullptr;
   size_t unbroken_ = 0;  // Bytes that were taken whole since the last token.
   uint64_t line_ = 1;
   int depth_ = 0;

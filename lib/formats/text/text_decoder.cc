@@ -49,6 +49,22 @@ uint32_t FromWindows(uint8_t byte) {
   return byte < 0xa0 ? kFrom128[byte - 0x80] : byte;
 }
 
+// How many of the first bytes stand for themselves.
+size_t PlainLength(std::string_view bytes) {
+  constexpr size_t kBlock = 16;  // Which the compiler tests at once.
+  const auto is_odd = [](char c) -> uint8_t {
+    return static_cast<signed char>(c) < ' ' && c != '\n' && c != '\t' ? 1 : 0;
+  };
+  size_t length = 0;
+  for (; length + kBlock <= bytes.size(); length += kBlock) {
+    uint8_t odd = 0;
+    for (size_t i = 0; i < kBlock; ++i) odd |= is_odd(bytes[length + i]);
+    if (odd != 0) break;
+  }
+  while (length < bytes.size() && is_odd(bytes[length]) == 0) ++length;
+  return length;
+}
+
 void AppendUtf8(uint32_t c, std::string& text) {
   const int more = c < 0x800 ? 1 : c < 0x10000 ? 2 : 3;
   text += static_cast<char>(0xff80 >> more | c >> 6 * more);
@@ -107,9 +123,8 @@ Status TextDecoder::AppendTo(std::string& text) {
     if (bytes.size() < static_cast<size_t>(unit_size_)) {
       return Invalid("the file is cut off within a character; fetch it again");
     }
-    const auto is_plain = [](signed char c) { return c >= ' ' || c == '\n' || c == '\t'; };
-    if (unit_size_ == 1 && !after_carriage_return_ && is_plain(bytes[0])) {
-      const size_t plain = std::ranges::find_if_not(bytes, is_plain) - bytes.begin();
+    if (const size_t plain = unit_size_ == 1 && !after_carriage_return_ ? PlainLength(bytes) : 0;
+        plain != 0) {
       text += std::exchange(bytes, bytes.substr(plain)).substr(0, plain);
       continue;
     }
