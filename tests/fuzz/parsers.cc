@@ -59,7 +59,7 @@ void Bird(std::string_view input) { ReadRouteFile("BIRD 2 ready.\n", input); }
 void JsonRoutes(std::string_view input) { ReadWithColumns("{}\n", input); }
 
 void Pcapng(std::string_view input) {
-  WithInput(input, [](Input& file) {
+  WithInput(input, [&](Input& file) {
     const auto reader = NewPcapngReader(file);
     Drain([&] { return reader->Next(); },
           [&](const PacketRecord& packet) {
