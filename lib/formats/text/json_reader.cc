@@ -95,7 +95,8 @@ class JsonReader::Parser {
 
   [[gnu::noinline]] bool Refill() {
     // The library gathers a token whole, and one written in escapes is six times as long.
-    if ((unbroken_ += text_.size()) > 8 * kLongestString) return Fail(TooLong());
+    unbroken_ += text_.size();
+    if (unbroken_ > 8 * kLongestString) return Fail(TooLong());
     text_.clear();
     while (text_.empty() && !decoder_.ended() && status_.ok()) {
       if (const Status read = decoder_.AppendTo(text_); !read.ok()) Fail(Message(read));
