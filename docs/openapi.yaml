@@ -379,8 +379,8 @@ paths:
       requestBody: {content: {application/octet-stream: {}}}
       responses:
         "200":
-          description: What it held, and under "changes" a tally for each of those kinds
-          content: {application/json: {schema: {required: [routes, flows, rules, neighbours, changes]}}}
+          description: What it held, and after a dry run under "changes" a tally for each of those kinds
+          content: {application/json: {schema: {required: [routes, flows, rules, neighbours]}}}
         default: *error
 
 components:

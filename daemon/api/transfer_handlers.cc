@@ -80,7 +80,9 @@ Task<Status> PostRestore(Appliance& appliance, Exchange& exchange) {
   answer["flows"] = rows.flows;
   answer["rules"] = rows.rules;
   answer["neighbours"] = rows.neighbours;
-  for (const auto& [kind, tally] : restored.changes) answer["changes"][kind] = TallyJson(tally);
+  for (const auto& [kind, tally] : restored.changes) {
+    if (dry_run) answer["changes"][kind] = TallyJson(tally);
+  }
   co_return co_await Reply(exchange, answer);
 }
 
