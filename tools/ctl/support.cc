@@ -129,6 +129,12 @@ StatusOr<Json> Load(const Arguments& arguments, Url url,
   });
 }
 
+std::string FormatTally(const Json& tally) {
+  return fmt::format("{} added, {} changed, {} removed, {} unchanged", TextOf(tally.at("added")),
+                     TextOf(tally.at("changed")), TextOf(tally.at("removed")),
+                     TextOf(tally.at("unchanged")));
+}
+
 Status PrintTally(const Arguments& arguments, const Json& tally,
                   const std::function<StatusOr<std::string>(const Json&)>& format) {
   if (arguments.json()) {
@@ -150,8 +156,7 @@ Status PrintTally(const Arguments& arguments, const Json& tally,
     if (unlisted != 0) fmt::print("... and {} more\n", unlisted);
     fmt::print("dry run, nothing changed: ");
   }
-  fmt::print("{} added, {} changed, {} removed, {} unchanged, {} skipped\n", count("added"),
-             count("changed"), count("removed"), count("unchanged"), count("skipped"));
+  fmt::print("{}, {} skipped\n", FormatTally(tally), count("skipped"));
   return OkStatus();
 }
 

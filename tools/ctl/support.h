@@ -79,6 +79,9 @@ StatusOr<Json> Load(const Arguments& arguments, Url url,
 bool MustHoldRecords(const Arguments& arguments);
 Status WouldEmpty(std::string_view cause);
 
+// "1 added, 0 changed, 0 removed, 2 unchanged"
+std::string FormatTally(const Json& tally);
+
 // Prints a load's tally, and a dry run's changes by `format`.
 Status PrintTally(const Arguments& arguments, const Json& tally,
                   const std::function<StatusOr<std::string>(const Json&)>& format = nullptr);

@@ -151,11 +151,8 @@ Status Restore(const Arguments& arguments) {
   if (!counts.ok()) return At(input->name(), counts.status());
   if (arguments.Has("--dry-run") && !arguments.json()) {
     fmt::print("dry run, nothing changed\n");
-    for (const auto& kind : counts->at("changes").items()) {
-      const auto count = [&](const char* name) { return TextOf(kind.value().at(name)); };
-      fmt::print("{}: {} added, {} changed, {} removed, {} unchanged\n", kind.key(), count("added"),
-                 count("changed"), count("removed"), count("unchanged"));
-    }
+    for (const auto& kind : counts->at("changes").items())
+      fmt::print("{}: {}\n", kind.key(), FormatTally(kind.value()));
     return OkStatus();
   }
   fmt::print("{}\n",
