@@ -61,6 +61,8 @@ class Daemon {
     loop_.Spawn(WatchSignals(signals.get()));
     loop_.Spawn(Start(socket, metrics));
     loop_.Run();
+    workers_.clear();
+    appliance_.Stop();
     return outcome_;
   }
 

@@ -2,7 +2,7 @@
 dpdk = dependency('libdpdk', version: '>=22.11', include_type: 'system')
 
 daemon_deps = [core, dpdk, pcap, threads]
-foreach library : ['boost', 'spdlog', 'sqlite3', 'tomlplusplus']
+foreach library : ['boost', 'spdlog', 'sqlite3', 'tomlplusplus', 'zlib']
   daemon_deps += dependency(library)
 endforeach
 
@@ -37,13 +37,17 @@ daemon_parts = {
     'dataplane/output.cc',
     'dataplane/parse.cc',
     'dataplane/receive.cc',
+    'dataplane/track.cc',
+    'dataplane/waiting.cc',
     'dataplane/worker.cc',
   ),
   'store': files(
+    'store/connection_file.cc',
     'store/state_format.cc',
     'store/store.cc',
   ),
   'tables': files(
+    'tables/connections.cc',
     'tables/flow_change.cc',
     'tables/flows.cc',
     'tables/groups.cc',
@@ -51,6 +55,7 @@ daemon_parts = {
     'tables/route_change.cc',
     'tables/routes.cc',
     'tables/rules.cc',
+    'tables/stamps.cc',
     'tables/transactions.cc',
   ),
   'host': files(
@@ -71,6 +76,8 @@ daemon_parts = {
     'control/snapshot.cc',
   ),
   'api': files(
+    'api/classify_handler.cc',
+    'api/connection_handlers.cc',
     'api/exchange.cc',
     'api/explain_handlers.cc',
     'api/link_handlers.cc',

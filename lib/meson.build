@@ -36,6 +36,10 @@ core_parts = {
     'route/rib.cc',
     'route/tags.cc',
     'synthetic/generate.cc',
+    'track/connection_table.cc',
+    'track/progress.cc',
+    'track/sighting.cc',
+    'track/tracking.cc',
   ),
   'syntax': files(
     'formats/json.cc',

@@ -12,6 +12,7 @@ roostctl_deps = [command_line, dependency('libcurl')]
 roostctl_sources = files(
   'ctl/client.cc',
   'ctl/completion.cc',
+  'ctl/connection_commands.cc',
   'ctl/explain_commands.cc',
   'ctl/link_commands.cc',
   'ctl/load_summary.cc',
@@ -25,6 +26,7 @@ roostctl_sources = files(
 )
 
 roost_bench_sources = files(
+  'bench/connection_bench.cc',
   'bench/flow_bench.cc',
   'bench/forward_bench.cc',
   'bench/harness.cc',

@@ -1,6 +1,4 @@
-// Why a packet goes where it does. Both handlers run the workers' own code, and move no counter.
-#include <absl/strings/escaping.h>
-
+// Why a packet goes where it does. It runs the workers' own code, and changes nothing.
 #include "daemon/api/support.h"
 #include "daemon/dataplane/outcome.h"
 #include "lib/formats/rules/rule_syntax.h"
@@ -8,18 +6,19 @@
 namespace roost::api {
 namespace {
 
-// A number that no rule's `iif` has.
-constexpr InterfaceId kNoPort = kAnyInterface - 1;
-
 struct Question {
   FlowTuple tuple;
   PacketTraits traits;
+  bool has_flags = false;
+  std::optional<uint16_t> icmp_id;
+  std::optional<PacketState> state;
 };
 
 // By default a TCP packet opens its connection, and an ICMP one is an echo request.
 StatusOr<Question> ReadQuestion(const Json& json, const Interfaces& interfaces) {
-  JsonFields fields(json, {"protocol", "source", "source_port", "destination", "destination_port",
-                           "iif", "dscp", "tcp_flags", "icmp_type", "fragment"});
+  JsonFields fields(
+      json, {"protocol", "source", "source_port", "destination", "destination_port", "iif", "dscp",
+             "tcp_flags", "icmp_type", "icmp_id", "state", "fragment"});
   Question question = {TakeTuple(fields)};
   const FlowTuple& tuple = question.tuple;
   PacketTraits& traits = question.traits;
@@ -30,15 +29,66 @@ StatusOr<Question> ReadQuestion(const Json& json, const Interfaces& interfaces) 
   if (HasPorts(tuple.protocol)) traits.flags |= PacketTraits::kHasPorts;
   if (tuple.protocol == protocol::kTcp) {
     traits.flags |= PacketTraits::kHasTcpFlags;
-    traits.detail = fields.Parsed("tcp_flags", ParseTcpFlagSet).value_or(2);
+    traits.detail = fields.Parsed("tcp_flags", ParseTcpFlagSet).value_or(tcp_flag::kSyn);
+    question.has_flags = fields.Find("tcp_flags") != nullptr;
   } else if (tuple.protocol == (tuple.is_v6() ? protocol::kIcmpv6 : protocol::kIcmp)) {
     traits.flags |= PacketTraits::kHasIcmpType;
     traits.detail = fields.Number("icmp_type", 0, UINT8_MAX).value_or(tuple.is_v6() ? 128 : 8);
+    question.icmp_id = fields.Number("icmp_id", 0, UINT16_MAX);
   }
+  question.state = fields.Parsed("state", ParseState);
   if (fields.Flag("fragment")) traits.flags |= PacketTraits::kFragment;
   RETURN_IF_ERROR(fields.status());
   RETURN_IF_ERROR(CheckTuple(tuple));
   return question;
+}
+
+// Asked with no identifier, an ICMP query takes that of any connection that it could belong to.
+template <typename Family>
+Task<> GuessIdentifier(Appliance& appliance, Question& question) {
+  const std::shared_ptr<track::Tables> tables = appliance.connections.tables();
+  if (!tables || question.icmp_id || !question.traits.Has(PacketTraits::kHasIcmpType)) co_return;
+  const track::ConnectionTable<Family>& table = tables->connections[Family{}];
+  const FlowKey<Family> wanted =
+      track::SightQuery(question.tuple.As<Family>(), {question.traits.detail}).key;
+  const track::Moment moment = appliance.dataplane.tables.Now();
+  for (uint32_t number = 1; number < table.end() && !question.icmp_id; ++number) {
+    FlowKey<Family> key = table.record(number).key;
+    const uint16_t identifier = std::exchange(key.source_port, 0);
+    if (key == wanted && table.Read(number, moment)) question.icmp_id = identifier;
+    co_await appliance.loop.Step();
+  }
+}
+
+// A TCP packet whose flags are not given is the next that its connection expects.
+uint8_t FlagsExpected(track::Progress progress, uint8_t side) {
+  if (progress.phase != track::Phase::kSynSent) return tcp_flag::kAck;
+  return side == progress.opener ? tcp_flag::kSyn : tcp_flag::kSyn | tcp_flag::kAck;
+}
+
+// Sets the packet's state, and returns whether it could open a connection.
+template <typename Family>
+bool ExplainState(const Appliance& appliance, Question& question, Json& answer) {
+  if (!appliance.connections.tables()) return false;
+  const auto& table = appliance.connections.tables()->connections[Family{}];
+  const track::Moment moment = appliance.dataplane.tables.Now();
+  const FlowKey<Family> key = question.tuple.As<Family>();
+  PacketTraits& traits = question.traits;
+  const auto sight = [&] {
+    if (!traits.Has(PacketTraits::kHasIcmpType)) return track::Sight({}, key, traits);
+    return track::SightQuery(key,
+                             {traits.detail, 0, 0, uint32_t{question.icmp_id.value_or(0)} << 16});
+  };
+  if (const auto connection = table.Read(table.Find(sight().key), moment)) {
+    answer["connection"] = ConnectionJson(*connection, moment);
+    if (key.protocol == protocol::kTcp && !question.has_flags)
+      traits.detail = FlagsExpected(connection->progress, sight().side);
+  }
+  if (!appliance.rules.set().tracks()) return false;
+  const track::Finding finding = table.Peek(sight(), moment);
+  traits.state = question.state.value_or(finding.state);
+  answer["state"] = ToString(traits.state);
+  return finding.opens && traits.state == PacketState::kNew;
 }
 
 template <typename Family>
@@ -82,9 +132,11 @@ std::optional<Drop> Explain(const Appliance& appliance, Question question, Json&
     return std::nullopt;
   }
 
+  const bool could_open = ExplainState<Family>(appliance, question, answer);
   const Rulings rulings =
       Decide<Family>(tables.flows[Family{}].Read(), *tables.rules, key, question.traits);
   ExplainPolicy(appliance, rulings, answer);
+  answer["opens"] = could_open && rulings.Opens(0, *tables.rules);
   const std::optional<Drop> drop = DropFor(rulings, 0);
   if (drop || is_local) return drop;
 
@@ -97,6 +149,7 @@ std::optional<Drop> Explain(const Appliance& appliance, Question question, Json&
     }
   }
   const Way way = WayFor(tables, group, key, question.traits.Has(PacketTraits::kFragment));
+  if (way.drop) answer["opens"] = false;
   if (way.drop) return way.drop;
   const Hop& hop = way.hop;
   answer["mtu"] = interfaces.link(hop.interface).Within(hop.mtu).mtu;
@@ -110,66 +163,21 @@ std::optional<Drop> Explain(const Appliance& appliance, Question question, Json&
   return way.silent ? std::optional(Drop::kNoNeighbour) : std::nullopt;
 }
 
-// The answer for one packet of a capture or one line of a trace.
-template <typename Family>
-Json Classify(const RuleSet& rules, const FlowKey<Family>& key, const PacketTraits& traits) {
-  const Rulings rulings = Decide<Family>(nullptr, rules, key, traits);
-  Json answer;
-  answer["action"] = ToString(rulings.decision(0).verdict);
-  answer["rule"] = rulings.slot(0) == kNoRule ? Json() : Json(rules.rule(rulings.slot(0)).priority);
-  if (rulings.evasive != 0) answer["reason"] = ToString(Drop::kHiddenHeader);
-  return answer;
-}
-
-Json ClassifyPacket(const RuleSet& rules, Bytes packet, InterfaceId ingress) {
-  if (packet.empty()) return {{"action", "accept"}, {"rule", nullptr}, {"reason", "not_ip"}};
-  return WithFamily(IsV6(packet), [&]<typename Family>(Family) -> Json {
-    using Header = IpHeader<Family>;
-    const auto& ip = HeaderAt<Header>(packet.data());
-    if (packet.size() < sizeof(ip) || ip.version() != (Family::kIsV6 ? 6 : 4) ||
-        ip.header_size() < sizeof(ip)) {
-      return {{"action", "drop"}, {"rule", nullptr}, {"reason", ToString(Drop::kBadHeader)}};
-    }
-    // A capture may have cut the packet short, or have seen it before a device set its length.
-    const bool has_length = ip.packet_size() >= ip.header_size();
-    FlowKey<Family> key;
-    PacketTraits traits = ParseTransport(
-        has_length ? packet.first(std::min(packet.size(), ip.packet_size())) : packet, key);
-    traits.ingress = ingress;
-    return Classify(rules, key, traits);
-  });
-}
-
-StatusOr<Json> ClassifyRecord(const RuleSet& rules, std::string_view line, InterfaceId ingress) {
-  ASSIGN_OR_RETURN(const Json record, ParseJson(line));
-  if (record.is_string()) {
-    const auto& digits = record.get_ref<const std::string&>();
-    if (digits.size() % 2 != 0 ||
-        digits.find_first_not_of("0123456789abcdefABCDEF") != std::string::npos) {
-      return Invalid("a packet is a string of hexadecimal digits");
-    }
-    const std::string bytes = absl::HexStringToBytes(digits);
-    return ClassifyPacket(rules, {reinterpret_cast<const uint8_t*>(bytes.data()), bytes.size()},
-                          ingress);
-  }
-  ASSIGN_OR_RETURN(const FlowTuple tuple, TupleFromJson(record));
-  return WithFamily(tuple.is_v6(), [&](auto family) {
-    return Classify(rules, tuple.As(family),
-                    {.flags = PacketTraits::kHasPorts, .ingress = ingress});
-  });
-}
-
 }  // namespace
 
 Task<Status> PostExplain(Appliance& appliance, Exchange& exchange) {
   CO_ASSIGN_OR_RETURN(const Json json, co_await ReadJson(exchange));
-  CO_ASSIGN_OR_RETURN(const Question question, ReadQuestion(json, appliance.dataplane.interfaces));
+  CO_ASSIGN_OR_RETURN(Question question, ReadQuestion(json, appliance.dataplane.interfaces));
+  Task<> guess = question.tuple.is_v6() ? GuessIdentifier<Ipv6>(appliance, question)
+                                        : GuessIdentifier<Ipv4>(appliance, question);
+  co_await guess;
   Json answer;
   answer["result"] = "forward";
   for (const char* field : {"iif", "action", "flow", "rule", "matched", "route", "nexthop",
-                            "neighbour", "port", "mtu", "drop"}) {
+                            "neighbour", "port", "mtu", "drop", "connection", "state"}) {
     answer[field] = nullptr;
   }
+  answer["opens"] = false;
   const std::optional<Drop> drop = question.tuple.is_v6()
                                        ? Explain<Ipv6>(appliance, question, answer)
                                        : Explain<Ipv4>(appliance, question, answer);
@@ -178,25 +186,6 @@ Task<Status> PostExplain(Appliance& appliance, Exchange& exchange) {
     answer["drop"] = ToString(*drop);
   }
   co_return co_await Reply(exchange, answer);
-}
-
-Task<Status> PostClassify(Appliance& appliance, Exchange& exchange) {
-  constexpr uint32_t kMostRecords = 100'000;
-  InterfaceId ingress = kNoPort;
-  if (const std::string name = exchange.target().Get("iif"); !name.empty()) {
-    CO_ASSIGN_OR_RETURN(ingress, appliance.dataplane.interfaces.Find(name));
-  }
-  std::string out;
-  const auto take = [&](std::string_view line, uint32_t number) {
-    if (number > kMostRecords)
-      return Exhausted("a request has at most {} packets", WithCommas(kMostRecords));
-    const StatusOr<Json> answer = ClassifyRecord(appliance.rules.set(), line, ingress);
-    if (answer.ok()) out += Dump(*answer) + "\n";
-    return AtLine(number, answer.status());
-  };
-  CO_RETURN_IF_ERROR(co_await exchange.ReadLines(take));
-  co_await exchange.Respond(200, kLinesType, std::move(out));
-  co_return OkStatus();
 }
 
 }  // namespace roost::api

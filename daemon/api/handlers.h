@@ -17,6 +17,7 @@ Handler GetPorts, PutPort, GetNeighbours, PutNeighbour, DeleteNeighbour, PostPin
 Handler GetRoutes, WriteRoute, LoadRoutes, FlushRoutes, LookUpRoutes;
 Handler GetFlows, PutFlow, DeleteFlow, LookUpFlow, LoadFlows, FlushFlows, ResizeFlows;
 Handler GetRules, PostRule, DeleteRule, LoadRules;
+Handler GetConnections, DeleteConnections, FlushConnections;
 Handler PostExplain, PostClassify;
 Handler GetCapture, GetBackup, PostRestore;
 

@@ -71,6 +71,28 @@ Json FlowStats(const Appliance& appliance) {
           {"rebuilds", counts.rebuilds}};
 }
 
+Json ConnectionStats(const Appliance& appliance) {
+  const Connections& connections = appliance.connections;
+  const track::Counts& counts = connections.counts();
+  // In this order, or a packet could seem to have left before it came.
+  const uint64_t unparked = Total(appliance.dataplane, &Counters::unparked);
+  Json stats = {{"tracking", appliance.rules.set().tracks()},
+                {"count", connections.size()},
+                {"opened", counts.opened},
+                {"refused", counts.refused},
+                {"evicted", counts.evicted},
+                {"expired", counts.expired},
+                {"waiting_packets", Total(appliance.dataplane, &Counters::parked) - unparked}};
+  const track::Tables* const tables = connections.tables().get();
+  ForBothFamilies([&]<typename Family>(Family family) {
+    stats["families"][std::string(Family::kName)] = {
+        {"count", tables != nullptr ? tables->connections[family].size() : 0},
+        {"capacity", connections.capacity()},
+        {"bytes", tables != nullptr ? tables->connections[family].bytes() : 0}};
+  });
+  return stats;
+}
+
 Json NeighbourStats(const Neighbours& neighbours, const Interfaces& interfaces) {
   constexpr size_t kMostNamed = 100;
   Json stats = {{"count", neighbours.entries().size()},
@@ -129,6 +151,7 @@ Json GatherStats(const Appliance& appliance) {
         {"count", counts.routes}, {"lookup_bytes", counts.lookup_bytes}, {"tags", counts.by_tag}};
     stats["flows"][family] = FlowStats<Family>(appliance);
   });
+  stats["connections"] = ConnectionStats(appliance);
   stats["next_hop_groups"] = appliance.groups.size();
   stats["inactive_next_hops"] = appliance.groups.inactive_hops();
   const RuleSet& rules = appliance.rules.set();

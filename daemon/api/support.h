@@ -13,6 +13,9 @@ namespace roost::api {
 // A dry run lists this many of its changes.
 inline constexpr size_t kMostListedChanges = 1000;
 
+// A number that no rule's `iif` has.
+inline constexpr InterfaceId kNoPort = kAnyInterface - 1;
+
 // A listing pauses after this many records.
 inline constexpr size_t kRecordsPerChunk = 512;
 
@@ -39,6 +42,9 @@ inline Status AtLine(uint32_t number, const Status& status) {
 }
 
 Json NeighbourJson(const Appliance& appliance, const Neighbours::Key& key);
+
+template <typename Family>
+Json ConnectionJson(const track::Connection<Family>& connection, const track::Moment& moment);
 
 // Runs the change, and answers with its tally.
 inline Task<Status> Commit(Appliance& appliance, Exchange& exchange, Change& change) {

@@ -14,6 +14,7 @@
 #include "daemon/base/config_section.h"
 #include "lib/classify/flow_table.h"
 #include "lib/net/headers.h"
+#include "lib/track/connection_table.h"
 
 namespace roost {
 namespace {
@@ -47,6 +48,8 @@ class ConfigReader {
                [&](ConfigSection& section) { ReadDaemon(section); });
     file.Table("flows", {"capacity", "placement", "max_moves", "tags", "learn", "idle_seconds"},
                [&](ConfigSection& section) { ReadFlows(section); });
+    file.Table("connections", {"capacity", "tcp_seconds", "udp_seconds"},
+               [&](ConfigSection& section) { ReadConnections(section); });
     file.Table("neighbours", {"capacity", "reachable_ms", "gateway_reachable_ms", "retry_ms"},
                [&](ConfigSection& section) { ReadNeighbours(section); });
     file.Table("icmp", {"errors_per_second"}, [&](ConfigSection& section) {
@@ -118,6 +121,13 @@ class ConfigReader {
     section.Flag("tags", flows.tags);
     section.Flag("learn", flows.learn);
     section.Number("idle_seconds", 1, 86'400, flows.idle);
+  }
+
+  void ReadConnections(ConfigSection& section) {
+    track::Limits& limits = config_.connections.limits;
+    section.Number("capacity", 1, track::kMostConnections, config_.connections.capacity);
+    section.Number("tcp_seconds", 1, track::Limits::kMostSeconds, limits.tcp_seconds);
+    section.Number("udp_seconds", 1, track::Limits::kMostSeconds, limits.udp_seconds);
   }
 
   void ReadNeighbours(ConfigSection& section) {
@@ -262,8 +272,9 @@ StatusOr<Config> LoadConfig(const std::string& path) {
   try {
     const toml::table table = toml::parse(*text);
     Status status;
-    ConfigSection file(table, name, status,
-                       {"daemon", "flows", "neighbours", "icmp", "kernel", "port", "vlan"});
+    ConfigSection file(
+        table, name, status,
+        {"daemon", "flows", "connections", "neighbours", "icmp", "kernel", "port", "vlan"});
     Config config = ConfigReader().Read(file);
     RETURN_IF_ERROR(status);
     return config;

@@ -11,6 +11,7 @@
 #include "lib/base/status.h"
 #include "lib/cuckoo/options.h"
 #include "lib/net/address.h"
+#include "lib/track/progress.h"
 
 namespace roost {
 
@@ -57,6 +58,11 @@ struct FlowConfig {
   std::chrono::seconds idle{60};
 };
 
+struct ConnectionConfig {
+  uint32_t capacity = 1'000'000;
+  track::Limits limits;
+};
+
 struct NeighbourConfig {
   bool operator==(const NeighbourConfig&) const = default;
 
@@ -93,6 +99,7 @@ struct Config {
   Isa isa = BestIsa();
   LogLevel log_level = LogLevel::kInfo;
   FlowConfig flows;
+  ConnectionConfig connections;
   NeighbourConfig neighbours;
   uint32_t icmp_errors_per_second = 1'000;
   std::optional<uint32_t> kernel_table;

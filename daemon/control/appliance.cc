@@ -2,6 +2,7 @@
 
 #include "daemon/control/snapshot.h"
 #include "daemon/host/kernel_neighbours.h"
+#include "daemon/store/connection_file.h"
 #include "daemon/tables/flow_change.h"
 #include "daemon/tables/route_change.h"
 #include "lib/base/text.h"
@@ -21,10 +22,12 @@ Appliance::Appliance(Config settings, Dataplane& shared, Loop& shared_loop)
       statics{dataplane.interfaces, neighbours},
       groups(dataplane, neighbours),
       routes(dataplane.tables, groups, loop),
-      flows(dataplane, groups, loop, config),
-      rules{dataplane, groups, flows, loop},
-      taps(dataplane, output, loop),
-      local(dataplane, output, neighbours, taps, loop),
+      stamps(dataplane, config.flows.learn),
+      flows(dataplane, groups, stamps, loop, config),
+      connections(dataplane, stamps, transactions, loop, config),
+      rules{dataplane, groups, flows, connections, loop},
+      taps(dataplane, output, connections, loop),
+      local(dataplane, output, neighbours, taps, connections, loop),
       links(dataplane, output, transactions, routes, neighbours, taps) {
   neighbours.on_unreachable = [this](Neighbours::Held held) {
     if (held.ingress) local.Complain(held.packet.get(), *held.ingress, IcmpError::kNoNeighbour, 0);
@@ -65,6 +68,7 @@ Task<Status> Appliance::OpenState() {
   LogInfo("restored {} routes, {} flows, {} rules and {} neighbours in {:.2f} s", rows.routes,
           rows.flows, rows.rules, rows.neighbours,
           std::chrono::duration<double>(Clock::now() - start).count());
+  connections.Restore(ConnectionFileOf(config.state));
   co_return OkStatus();
 }
 
@@ -98,7 +102,13 @@ Task<Status> Appliance::Start() {
   loop.Spawn(links.Run());
   loop.Spawn(WatchWorkers());
   loop.Spawn(flows.Learn());
+  loop.Spawn(connections.ServeOpenings());
+  loop.Spawn(connections.Sweep());
   co_return OkStatus();
+}
+
+void Appliance::Stop() const {
+  if (transactions.has_store()) connections.Save(ConnectionFileOf(config.state));
 }
 
 Task<Status> Appliance::Reload(Config next) {
@@ -121,12 +131,15 @@ Task<Status> Appliance::Reload(Config next) {
   needs_restart(next.eal == config.eal, "'eal'");
   needs_restart(next.isa == config.isa, "'vectors'");
   needs_restart(next.neighbours.capacity == config.neighbours.capacity, "[neighbours] 'capacity'");
+  needs_restart(next.connections.capacity == config.connections.capacity,
+                "[connections] 'capacity'");
   needs_restart(next.kernel_table == config.kernel_table, "[kernel]");
   needs_restart(next.ports == config.ports, "a [[port]]");
   needs_restart(next.vlans == config.vlans, "a [[vlan]]");
 
   next.neighbours.capacity = config.neighbours.capacity;
   neighbours.Configure(config.neighbours = next.neighbours);
+  dataplane.tables.connection_limits = config.connections.limits = next.connections.limits;
   dataplane.idle_sleep = config.idle_sleep = next.idle_sleep;
   dataplane.icmp_errors_per_second = config.icmp_errors_per_second = next.icmp_errors_per_second;
   SetLogLevel(config.log_level = next.log_level);

@@ -25,6 +25,9 @@ class Appliance {
   // Then mirrors Linux, and starts the tasks. Workers start only after this.
   Task<Status> Start();
 
+  // After the workers have stopped, keeps the connections for the next start.
+  void Stop() const;
+
   // Applies what can change while running, and logs what cannot.
   Task<Status> Reload(Config next);
 
@@ -41,7 +44,9 @@ class Appliance {
   StaticNeighbours statics;
   Groups groups;
   Routes routes;
+  Stamps stamps;
   Flows flows;
+  Connections connections;
   Rules rules;
   HostTaps taps;
   LocalStack local;

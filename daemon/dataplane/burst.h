@@ -7,6 +7,7 @@
 #include "daemon/ports/packet.h"
 #include "lib/classify/policy.h"
 #include "lib/route/fib.h"
+#include "lib/track/tracking.h"
 
 namespace roost {
 
@@ -14,20 +15,29 @@ template <typename Family>
 struct Burst : Columns<Family> {
   std::span<const Address<Family>> Destinations() const { return {this->destinations, this->size}; }
 
+  void Clear() { this->size = opened = refused = waited = 0; }
+
   bool filtered;     // There are flows or rules, and so keys and traits.
+  bool tracked;      // Some rule asks for a state.
   bool resting;      // It passes the flow table by.
   uint32_t sampled;  // A random packet, whose flow's mark is fetched.
 
   // A bit for each packet.
   uint32_t to_group;  // Its frame was not for the port alone.
   uint32_t local;     // For the appliance itself.
-  uint32_t gone;      // Dropped.
+  uint32_t gone;      // Dropped or parked.
+
+  // For those that have been parked, and are back.
+  uint32_t opened;   // Its connection has been opened for it.
+  uint32_t refused;  // There was no room for its connection.
+  uint32_t waited;   // A later fragment that is to wait no more.
 
   alignas(kCacheLine) rte_mbuf* packets[kBurst];
   GroupId groups[kBurst];
 
   typename Fib<Family>::Search routes;
   Inquiry<Family> inquiry;
+  track::Tracking<Family> tracking;
 };
 
 // What one call of a driver gave.

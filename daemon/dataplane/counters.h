@@ -37,6 +37,10 @@ struct alignas(kCacheLine) Counters {
   Counter originated;
   Counter fragmented;
 
+  // Their difference is waiting for a connection or for a first fragment.
+  Counter parked;
+  Counter unparked;
+
   Counter polls;
   Counter busy_cycles;
   Counter idle_cycles;

@@ -8,6 +8,7 @@ Dataplane::Dataplane(const Config& config, Hardware hardware)
       interfaces(config, ports),
       rcu(config.workers.size()),
       tables(config, rcu),
+      openings(config.workers.size()),
       counters(config.workers.size() + 1),
       idle_sleep(config.idle_sleep),
       icmp_errors_per_second(config.icmp_errors_per_second) {}

@@ -13,6 +13,7 @@
 #include "daemon/dataplane/hardware.h"
 #include "daemon/dataplane/inbox.h"
 #include "daemon/dataplane/interfaces.h"
+#include "daemon/dataplane/openings.h"
 #include "daemon/dataplane/rcu.h"
 #include "daemon/dataplane/tables.h"
 
@@ -30,6 +31,7 @@ struct Dataplane : Hardware {
   Rcu rcu;
   Tables tables;
   Inbox inbox;
+  Openings openings;
   Captures captures;
   std::vector<Counters> counters;  // The workers', and then the control thread's.
 

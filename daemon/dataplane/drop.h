@@ -42,18 +42,19 @@ enum class Drop : uint8_t {
   kControlBusy,
   kTxFull,
   kNoBuffer,
+  kConnectionLimit,
 };
 
 inline constexpr auto kDropNames = std::to_array<std::string_view>({
-    "bad_frame",     "frame_too_long", "other_mac",    "unknown_vlan",    "unknown_ethertype",
-    "bad_header",    "bad_checksum",   "truncated",    "bad_option",      "source_route",
-    "bad_discovery", "martian",        "link_local",   "broadcast",       "multicast",
-    "hidden_header", "flow_drop",      "flow_reject",  "rule_drop",       "rule_reject",
-    "no_route",      "blackhole",      "unreachable",  "prohibit",        "ttl_expired",
-    "too_big",       "link_down",      "no_neighbour", "neighbour_limit", "control_busy",
-    "tx_full",       "no_buffer",
+    "bad_frame",     "frame_too_long", "other_mac",        "unknown_vlan",    "unknown_ethertype",
+    "bad_header",    "bad_checksum",   "truncated",        "bad_option",      "source_route",
+    "bad_discovery", "martian",        "link_local",       "broadcast",       "multicast",
+    "hidden_header", "flow_drop",      "flow_reject",      "rule_drop",       "rule_reject",
+    "no_route",      "blackhole",      "unreachable",      "prohibit",        "ttl_expired",
+    "too_big",       "link_down",      "no_neighbour",     "neighbour_limit", "control_busy",
+    "tx_full",       "no_buffer",      "connection_limit",
 });
-static_assert(kDropNames.size() == static_cast<size_t>(Drop::kNoBuffer) + 1);
+static_assert(kDropNames.size() == static_cast<size_t>(Drop::kConnectionLimit) + 1);
 
 inline std::string_view ToString(Drop reason) { return kDropNames[static_cast<size_t>(reason)]; }
 

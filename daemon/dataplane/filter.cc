@@ -13,11 +13,9 @@ template <typename Family>
   if (ring.full()) return;
   Offer<Family> offers[kBurst];
   size_t count = 0;
-  for (const size_t i : Bits(rulings.learnable)) {
-    const auto value =
-        FlowValue::Learned(rulings.generation.first_stamp + burst.ingress[i], rulings.matches[i]);
-    offers[count++] = {burst.keys[i], value.bits(), rulings.generation.number};
-  }
+  for (const size_t i : Bits(rulings.learnable))
+    offers[count++] = {burst.keys[i], rulings.Lesson(i, burst.ingress[i]),
+                       rulings.generation.number};
   ring.Push({offers, count});
 }
 
@@ -49,7 +47,13 @@ void Filter(Lane& lane, Burst<Family>& burst) {
   if (!burst.filtered) return counters.misses.Add(burst.size);
 
   Rulings& rulings = lane.rulings;
-  burst.inquiry.Finish(rulings);
+  if (burst.tracked) {
+    Track(lane, burst);
+    burst.inquiry.Finish(rulings, burst.tracking.verdicts());
+    Connect(lane, burst, rulings);
+  } else {
+    burst.inquiry.Finish(rulings);
+  }
   const RuleSet& rules = burst.inquiry.rules();
   if (!rules.empty()) rules.Count(lane.number, {rulings.matches, burst.size}, burst.sizes);
   const size_t hits = std::popcount(rulings.configured | rulings.learned);

@@ -8,28 +8,36 @@
 namespace roost {
 namespace {
 
-// Checks in the order of Linux, which decides what a sender is told first.
+// Checks in the order of Linux, which decides what a sender is told first. Gives nothing if it has
+// dropped the packet.
+template <typename Family>
+std::optional<Hop> CheckWay(Lane& lane, const Burst<Family>& burst, size_t i, Forwarding forwarding,
+                            uint16_t mtu) {
+  const IpHeader<Family>& ip = *burst.headers[i];
+  const auto drop = [&](Drop reason, uint16_t parameter) {
+    lane.Discard(burst.packets[i], reason, burst.ingress[i], parameter);
+    return std::nullopt;
+  };
+  if (const std::optional<Drop> reason = DropFor(forwarding)) return drop(*reason, 0);
+  if (ip.hop_limit <= 1) return drop(Drop::kTtlExpired, 0);
+  const Hop hop = HopOf(lane.dataplane.tables.next_hops, forwarding, ip.destination);
+  const uint16_t room = lane.dataplane.interfaces.link(hop.interface).Within(mtu).mtu;
+  if (ip.packet_size() > room && !ip.may_fragment()) return drop(Drop::kTooBig, room);
+  return hop;
+}
+
 template <typename Family>
 [[gnu::noinline]] void ForwardAnyhow(Lane& lane, Burst<Family>& burst, size_t i,
                                      Forwarding forwarding, AdjacencyId id, uint16_t mtu) {
-  const NextHopTable& next_hops = lane.dataplane.tables.next_hops;
+  const std::optional<Hop> hop = CheckWay(lane, burst, i, forwarding, mtu);
+  if (!hop) return;
   rte_mbuf* const packet = burst.packets[i];
-  IpHeader<Family>& ip = *burst.headers[i];
-  const InterfaceId ingress = burst.ingress[i];
-  if (const std::optional<Drop> reason = DropFor(forwarding))
-    return lane.Discard(packet, *reason, ingress);
-  if (ip.hop_limit <= 1) return lane.Discard(packet, Drop::kTtlExpired, ingress);
-
-  const Hop hop = HopOf(next_hops, forwarding, ip.destination);
-  const Link link = lane.dataplane.interfaces.link(hop.interface).Within(mtu);
-  if (ip.packet_size() > link.mtu && !ip.may_fragment()) {
-    return lane.Discard(packet, Drop::kTooBig, ingress, link.mtu);
-  }
-  DecrementHopLimit(ip);
-  const Adjacency adjacency = next_hops.adjacency(id);
+  const Link link = lane.dataplane.interfaces.link(hop->interface).Within(mtu);
+  DecrementHopLimit(*burst.headers[i]);
+  const Adjacency adjacency = lane.dataplane.tables.next_hops.adjacency(id);
   if (adjacency.resolved()) return lane.output.SendOrFragment(packet, link, adjacency.mac);
   lane.HandOver(forwarding.kind == Forwarding::kGateway ? Punt::kForGateway : Punt::kForHost,
-                {packet, ingress, hop.interface, mtu, IcmpError::kNone, hop.address});
+                {packet, burst.ingress[i], hop->interface, mtu, IcmpError::kNone, hop->address});
 }
 
 // What the usual packet needs of the interface by which it leaves: one that is untagged, with a
@@ -92,6 +100,17 @@ uint64_t FlowHashOf(const NextHopTable& next_hops, const Burst<Family>& burst, s
   return has_digest ? burst.inquiry.digest(i) : next_hops.HashFlow(key, is_fragment);
 }
 
+// One path of the packet's group, and the route's MTU.
+template <typename Family>
+std::pair<Forwarding, uint16_t> PathOf(const NextHopTable& next_hops, const Burst<Family>& burst,
+                                       size_t i) {
+  const GroupId group = burst.groups[i];
+  const Forwarding forwarding = next_hops.group(group);
+  if (forwarding.kind != Forwarding::kMultipath) return {forwarding, UINT16_MAX};
+  return {next_hops.Choose(group, FlowHashOf(next_hops, burst, i)),
+          next_hops.MtuOf(group, Family::kIsV6)};
+}
+
 // Packets for several paths or under a route's MTU, for the link itself, and for nowhere.
 template <typename Family>
 [[gnu::noinline]] void ForwardOthers(Lane& lane, Burst<Family>& burst, uint32_t others) {
@@ -101,14 +120,9 @@ template <typename Family>
   NeighbourKey keys[kBurst];
   size_t on_link = 0;
   for (const size_t i : Bits(others)) {
-    Forwarding& forwarding = forwardings[i] = next_hops.group(burst.groups[i]);
-    mtus[i] = UINT16_MAX;
-    if (forwarding.kind == Forwarding::kMultipath) {
-      mtus[i] = next_hops.MtuOf(burst.groups[i], Family::kIsV6);
-      forwarding = next_hops.Choose(burst.groups[i], FlowHashOf(next_hops, burst, i));
-    }
-    if (forwarding.kind == Forwarding::kOnLink)
-      keys[on_link++] = NeighbourKey::Of(forwarding.index, burst.destinations[i]);
+    std::tie(forwardings[i], mtus[i]) = PathOf(next_hops, burst, i);
+    if (forwardings[i].kind == Forwarding::kOnLink)
+      keys[on_link++] = NeighbourKey::Of(forwardings[i].index, burst.destinations[i]);
   }
   cuckoo::Value neighbours[kBurst];
   if (on_link != 0) next_hops.neighbours().Lookup({keys, on_link}, neighbours);
@@ -169,6 +183,14 @@ void Forward(Lane& lane, Burst<Family>& burst) {
   if (others != 0) ForwardOthers(lane, burst, others);
 }
 
+template <typename Family>
+bool DropIfHopeless(Lane& lane, Burst<Family>& burst, size_t i) {
+  const auto [forwarding, mtu] = PathOf(lane.dataplane.tables.next_hops, burst, i);
+  return !CheckWay(lane, burst, i, forwarding, mtu);
+}
+
+template bool DropIfHopeless(Lane&, Burst<Ipv4>&, size_t);
+template bool DropIfHopeless(Lane&, Burst<Ipv6>&, size_t);
 template void Forward(Lane&, Burst<Ipv4>&);
 template void Forward(Lane&, Burst<Ipv6>&);
 

@@ -8,6 +8,8 @@
 
 #include "daemon/dataplane/capture.h"
 #include "daemon/dataplane/inbox.h"
+#include "daemon/dataplane/openings.h"
+#include "daemon/dataplane/waiting.h"
 #include "daemon/ports/pci_card.h"
 #include "lib/base/text.h"
 
@@ -19,10 +21,12 @@ std::string PlaceOf(const PortConfig& port) { return "port " + port.name; }
 // Sizes the buffers: enough for every queue to be full at once, so that a flood in one place
 // starves no other.
 Eal::Options PlanMemory(const Config& config, Hardware& hardware) {
+  const size_t workers = config.workers.size();
   hardware.pool = std::make_unique<PacketPool>(
       hardware.ports, Punt::kKinds * Inbox::kPuntsEach + kMostHeldPackets +
                           Captures::kMost * Capture::kQueued +
-                          (config.workers.size() + 1) * 2 * PacketPool::kCached);
+                          workers * (Openings::SeatsEach(workers) + Orphanage::kMost) +
+                          (workers + 1) * 2 * PacketPool::kCached);
   Eal::Options options = {.cpu = config.control.value_or(0),
                           .memory = hardware.pool->heap_bytes(),
                           .arguments = config.eal};

@@ -2,15 +2,12 @@
 // one kind starves no other.
 #pragma once
 
-#include <sys/eventfd.h>
-
 #include <array>
-#include <atomic>
 #include <cstdint>
 
+#include "daemon/dataplane/bell.h"
 #include "daemon/ports/packet.h"
 #include "daemon/ports/ring.h"
-#include "lib/base/file_descriptor.h"
 #include "lib/classify/flow_table.h"
 #include "lib/net/icmp.h"
 
@@ -54,23 +51,17 @@ class Inbox {
   // Takes the packet if it returns true.
   bool Post(Punt::Kind kind, const Punt& punt) {
     if (!punts_[kind].Push(punt)) return false;
-    // Pairs with the fence in PrepareToSleep: one side sees the other's store.
-    std::atomic_thread_fence(std::memory_order_seq_cst);
-    if (sleeping_.load(std::memory_order_relaxed) && sleeping_.exchange(false))
-      eventfd_write(bell_.get(), 1);
+    bell_.Sound();
     return true;
   }
 
   // For the control thread: true if it may now wait for bell() to be readable.
   bool PrepareToSleep() {
-    eventfd_t rings = 0;
-    eventfd_read(bell_.get(), &rings);
-    sleeping_.store(true, std::memory_order_relaxed);
-    std::atomic_thread_fence(std::memory_order_seq_cst);
+    bell_.Arm();
     return std::ranges::all_of(punts_, &Punts::empty);
   }
 
-  int bell() const { return bell_.get(); }
+  int bell() const { return bell_.descriptor(); }
   Ring<Punt>& punts(Punt::Kind kind) { return punts_[kind]; }
 
   // The control thread polls these, and rings no bell for them.
@@ -82,8 +73,7 @@ class Inbox {
   };
 
   std::array<Punts, Punt::kKinds> punts_;
-  std::atomic<bool> sleeping_ = false;
-  FileDescriptor bell_{eventfd(0, EFD_NONBLOCK | EFD_CLOEXEC)};
+  Bell bell_;
 };
 
 }  // namespace roost

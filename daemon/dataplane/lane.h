@@ -5,6 +5,7 @@
 
 #include "daemon/dataplane/dataplane.h"
 #include "daemon/dataplane/output.h"
+#include "daemon/dataplane/waiting.h"
 #include "lib/base/token_bucket.h"
 #include "lib/classify/policy.h"
 
@@ -33,7 +34,9 @@ struct Lane {
       : dataplane(shared),
         number(worker),
         counters(shared.counters[worker]),
-        output(shared, worker) {}
+        output(shared, worker),
+        openings(shared.openings.queues[worker]),
+        waiting(Openings::SeatsEach(shared.workers())) {}
 
   // Each of these takes the packet.
 
@@ -51,6 +54,11 @@ struct Lane {
   Rulings rulings = {};
   Random random{SecretSeed()};
   std::array<FloodGuard, 2> floods;  // By family.
+
+  Openings::Queue& openings;
+  WaitingRoom waiting;
+  Orphanage orphans;
+  bool saw_first_fragment = false;  // Since the orphans were last looked at.
 };
 
 }  // namespace roost

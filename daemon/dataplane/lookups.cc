@@ -7,6 +7,7 @@ template <typename Family>
 void StartLookups(Lane& lane, Burst<Family>& burst) {
   const Tables& tables = lane.dataplane.tables;
   tables.fibs[Family{}].Start(burst.Destinations(), burst.routes);
+  burst.tracked = false;
   if (!burst.filtered) return;
 
   // In this order: a transaction publishes flows before rules, and flows learned under older rules
@@ -17,6 +18,11 @@ void StartLookups(Lane& lane, Burst<Family>& burst) {
                   lane.floods[Family::kIsV6].Rests(burst.size);
   burst.inquiry.Start(burst, burst.resting ? nullptr : shared.Read(), rules);
   burst.sampled = lane.random.Below(burst.size);
+  burst.tracked = rules.tracks();
+  if (burst.tracked) {
+    burst.tracking.Start(burst, *tables.connections.load(std::memory_order_acquire),
+                         lane.dataplane.isa);
+  }
 }
 
 template <typename Family>
@@ -26,6 +32,7 @@ void AdvanceRoutes(Burst<Family>& burst) {
 
 template <typename Family>
 void AdvanceFlows(Burst<Family>& burst) {
+  if (burst.tracked) burst.tracking.Advance();
   if (!burst.filtered || burst.inquiry.flows() == nullptr) return;
   burst.inquiry.Advance();
   burst.inquiry.FetchMark(burst.sampled);

@@ -67,15 +67,15 @@ Fate CheckInFull(Lane& lane, rte_mbuf* packet, InterfaceId ingress) {
 // Closes the gaps that the `taken` packets have left.
 template <typename Family>
 void CloseUp(Burst<Family>& burst, uint32_t taken) {
-  const uint32_t local = std::exchange(burst.local, 0);
-  const uint32_t odd = std::exchange(burst.odd, 0);
+  const uint32_t kept = FirstBits(burst.size) & ~taken;
+  for (uint32_t* const mask :
+       {&burst.local, &burst.odd, &burst.opened, &burst.refused, &burst.waited})
+    *mask = Pack(*mask, kept);
   size_t to = 0;
-  for (const size_t from : Bits(FirstBits(burst.size) & ~taken)) {
+  for (const size_t from : Bits(kept)) {
     const auto move = [&](auto&... columns) { ((columns[to] = columns[from]), ...); };
     move(burst.packets, burst.headers, burst.sizes, burst.ingress, burst.destinations, burst.keys,
          burst.traits);
-    burst.local |= (local >> from & 1) << to;
-    burst.odd |= (odd >> from & 1) << to;
     ++to;
   }
   burst.size = to;
@@ -103,7 +103,7 @@ template <typename Family>
 }  // namespace
 
 template <typename Family>
-void Parse(Lane& lane, Port& port, Burst<Family>& burst) {
+void Parse(Lane& lane, Port* port, Burst<Family>& burst) {
   const Dataplane& dataplane = lane.dataplane;
   burst.filtered = dataplane.tables.Filters(Family{});
   burst.local = burst.gone = burst.odd = 0;
@@ -112,14 +112,14 @@ void Parse(Lane& lane, Port& port, Burst<Family>& burst) {
   unusual.headers |= std::exchange(burst.to_group, 0);
   if (unusual != Unusual()) ParseUnusual(lane, burst, unusual);
 
-  if (port.kernel() && burst.size != 0 &&
-      !port.saw_unfinished_checksum.load(std::memory_order_relaxed) &&
+  if (port != nullptr && port->kernel() && burst.size != 0 &&
+      !port->saw_unfinished_checksum.load(std::memory_order_relaxed) &&
       HasUnfinishedChecksum(burst.Packet(0))) {
-    port.saw_unfinished_checksum.store(true, std::memory_order_relaxed);
+    port->saw_unfinished_checksum.store(true, std::memory_order_relaxed);
   }
 }
 
-template void Parse(Lane&, Port&, Burst<Ipv4>&);
-template void Parse(Lane&, Port&, Burst<Ipv6>&);
+template void Parse(Lane&, Port*, Burst<Ipv4>&);
+template void Parse(Lane&, Port*, Burst<Ipv6>&);
 
 }  // namespace roost

@@ -100,6 +100,19 @@ size_t Receive(Lane& lane, const Port& port, uint16_t queue, rte_mbuf** packets)
   return count;
 }
 
+void Readmit(Parked parked, Return kind, Batch& batch) {
+  rte_mbuf* const packet = parked.packet;
+  WithFamily(EthernetOf(packet).type == ether_type::kIpv6, [&](auto family) {
+    auto& burst = batch[family];
+    const uint32_t bit = 1U << burst.size;
+    if (EthernetOf(packet).destination.IsGroup()) burst.to_group |= bit;
+    if (kind == Return::kOpened) burst.opened |= bit;
+    if (kind == Return::kRefused) burst.refused |= bit;
+    if (kind == Return::kWaited) burst.waited |= bit;
+    Admit(burst, burst.size++, packet, FrameOf(packet), packet->data_len, parked.ingress);
+  });
+}
+
 void Sort(Lane& lane, const Port& port, std::span<rte_mbuf* const> packets, Batch& batch) {
   while (!packets.empty()) {
     size_t taken = WithFamily(EthernetOf(packets[0]).type == ether_type::kIpv6,

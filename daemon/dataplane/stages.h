@@ -12,11 +12,17 @@ namespace roost {
 size_t Receive(Lane& lane, const Port& port, uint16_t queue, rte_mbuf** packets);
 void Sort(Lane& lane, const Port& port, std::span<rte_mbuf* const> packets, Batch& batch);
 
-// parse.cc: checks the IP headers, and reads them into the burst's columns.
-template <typename Family>
-void Parse(Lane& lane, Port& port, Burst<Family>& burst);
+// The same for a packet that has been parked, and why it comes back.
+enum class Return : uint8_t { kPlain, kOpened, kRefused, kWaited };
+void Readmit(Parked parked, Return kind, Batch& batch);
 
-// lookups.cc: the routes and the flows, side by side. Each step fetches what the next will read.
+// parse.cc: checks the IP headers, and reads them into the burst's columns. `port` is null for
+// packets that have been parked.
+template <typename Family>
+void Parse(Lane& lane, Port* port, Burst<Family>& burst);
+
+// lookups.cc: the routes, the flows and the connections, side by side. Each step fetches what the
+// next will read.
 template <typename Family>
 void StartLookups(Lane& lane, Burst<Family>& burst);
 template <typename Family>
@@ -26,6 +32,13 @@ void AdvanceRoutes(Burst<Family>& burst);
 template <typename Family>
 void FinishRoutes(Burst<Family>& burst);
 
+// track.cc: gives the packets their states, before the rules. After the rules, parks those that
+// open connections, and has the others' verdicts remembered.
+template <typename Family>
+void Track(Lane& lane, Burst<Family>& burst);
+template <typename Family>
+void Connect(Lane& lane, Burst<Family>& burst, Rulings& rulings);
+
 // filter.cc: drops and steers by flows and rules, and offers the flows that are new.
 template <typename Family>
 void Filter(Lane& lane, Burst<Family>& burst);
@@ -33,5 +46,9 @@ void Filter(Lane& lane, Burst<Family>& burst);
 // forward.cc: finds the next hops, rewrites, and queues for output.h.
 template <typename Family>
 void Forward(Lane& lane, Burst<Family>& burst);
+
+// Drops a packet now if Forward would, and tells whether it did.
+template <typename Family>
+bool DropIfHopeless(Lane& lane, Burst<Family>& burst, size_t i);
 
 }  // namespace roost

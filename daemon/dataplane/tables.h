@@ -9,6 +9,7 @@
 #include "lib/classify/rule_set.h"
 #include "lib/route/fib.h"
 #include "lib/route/next_hop_table.h"
+#include "lib/track/connection_table.h"
 
 namespace roost {
 
@@ -41,7 +42,8 @@ struct Tables {
         next_hops(reclaimer, config.isa, 2 * (config.neighbours.capacity + kMostPinnedNeighbours),
                   salt),
         flows(std::in_place, reclaimer, config.flows.capacity, config.FlowOptions(salt)),
-        rules(reclaimer, std::make_unique<RuleSet>(reclaimer, config.isa, config.workers.size())) {}
+        rules(reclaimer, std::make_unique<RuleSet>(reclaimer, config.isa, config.workers.size())),
+        connection_limits(config.connections.limits) {}
 
   // The rules first: a transaction publishes flows before rules, so a packet that finds the rules
   // gone finds the flows that took their place.
@@ -50,11 +52,19 @@ struct Tables {
     return !rules.Read().empty() || flows[family].in_use.load(std::memory_order_relaxed);
   }
 
+  track::Moment Now() const {
+    return {track::TicksNow(), connection_limits.load(std::memory_order_relaxed)};
+  }
+
   Reclaimer reclaimer;
   alignas(kCacheLine) PerFamily<Fib> fibs;
   NextHopTable next_hops;
   PerFamily<SharedFlows> flows;
   Published<RuleSet> rules;
+
+  // Never null for a reader whose rules track. Its stores release, and its loads acquire.
+  std::atomic<const track::Tables*> connections = nullptr;
+  std::atomic<track::Limits> connection_limits;  // They order nothing.
 
   // What a worker marks a learned flow with when it hits. A hint, which orders nothing.
   std::atomic<uint8_t> flow_mark = 0;

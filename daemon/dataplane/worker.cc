@@ -17,7 +17,8 @@ Worker::Worker(Dataplane& dataplane, size_t number) : lane_(dataplane, number) {
 }
 
 // A packet's whole way. Two batches are on it at once, each in a stage that works while the other's
-// memory is fetched. A turn with no packets finishes the one from before.
+// memory is fetched. A turn with no packets finishes the one from before, and starts those that
+// have been taken back.
 void Worker::Turn(Port* port, std::span<rte_mbuf* const> packets) {
   Batch& older = batches_[turns_ % 2];
   Batch& newer = batches_[++turns_ % 2];
@@ -31,16 +32,53 @@ void Worker::Turn(Port* port, std::span<rte_mbuf* const> packets) {
   ForEachBurst(older, [&](auto& burst) { AdvanceFlows(burst); });
   if (!packets.empty()) Sort(lane_, *port, packets, newer);
   read_on(older);
-  ForEachBurst(newer, [&](auto& burst) { Parse(lane_, *port, burst); });
+  ForEachBurst(newer, [&](auto& burst) { Parse(lane_, port, burst); });
   read_on(older);
   ForEachBurst(newer, [&](auto& burst) { StartLookups(lane_, burst); });
 
   ForEachBurst(older, [&](auto& burst) { FinishRoutes(burst), Filter(lane_, burst); });
   read_on(newer);
-  ForEachBurst(older, [&](auto& burst) { Forward(lane_, burst), burst.size = 0; });
+  ForEachBurst(older, [&](auto& burst) { Forward(lane_, burst), burst.Clear(); });
   read_on(newer);
   lane_.output.Flush();
   read_on(newer);
+}
+
+// The caller ends with a Turn, for those that have not filled a batch.
+void Worker::TakeBack(Parked parked, Return kind) {
+  Readmit(parked, kind, NextBatch());
+  lane_.counters.unparked.Add();
+  if (++taken_back_ % kBurst == 0) Turn(nullptr, {});
+}
+
+size_t Worker::ResumeOpened() {
+  std::array<Openings::Answer, 8 * kBurst> answers;
+  const size_t count = lane_.openings.answered.Pop(answers);
+  if (count == 0) return 0;
+  // Packets on their way must find their leaders before those go.
+  Turn(nullptr, {});
+  taken_back_ = 0;
+  for (const Openings::Answer answer : std::span(answers).first(count)) {
+    lane_.waiting.ReleaseFirst([&](Parked parked, bool is_leader) {
+      TakeBack(parked, answer == Openings::kRefused ? Return::kRefused
+                       : is_leader                  ? Return::kOpened
+                                                    : Return::kPlain);
+    });
+  }
+  Turn(nullptr, {});
+  return taken_back_;
+}
+
+size_t Worker::ResumeOrphans() {
+  Turn(nullptr, {});  // After this, none is on its way to being held.
+  lane_.saw_first_fragment = false;
+  const track::Tables* const tables =
+      lane_.dataplane.tables.connections.load(std::memory_order_acquire);
+  taken_back_ = 0;
+  lane_.orphans.Release(tables == nullptr ? nullptr : &tables->fragments, track::TicksNow(),
+                        [&](Parked parked) { TakeBack(parked, Return::kWaited); });
+  Turn(nullptr, {});
+  return taken_back_;
 }
 
 size_t Worker::Poll() {
@@ -50,6 +88,9 @@ size_t Worker::Poll() {
   for (bool full = true; full && moved < kEnough;) {
     full = false;
     moved += lane_.output.SendHandedOff();
+    if (!lane_.waiting.empty()) moved += ResumeOpened();
+    if (!lane_.orphans.empty() && (lane_.saw_first_fragment || lane_.orphans.crowded()))
+      moved += ResumeOrphans();
     for (const Queue& queue : queues_) {
       rte_mbuf* packets[kBurst];
       const size_t count = Receive(lane_, *queue.port, queue.number, packets);
@@ -58,6 +99,7 @@ size_t Worker::Poll() {
       full |= count == kBurst;
     }
   }
+  if (!lane_.orphans.empty()) moved += ResumeOrphans();
   Turn(nullptr, {});
   lane_.dataplane.rcu.Quiescent(lane_.number);
   return moved;

@@ -27,13 +27,18 @@ class Worker {
     uint16_t number;
   };
 
+  Batch& NextBatch() { return batches_[(turns_ + 1) % 2]; }
   void Turn(Port* port, std::span<rte_mbuf* const> packets);
+  void TakeBack(Parked parked, Return kind);
+  size_t ResumeOpened();
+  size_t ResumeOrphans();
   std::chrono::microseconds LongestSleep() const;
 
   Lane lane_;
   std::vector<Queue> queues_;
   std::array<Batch, 2> batches_ = {};
   size_t turns_ = 0;
+  size_t taken_back_ = 0;
 };
 
 // Starts a thread for each worker, on its CPU. They stop when the result is destroyed.

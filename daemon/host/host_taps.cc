@@ -117,6 +117,24 @@ void HostTaps::SetCarrier(InterfaceId interface, bool up) {
   if (Has(interface)) ioctl(taps_.at(interface).frames.get(), TUNSETCARRIER, &carrier);
 }
 
+void HostTaps::Send(Bytes frame, const Link& link) {
+  const size_t size = frame.size() - sizeof(EthernetHeader);
+  rte_mbuf* const packet = size <= link.mtu ? output_.NewFrame(0, size) : nullptr;
+  if (packet == nullptr) return;
+  std::ranges::copy(frame, FrameOf(packet));
+  const bool admitted =
+      WithFamily(EthernetOf(packet).type == ether_type::kIpv6, [&]<typename Family>(Family) {
+        const Bytes payload = PayloadOf(packet);
+        return EthernetOf(packet).type != kEtherTypeOf<Family> ||
+               !IsWhole<Family>(payload.data(), size) ||
+               connections_.Admit(
+                   payload.first(HeaderAt<IpHeader<Family>>(payload.data()).packet_size()));
+      });
+  if (admitted) return output_.SendFrame(packet, link);
+  dataplane_.control_counters().CountDrop(Drop::kConnectionLimit);
+  rte_pktmbuf_free(packet);
+}
+
 Task<> HostTaps::Relay(InterfaceId interface) {
   const int tap = taps_.at(interface).frames.get();
   std::vector<uint8_t> frame(UINT16_MAX);
@@ -127,12 +145,7 @@ Task<> HostTaps::Relay(InterfaceId interface) {
                std::strerror(errno));
       co_return;
     }
-    const Link link = dataplane_.interfaces.link(interface);
-    const size_t payload = size - sizeof(EthernetHeader);
-    if (rte_mbuf* const packet = payload <= link.mtu ? output_.NewFrame(0, payload) : nullptr) {
-      std::copy_n(frame.begin(), size, FrameOf(packet));
-      output_.SendFrame(packet, link);
-    }
+    if (size > 0) Send(Bytes(frame).first(size), dataplane_.interfaces.link(interface));
     if (size >= 0 && relayed % kBurst != 0) continue;
     output_.Flush();
     if (size < 0) co_await loop_.Readable(tap);

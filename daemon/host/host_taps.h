@@ -8,13 +8,14 @@
 
 #include "daemon/base/loop.h"
 #include "daemon/dataplane/output.h"
+#include "daemon/tables/connections.h"
 
 namespace roost {
 
 class HostTaps {
  public:
-  HostTaps(Dataplane& dataplane, Output& output, Loop& loop)
-      : dataplane_(dataplane), output_(output), loop_(loop) {}
+  HostTaps(Dataplane& dataplane, Output& output, Connections& connections, Loop& loop)
+      : dataplane_(dataplane), output_(output), connections_(connections), loop_(loop) {}
   ~HostTaps();
 
   // Creates the devices. They vanish with the daemon.
@@ -49,10 +50,12 @@ class HostTaps {
 
   Status Open(const Interface& interface);
   void KeepKernelOff(const Port& port);
+  void Send(Bytes frame, const Link& link);
   Task<> Relay(InterfaceId interface);
 
   Dataplane& dataplane_;
   Output& output_;
+  Connections& connections_;
   Loop& loop_;
   std::map<InterfaceId, Tap> taps_;
   std::vector<ChangedSetting> changed_;

@@ -52,6 +52,8 @@ Status LocalStack::Send(IcmpMessage message, const Hop& hop) {
     message.source = *source;
   }
   const Datagram datagram = BuildIcmp(message, random_());
+  if (!connections_.Admit(datagram))
+    return Exhausted("the table of connections is full; [connections] capacity sets its size");
   const size_t mtu = interfaces.link(hop.interface).Within(hop.mtu).mtu;
   std::vector<OwnedPacket> frames;
   const auto room = [&](size_t size) {

@@ -32,8 +32,13 @@ class LocalStack {
   };
 
   LocalStack(Dataplane& dataplane, Output& output, Neighbours& neighbours, HostTaps& taps,
-             Loop& loop)
-      : dataplane_(dataplane), output_(output), neighbours_(neighbours), taps_(taps), loop_(loop) {}
+             Connections& connections, Loop& loop)
+      : dataplane_(dataplane),
+        output_(output),
+        neighbours_(neighbours),
+        taps_(taps),
+        connections_(connections),
+        loop_(loop) {}
 
   void Receive(const rte_mbuf* packet, InterfaceId ingress);
 
@@ -66,6 +71,7 @@ class LocalStack {
   Output& output_;
   Neighbours& neighbours_;
   HostTaps& taps_;
+  Connections& connections_;
   Loop& loop_;
   Reassembler reassembler_;
   TokenBucket errors_;

@@ -57,7 +57,7 @@ Status FlowChange::PrepareOne(Side<Family>& side) {
   const auto& [key, after, origin] = side.staged[0];
   const FlowValue before(flows_.table<Family>().Find(key));
   if (after == cuckoo::kAbsent) {
-    if (!before.is_configured() && !flows_.IngressOf(before)) {
+    if (!before.is_configured() && !flows_.stamps.IngressOf(before)) {
       return NotFound("there is no flow {}", FlowTuple::Of(key));
     }
     ++side.tally.removed;
@@ -137,7 +137,7 @@ Task<StatusOr<bool>> FlowChange::BuildAside(Side<Family>& side) {
   side.configured = table.size();
 
   const auto keep_learned = [&](const FlowKey<Family>& key, cuckoo::Value value, uint8_t mark) {
-    if (flows_.IngressOf(FlowValue(value)) && table.size() < settings_.capacity &&
+    if (flows_.stamps.IngressOf(FlowValue(value)) && table.size() < settings_.capacity &&
         table.Find(key) == cuckoo::kAbsent) {
       PutDraining(table, key, value, mark);
     }

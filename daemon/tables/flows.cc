@@ -22,44 +22,32 @@ constexpr size_t kOffersPerTurn = 512;
 
 }  // namespace
 
-Flows::Flows(Dataplane& dataplane, Groups& shared_groups, Loop& shared_loop, const Config& config)
+Flows::Flows(Dataplane& dataplane, Groups& shared_groups, Stamps& shared_stamps, Loop& shared_loop,
+             const Config& config)
     : tables(dataplane.tables),
       groups(shared_groups),
+      stamps(shared_stamps),
       loop(shared_loop),
       settings(config.flows),
       configured_capacity(config.flows.capacity),
       mutex(shared_loop),
-      inbox_(dataplane.inbox),
-      interfaces_(dataplane.interfaces.all().size()),
-      generations_((FlowValue::kEndStamp - FlowValue::kFirstStamp) / interfaces_) {
+      inbox_(dataplane.inbox) {
   tables.flow_mark = kHasHit;
 }
 
-void Flows::Stamp(RuleSet& rules) {
-  const bool learning = settings.learn && has_free_stamp() && !rules.empty();
-  rules.SetGeneration({++generation_number_, learning ? first_stamp() : Generation::kNotLearning});
-  changed_ = tables.reclaimer.Issue();
-}
-
 void Flows::Outdate(RuleSet& rules) {
-  if (counts_[0].learned + counts_[1].learned != 0) ++serial_;
+  stamps.learn = settings.learn;
+  stamps.Outdate(rules, counts_[0].learned + counts_[1].learned != 0);
   for (const bool is_v6 : {false, true}) {
     counts_[is_v6].learned = 0;
     Recount(is_v6, cuckoo::kAbsent, 0);
   }
-  Stamp(rules);
-}
-
-std::optional<InterfaceId> Flows::IngressOf(FlowValue value) const {
-  const uint32_t ingress = value.stamp() - first_stamp();
-  if (!value.is_learned() || !has_free_stamp() || ingress >= interfaces_) return std::nullopt;
-  return ingress;
 }
 
 void Flows::Recount(bool is_v6, cuckoo::Value value, int change) {
   Counts& counts = counts_[is_v6];
   if (FlowValue(value).is_configured()) counts.configured += change;
-  if (IngressOf(FlowValue(value))) counts.learned += change;
+  if (stamps.IngressOf(FlowValue(value))) counts.learned += change;
   const auto set = [](std::atomic<bool>& hint, bool to) {
     if (hint.load(std::memory_order_relaxed) != to) hint = to;
   };
@@ -124,10 +112,10 @@ size_t Flows::TakeOffers() {
     }
     table<Family>().Prepare(offers.size(), [&](size_t i) { return offers[i].key; });
     for (const Offer<Family>& offer : offers) {
-      if (offer.generation != generation_number_ || table<Family>().size() >= settings.capacity)
+      if (offer.generation != stamps.generation() || table<Family>().size() >= settings.capacity)
         continue;
       const FlowValue known(table<Family>().Find(offer.key));
-      if (known.is_configured() || IngressOf(known)) continue;
+      if (known.is_configured() || stamps.IngressOf(known)) continue;
       try {
         Put(offer.key, offer.value, tick_);
       } catch (const std::bad_alloc&) {
@@ -152,7 +140,7 @@ Task<> Flows::Sweep() {
     if (!FlowValue(value).is_learned()) return;
     const bool idle =
         ((tick_ - mark) & kTicks) > (crowded && (mark & kHasHit) == 0 ? 1 : idle_ticks);
-    if (idle || !IngressOf(FlowValue(value))) Erase(key);
+    if (idle || !stamps.IngressOf(FlowValue(value))) Erase(key);
     counts.aged_out += idle ? 1 : 0;
   };
   if (table<Family>().size() != counts.configured) co_await WalkFlows(table<Family>(), loop, visit);
@@ -165,9 +153,7 @@ Task<> Flows::Learn() {
   while (true) {
     size_t taken = 0;
     // A worker that still has the rules from before must not meet flows learned under these.
-    tables.reclaimer.Poll();
-    if (!mutex.locked() && tables.reclaimer.IsSafe(changed_))
-      taken = TakeOffers<Ipv4>() + TakeOffers<Ipv6>();
+    if (stamps.Settled() && !mutex.locked()) taken = TakeOffers<Ipv4>() + TakeOffers<Ipv6>();
 
     const Clock::time_point now = Clock::now();
     const bool ticks =
@@ -178,14 +164,12 @@ Task<> Flows::Learn() {
       tick_ = (tick_ + 1) & kTicks;
       tables.flow_mark = kHasHit | tick_;
     }
-    if (ticks || (oldest_serial_ != serial_ && now - last_sweep >= kShortestTick)) {
+    if (ticks || (stamps.NeedsSweep(Stamps::kFlows) && now - last_sweep >= kShortestTick)) {
       const Mutex::Guard guard = co_await mutex.Lock();
-      const uint64_t serial = serial_;
+      const uint64_t serial = stamps.serial();
       co_await Sweep<Ipv4>();
       co_await Sweep<Ipv6>();
-      const bool was_stuck = !has_free_stamp();
-      oldest_serial_ = serial;
-      if (was_stuck) Stamp(*tables.rules);
+      stamps.Swept(Stamps::kFlows, serial);
       last_sweep = Clock::now();
     }
     co_await loop.Sleep(milliseconds(taken != 0 ? 1 : tables.rules->empty() ? 50 : 5));

@@ -1,8 +1,4 @@
 // The flow tables' writer: it learns what workers offer, and ages it out.
-//
-// Learned flows carry the stamp of their generation of the rules, so a rule change outdates them
-// all with one store. Stamps are few and come round again. One is reused only after a sweep has
-// removed the flows that bore it, and until then nothing is learned.
 #pragma once
 
 #include <cstdint>
@@ -12,6 +8,7 @@
 #include "daemon/base/loop.h"
 #include "daemon/tables/groups.h"
 #include "daemon/tables/journal.h"
+#include "daemon/tables/stamps.h"
 
 namespace roost {
 
@@ -28,16 +25,14 @@ class Flows {
     cuckoo::MoveCounts earlier_moves;  // Of tables that have been replaced.
   };
 
-  Flows(Dataplane& dataplane, Groups& shared_groups, Loop& shared_loop, const Config& config);
+  Flows(Dataplane& dataplane, Groups& shared_groups, Stamps& shared_stamps, Loop& shared_loop,
+        const Config& config);
 
   // Runs for good.
   Task<> Learn();
 
   // The rules have changed, and `rules` is or is about to be the workers' set.
   void Outdate(RuleSet& rules);
-
-  // The ingress port of a learned flow, unless it is outdated.
-  std::optional<InterfaceId> IngressOf(FlowValue value) const;
 
   // Hold the transactions' lock.
   Task<> Export(Journal& journal);
@@ -66,6 +61,7 @@ class Flows {
 
   Tables& tables;
   Groups& groups;
+  Stamps& stamps;
   Loop& loop;
   FlowConfig settings;
   uint64_t configured_capacity;  // The config's figure, which `flow resize` overrides.
@@ -74,11 +70,6 @@ class Flows {
   Mutex mutex;
 
  private:
-  uint32_t first_stamp() const {
-    return FlowValue::kFirstStamp + serial_ % generations_ * interfaces_;
-  }
-  bool has_free_stamp() const { return serial_ - oldest_serial_ < generations_; }
-  void Stamp(RuleSet& rules);
   void Recount(bool is_v6, cuckoo::Value value, int change);
 
   template <typename Family>
@@ -92,12 +83,6 @@ class Flows {
   std::array<Counts, 2> counts_;
   std::array<size_t, 2> eviction_cursors_{};
   std::array<bool, 2> turned_away_{};  // A new flow has found the table full since the last sweep.
-  uint32_t interfaces_;
-  uint32_t generations_;
-  uint32_t generation_number_ = 0;
-  uint64_t serial_ = 0;         // Of the stamps in use.
-  uint64_t oldest_serial_ = 0;  // That an entry may still bear.
-  Reclaimer::Ticket changed_ = 0;
   uint8_t tick_ = 0;
 };
 

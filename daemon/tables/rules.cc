@@ -14,7 +14,8 @@ Status TooManyRules() { return Exhausted("there can be at most {} rules", WithCo
 }  // namespace
 
 Rule Rules::RuleOf(const StoredRule& stored) const {
-  Rule rule = {stored.priority, "", stored.match, groups.ActionOf(stored.decision)};
+  Rule rule = {stored.priority, "", stored.match, groups.ActionOf(stored.decision),
+               stored.decision.notrack};
   if (stored.iif < kMostInterfaces) {
     rule.iif = dataplane.interfaces[stored.iif].name;
   } else if (stored.iif != kAnyInterface) {
@@ -42,6 +43,7 @@ Status RuleChange::Stage(const Rule& rule, Origin origin) {
   StoredRule stored = {rule.priority, {}, rule.match};
   ASSIGN_OR_RETURN(stored.decision, groups_.Take(rule.action));
   stored.decision.v4_only = !CheckGatewayFamily(rule.action.nexthop, true).ok();
+  stored.decision.notrack = rule.notrack;
   if (!rule.iif.empty()) {
     const StatusOr<InterfaceId> interface = rules_.dataplane.interfaces.Find(rule.iif);
     std::vector<std::string>& absent = rules_.absent_ports;
@@ -121,9 +123,12 @@ Task<> RuleChange::Build() {
   RuleSet& set = rules_.set();
   // A set that has been edited for as long as it is large is planned anew.
   constexpr size_t kFreeEdits = 256;
-  const bool in_place = steps_.size() == 1 && tally_.changed == 0 && !options_.with_flows &&
-                        rules_.edits < set.by_priority().size() + kFreeEdits &&
-                        (tally_.added != 0 ? set.ReserveRoom() : set.ReserveRemoval());
+  const bool in_place =
+      steps_.size() == 1 && tally_.changed == 0 && !options_.with_flows &&
+      rules_.edits < set.by_priority().size() + kFreeEdits &&
+      !set.WouldSwitchTracking(tally_.added != 0 ? *steps_[0].after : set.rule(steps_[0].before),
+                               tally_.added != 0) &&
+      (tally_.added != 0 ? set.ReserveRoom() : set.ReserveRemoval());
   for (const auto& [before, after] : steps_) {
     if (set.decision(before).group != kNoRoute) released_.push_back(set.decision(before).group);
     co_await rules_.loop.refusable().Step();
@@ -147,6 +152,7 @@ Task<> RuleChange::Build() {
   Dataplane& dataplane = rules_.dataplane;
   aside_ = co_await RuleSet::Build(dataplane.tables.reclaimer, dataplane.isa, dataplane.workers(),
                                    all, rules_.loop.refusable());
+  if (aside_->tracks()) rules_.connections.Reserve();
 }
 
 void RuleChange::Publish() {

@@ -9,6 +9,7 @@
 #include <string>
 #include <vector>
 
+#include "daemon/tables/connections.h"
 #include "daemon/tables/flows.h"
 #include "daemon/tables/transactions.h"
 
@@ -29,6 +30,7 @@ struct Rules {
   Dataplane& dataplane;
   Groups& groups;
   Flows& flows;
+  Connections& connections;
   Loop& loop;
 
   // Ports that stored rules name and the config does not, numbered from kMostInterfaces.

@@ -91,6 +91,7 @@ class Transactions {
       : loop_(loop), reclaimer_(reclaimer), mutex_(loop) {}
 
   void UseStore(std::unique_ptr<Store> store) { store_ = std::move(store); }
+  bool has_store() const { return store_ != nullptr; }
 
   // What a start needs beyond what the tables hold. Nothing grows into that, so that what has been
   // acknowledged starts again under the same limits.
@@ -103,6 +104,7 @@ class Transactions {
 
   // Held to read the tables across pauses, with no transaction between them.
   Task<Mutex::Guard> Lock() { return mutex_.Lock(); }
+  bool locked() const { return mutex_.locked(); }
 
   // Returns once no worker can still see what has been replaced.
   Task<> WaitForWorkers();

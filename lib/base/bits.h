@@ -27,4 +27,12 @@ class Bits {
   uint32_t rest_;
 };
 
+// The bits of `mask` at the `kept` places, with no gaps between them.
+constexpr uint32_t Pack(uint32_t mask, uint32_t kept) {
+  uint32_t packed = 0;
+  for (const size_t place : Bits(mask & kept))
+    packed |= 1U << std::popcount(kept & FirstBits(place));
+  return packed;
+}
+
 }  // namespace roost

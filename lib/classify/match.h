@@ -27,6 +27,15 @@ struct TcpFlags {
   uint8_t mask = 0;
 };
 
+// Some of the states.
+struct States {
+  bool operator==(const States&) const = default;
+  bool Contains(PacketState state) const { return (bits >> static_cast<int>(state) & 1) != 0; }
+  void Add(PacketState state) { bits |= 1 << static_cast<int>(state); }
+
+  uint8_t bits = 0;
+};
+
 // What a rule asks of a packet, its ingress port aside. A field that is left out matches anything.
 struct Match {
   bool operator==(const Match&) const = default;
@@ -43,6 +52,7 @@ struct Match {
   std::optional<uint8_t> dscp;
   std::optional<uint8_t> icmp_type;
   std::optional<TcpFlags> tcp_flags;
+  std::optional<States> state;
   bool fragment = false;  // Any fragment, the first too.
 };
 
@@ -141,9 +151,18 @@ struct Fragment : Kind {
   }
 };
 
-using Kinds = std::tuple<Protocol, Addresses<&Match::from, true>, Addresses<&Match::to, false>,
-                         Ports<&Match::sport, true>, Ports<&Match::dport, false>, Dscp, Flags,
-                         IcmpType, Fragment>;
+// It counts as the flow's, since a connection remembers verdicts for one state alone, and
+// RuleSet::IgnoresState says which others may be learned.
+struct State : Kind {
+  static constexpr auto kField = &Match::state;
+  static bool HoldsForFlow(States states, const auto& /*key*/, const PacketTraits& traits) {
+    return states.Contains(traits.state);
+  }
+};
+
+using Kinds = std::tuple<State, Protocol, Addresses<&Match::from, true>,
+                         Addresses<&Match::to, false>, Ports<&Match::sport, true>,
+                         Ports<&Match::dport, false>, Dscp, Flags, IcmpType, Fragment>;
 
 // Whether test(kind, value) is true of every match that is stated.
 template <typename Test>

@@ -51,38 +51,66 @@ void Inquiry<Family>::Advance() {
 }
 
 template <typename Family>
-void Inquiry<Family>::Finish(Rulings& out) {
+void Inquiry<Family>::Finish(Rulings& out, const cuckoo::Value* remembered) {
   out.generation = generation_;
   out.configured = out.learned = out.learnable = out.evasive = out.special = 0;
   if (flows_ != nullptr) Recall(out);
   if (packets_->odd != 0) [[unlikely]]
     DistrustOdd(out);
-  const uint32_t open = FirstBits(packets_->size) & ~(out.configured | out.learned | out.evasive);
+  uint32_t open = FirstBits(packets_->size) & ~(out.configured | out.learned | out.evasive);
+  if (remembered != nullptr) open &= ~RecallConnections(remembered, open, out);
   if (open != 0) AskRules(open, out);
   if ((out.special | packets_->odd) != 0) DecideSpecial(out);
+}
+
+// Returns a bit for each value that was learned under these rules and on its packet's port, and
+// writes its match. The others get kNoRule.
+template <typename Family>
+uint32_t Inquiry<Family>::TakeLearned(const cuckoo::Value* values, RuleMatch* matches) const {
+  const PacketTraits* const traits = packets_->traits;
+  const uint32_t first_stamp = generation_.first_stamp;
+  uint32_t learned = 0;
+#pragma GCC unroll 8
+  for (size_t i = 0; i < kBurst; i += 4) {
+    const Four four = LoadRaw<Four>(&values[i]);
+    const Four ingress = {traits[i].ingress, traits[i + 1].ingress, traits[i + 2].ingress,
+                          traits[i + 3].ingress};
+    const Four is_learned = four >> FlowValue::kStampShift == ingress + first_stamp;
+    StoreRaw(&matches[i], four & is_learned & kMatchMask);
+    learned |= Signs(is_learned) << i;
+  }
+  return learned & FirstBits(packets_->size);
 }
 
 // Takes what the flow table knows.
 template <typename Family>
 void Inquiry<Family>::Recall(Rulings& out) {
-  const PacketTraits* const traits = packets_->traits;
   flows_->Finish(Keys(), search_, values_);
-  uint32_t learned = 0;
+  out.learned = TakeLearned(values_, out.matches);
   uint32_t configured = 0;
 #pragma GCC unroll 8
   for (size_t i = 0; i < kBurst; i += 4) {
     const Four values = LoadRaw<Four>(&values_[i]);
-    const Four stamps = values >> FlowValue::kStampShift;
-    const Four ingress = {traits[i].ingress, traits[i + 1].ingress, traits[i + 2].ingress,
-                          traits[i + 3].ingress};
-    const Four is_learned = stamps == ingress + generation_.first_stamp;
-    StoreRaw(&out.matches[i], values & is_learned & kMatchMask);
-    learned |= Signs(is_learned) << i;
-    configured |= Signs(stamps == 0 && values != cuckoo::kAbsent) << i;
+    configured |= Signs(values >> FlowValue::kStampShift == 0 && values != cuckoo::kAbsent) << i;
   }
-  out.learned = learned & FirstBits(packets_->size);
   out.configured = configured & FirstBits(packets_->size);
   out.special = SpecialAmong(values_) & (out.learned | out.configured);
+}
+
+// Returns those of the `open` packets that their connections have decided.
+template <typename Family>
+uint32_t Inquiry<Family>::RecallConnections(const cuckoo::Value* remembered, uint32_t open,
+                                            Rulings& out) const {
+  uint32_t known = 0;
+  if (open == FirstBits(packets_->size)) {
+    known = TakeLearned(remembered, out.matches);
+  } else {
+    RuleMatch matches[kBurst];
+    known = TakeLearned(remembered, matches) & open;
+    for (const size_t i : Bits(known)) out.matches[i] = matches[i];
+  }
+  out.special |= SpecialAmong(remembered) & known;
+  return known;
 }
 
 // No learned flow speaks for an odd packet, and a configured one only if it shows its ports.

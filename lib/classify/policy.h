@@ -1,5 +1,5 @@
-// Decides a burst of packets: configured flows first, then learned flows, then the rules. Workers,
-// `explain` and `classify` all run this.
+// Decides a burst of packets: configured flows first, then what a learned flow or a connection
+// remembers, then the rules. Workers, `explain` and `classify` all run this.
 #pragma once
 
 #include <cstdint>
@@ -16,6 +16,25 @@ namespace roost {
 struct Rulings {
   Decision decision(size_t i) const { return HasBit(special, i) ? decisions[i] : Decision(); }
   RuleSlot slot(size_t i) const { return SlotOf(matches[i]); }
+  bool Passes(size_t i) const {
+    return decision(i).verdict == Verdict::kAccept || decision(i).verdict == Verdict::kVia;
+  }
+
+  // Whether the packet, if it can open a connection, is to.
+  bool Opens(size_t i, const RuleSet& rules) const {
+    return Passes(i) && !rules.decision(slot(i)).notrack;
+  }
+
+  // What a flow or a connection is to remember for a packet that is learnable.
+  cuckoo::Value Lesson(size_t i, InterfaceId ingress) const {
+    return FlowValue::Learned(generation.first_stamp + ingress, matches[i]).bits();
+  }
+
+  // Those packets are to be decided another time.
+  void Omit(uint32_t packets) {
+    for (const size_t i : Bits(packets)) matches[i] = kNoRule;
+    for (uint32_t* const mask : {&configured, &learned, &learnable, &special}) *mask &= ~packets;
+  }
 
   alignas(kCacheLine) RuleMatch matches[kBurst];  // kNoRule for configured and evasive packets.
   Decision decisions[kBurst];                     // Only those of special packets are set.
@@ -35,7 +54,9 @@ class Inquiry {
   // `flows` is null while there are none to find.
   void Start(const Columns<Family>& packets, const FlowTable<Family>* flows, const RuleSet& rules);
   void Advance();
-  void Finish(Rulings& out);
+
+  // `remembered` is null, or has what each packet's connection remembers: nothing, if it is odd.
+  void Finish(Rulings& out, const cuckoo::Value* remembered = nullptr);
 
   const FlowTable<Family>* flows() const { return flows_; }
   const RuleSet& rules() const { return *rules_; }
@@ -46,7 +67,9 @@ class Inquiry {
   void Mark(size_t i, uint8_t mark) const { flows_->Mark(packets_->keys[i], search_, i, mark); }
 
  private:
+  uint32_t TakeLearned(const cuckoo::Value* values, RuleMatch* matches) const;
   void Recall(Rulings& out);
+  uint32_t RecallConnections(const cuckoo::Value* remembered, uint32_t open, Rulings& out) const;
   void DistrustOdd(Rulings& out) const;
   void AskRules(uint32_t open, Rulings& out) const;
   void DecideSpecial(Rulings& out) const;

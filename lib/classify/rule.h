@@ -30,6 +30,7 @@ struct Decision {
   Verdict verdict = Verdict::kAccept;
   GroupId group = kNoRoute;  // For kVia.
   bool v4_only = false;      // The gateway is IPv4, so IPv6 follows the routes.
+  bool notrack = false;      // It opens no connection.
 };
 
 struct Flow {
@@ -46,6 +47,7 @@ struct Rule {
   std::string iif;  // Empty: any port.
   Match match;
   Action action;
+  bool notrack = false;
 };
 
 }  // namespace roost

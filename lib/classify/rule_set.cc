@@ -45,6 +45,14 @@ void RuleSet::Enter(RuleSlot slot, const StoredRule& rule) {
   by_priority_.emplace_hint(by_priority_.end(), rule.priority, slot);
   size_.store(by_priority_.size(), std::memory_order_relaxed);
   if (rule.ReadsDetail()) detail_rules_.fetch_add(1, std::memory_order_relaxed);
+  if (rule.match.state) NoteStateful(rule.priority, true);
+}
+
+void RuleSet::NoteStateful(uint32_t priority, bool present) {
+  if (present) stateful_.insert(priority);
+  if (!present) stateful_.erase(priority);
+  first_stateful_.store(stateful_.empty() ? kStateless : *stateful_.begin(),
+                        std::memory_order_relaxed);
 }
 
 bool RuleSet::ReserveRoom() {
@@ -68,6 +76,7 @@ void RuleSet::Remove(uint32_t priority) {
   if (rule.match.AppliesTo(true)) v6_.Remove(slot);
   size_.store(by_priority_.size(), std::memory_order_relaxed);
   if (rule.ReadsDetail()) detail_rules_.fetch_sub(1, std::memory_order_relaxed);
+  if (rule.match.state) NoteStateful(priority, false);
   carried_[slot] = {};
   slots_.Release(slot);
 }

@@ -7,6 +7,7 @@
 #pragma once
 
 #include <absl/container/btree_map.h>
+#include <absl/container/btree_set.h>
 
 #include <atomic>
 #include <cstdint>
@@ -72,6 +73,16 @@ class RuleSet {
   bool empty() const { return size_.load(std::memory_order_relaxed) == 0; }
   bool reads_detail() const { return detail_rules_.load(std::memory_order_relaxed) != 0; }
 
+  // Whether some rule asks for a state. That changes only with the whole set.
+  bool tracks() const { return first_stateful_.load(std::memory_order_relaxed) != kStateless; }
+
+  // Whether no rule up to that one asks for a state. It holds for the generation that was read
+  // before it, if that is still the last.
+  bool IgnoresState(RuleSlot slot) const {
+    return slot != kNoRule &&
+           rules_[slot].priority < first_stateful_.load(std::memory_order_relaxed);
+  }
+
   // A worker that sees a generation sees the rules that it stands for.
   Generation generation() const { return generation_.load(std::memory_order_acquire); }
   void SetGeneration(Generation next) { generation_.store(next, std::memory_order_release); }
@@ -80,6 +91,11 @@ class RuleSet {
   // They may throw std::bad_alloc, and change no packet's match.
   bool ReserveRoom();
   bool ReserveRemoval() { return v4_.MakeRoom(false) && v6_.MakeRoom(false); }
+
+  // Whether to add or to remove that rule would start or end tracking, which neither may.
+  bool WouldSwitchTracking(const StoredRule& rule, bool adding) const {
+    return rule.match.state && stateful_.size() == (adding ? 0 : 1);
+  }
 
   // Needs ReserveRoom, and a priority that is free.
   void Add(const StoredRule& rule);
@@ -97,6 +113,8 @@ class RuleSet {
   size_t groups(bool is_v6) const { return is_v6 ? v6_.groups() : v4_.groups(); }
 
  private:
+  static constexpr uint64_t kStateless = UINT64_MAX;
+
   struct Counters {
     Counter packets;
     Counter bytes;
@@ -106,10 +124,12 @@ class RuleSet {
   static auto& Index(auto& self, Ipv6 /*family*/) { return self.v6_; }
 
   void Enter(RuleSlot slot, const StoredRule& rule);
+  void NoteStateful(uint32_t priority, bool present);
 
   std::atomic<Generation> generation_;
   std::atomic<uint32_t> size_ = 0;
   std::atomic<uint32_t> detail_rules_ = 0;
+  std::atomic<uint64_t> first_stateful_ = kStateless;  // A priority.
   PageArray<StoredRule> rules_;
   PageArray<Decision> decisions_;  // Apart from the rules, so that they stay in cache.
   PageArray<Counters> counters_;
@@ -120,6 +140,7 @@ class RuleSet {
   IdPool slots_;
   std::optional<RuleSlot> reserved_;
   SlotMap by_priority_;
+  absl::btree_set<uint32_t> stateful_;
   PageArray<RuleCounts> carried_;
 };
 

@@ -202,6 +202,7 @@ Json ToJson(const Rule& rule) {
                                           : Json(*value);
   }
   json.update(ToJson(rule.action));
+  if (rule.notrack) json["notrack"] = true;
   return json;
 }
 
@@ -251,8 +252,9 @@ StatusOr<Flow> FlowFromJson(const Json& json) {
 
 StatusOr<Rule> RuleFromJson(const Json& json) {
   static const auto kFields = [] {
-    std::vector<std::string_view> names = {"priority", "action", "via",    "dev",  "onlink",
-                                           "packets",  "bytes",  "active", "line", "change"};
+    std::vector<std::string_view> names = {"priority", "action",  "via",    "dev",
+                                           "onlink",   "packets", "bytes",  "active",
+                                           "line",     "change",  "notrack"};
     for (const MatchSyntax& syntax : MatchSyntaxes()) names.push_back(syntax.field);
     return names;
   }();
@@ -268,6 +270,7 @@ StatusOr<Rule> RuleFromJson(const Json& json) {
   if (std::optional<uint8_t>& number = rule.match.protocol)
     number = ProtocolMeant(*fields.TextOrDigits("protocol"), *number, !rule.match.AppliesTo(false));
   rule.action = TakeAction(fields);
+  rule.notrack = fields.Flag("notrack");
   RETURN_IF_ERROR(fields.status());
   RETURN_IF_ERROR(CheckMatch(rule.match));
   return rule;

@@ -18,7 +18,7 @@ namespace roost {
 
 template <typename Family>
 struct alignas(kCacheLine) Columns {
-  Bytes Packet(size_t i) const { return {BytesOf(*headers[i]).data(), sizes[i]}; }
+  Bytes Packet(size_t i) const { return {reinterpret_cast<const uint8_t*>(headers[i]), sizes[i]}; }
 
   // These are given. A fixed header and 16 bytes more can be read, however short the packet is.
   IpHeader<Family>* headers[kBurst];

@@ -90,6 +90,14 @@ struct Ipv6FragmentHeader {
   Big<uint32_t> identification;
 };
 
+namespace tcp_flag {
+inline constexpr uint8_t kFin = 0x01;
+inline constexpr uint8_t kSyn = 0x02;
+inline constexpr uint8_t kReset = 0x04;
+inline constexpr uint8_t kAck = 0x10;
+inline constexpr uint8_t kUrgent = 0x20;
+}  // namespace tcp_flag
+
 struct IcmpHeader {
   uint8_t type;
   uint8_t code;

@@ -13,7 +13,8 @@ bool IsExtensionHeader(uint8_t number) {
 
 }  // namespace
 
-uint8_t transport_internal::SkipExtensionHeaders(Bytes packet, PacketTraits& traits) {
+uint8_t transport_internal::SkipExtensionHeaders(Bytes packet, PacketTraits& traits,
+                                                 uint32_t* identification) {
   uint8_t next = HeaderAt<Ipv6Header>(packet.data()).protocol;
   size_t offset = sizeof(Ipv6Header);
   while (IsExtensionHeader(next) && !traits.Has(PacketTraits::kLaterFragment)) {
@@ -30,6 +31,7 @@ uint8_t transport_internal::SkipExtensionHeaders(Bytes packet, PacketTraits& tra
       const auto& header = HeaderAt<Ipv6FragmentHeader>(&packet[offset]);
       const int start = header.fragment & Ipv6FragmentHeader::kOffset;
       traits.flags |= PacketTraits::kFragment;
+      if (identification != nullptr) *identification = header.identification;
       if (start != 0) traits.flags |= PacketTraits::kLaterFragment;
       if (start == 8 && header.protocol == protocol::kTcp) {
         traits.flags |= PacketTraits::kHidesDetail;
@@ -40,6 +42,14 @@ uint8_t transport_internal::SkipExtensionHeaders(Bytes packet, PacketTraits& tra
   }
   traits.transport_offset = offset;
   return next;
+}
+
+uint32_t IdentificationOf(Bytes fragment) {
+  if (!IsV6(fragment)) return HeaderAt<Ipv4Header>(fragment.data()).identification;
+  PacketTraits traits;
+  uint32_t identification = 0;
+  transport_internal::SkipExtensionHeaders(fragment, traits, &identification);
+  return identification;
 }
 
 bool HasUnfinishedChecksum(Bytes packet) {

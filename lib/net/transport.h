@@ -9,6 +9,10 @@
 
 namespace roost {
 
+// What a packet is to the connections. Untracked are IPv6's messages about the link itself, and all
+// packets while no rule asks.
+enum class PacketState : uint8_t { kUntracked, kNew, kEstablished, kRelated, kInvalid };
+
 // What rules see of a packet besides its 5-tuple.
 struct PacketTraits {
   enum Flag : uint8_t {
@@ -31,6 +35,7 @@ struct PacketTraits {
   uint8_t flags = 0;
   uint8_t dscp = 0;
   uint8_t detail = 0;  // The TCP flags or the ICMP type, if `flags` says so.
+  PacketState state = PacketState::kUntracked;
   InterfaceId ingress = 0;
   uint16_t transport_offset = 0;
 };
@@ -40,7 +45,8 @@ namespace transport_internal {
 inline constexpr size_t kTcpFlagsOffset = 13;
 
 // Returns the protocol behind the extension headers, and sets the offset and the fragment flags.
-uint8_t SkipExtensionHeaders(Bytes packet, PacketTraits& traits);
+uint8_t SkipExtensionHeaders(Bytes packet, PacketTraits& traits,
+                             uint32_t* identification = nullptr);
 
 inline uint8_t FindTransport(Ipv4 /*family*/, Bytes packet, PacketTraits& traits) {
   const auto& ip = HeaderAt<Ipv4Header>(packet.data());
@@ -99,6 +105,9 @@ inline PacketTraits ParseTransport(Bytes packet, FlowKey<Family>& key) {
   }
   return traits;
 }
+
+// The number that the fragments of one datagram share.
+uint32_t IdentificationOf(Bytes fragment);
 
 // Whether a TCP or UDP packet's checksum holds only the sum of its pseudo-header, as Linux leaves
 // it for a device to finish.

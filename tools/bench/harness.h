@@ -88,6 +88,7 @@ struct Session {
   std::string updates;
   std::string rules;
   bool tags;
+  uint32_t flows;                  // In the pipeline.
   std::vector<std::string> cases;  // Empty: all.
   std::vector<std::string> offered;
   std::function<void(const Result&)> report;

@@ -45,12 +45,15 @@ Status Run(const Arguments& arguments, Status (*bench)(Session&)) {
   if (!isa || *isa > BestIsa())
     return Invalid("--vectors takes portable, avx2 or avx512, up to this processor's {}",
                    ToString(BestIsa()));
+  ASSIGN_OR_RETURN(const uint32_t flows,
+                   ParseNumber(arguments.Get("--flows", "1000000"), "--flows", 1024, 10'000'000));
   Session session = {*isa,
                      AllowedCpus(),
                      arguments.words,
                      arguments.Get("--updates"),
                      arguments.Get("--rules"),
                      !arguments.Has("--no-tags"),
+                     flows,
                      arguments.All("--case")};
   std::ranges::reverse(session.cpus);  // The first CPU takes most interrupts.
 
@@ -102,6 +105,7 @@ int main(int argc, char** argv) {
         {"--vectors", "ISA", "Hold both sides to avx512, avx2 or portable"},
         {"--updates", "FILE", "A and W lines for the route updates"},
         {"--rules", "FILE", "The rules for the pipeline, in place of generated ones"},
+        {"--flows", "N", "The flows or connections in the pipeline (1000000)"},
         {"--no-tags", "", "Flow tables without tags, as [flows] tags = false makes them"},
         {"--json", "", "Print one JSON array"}},
        {{"flow", "", "The flow table beside rte_hash, Abseil and libcuckoo",
@@ -112,7 +116,8 @@ int main(int argc, char** argv) {
          bench::With(bench::BenchRules)},
         {"forward", "[FILE...]", "The worker's loop beside a bare one, and under churn",
          bench::With(bench::BenchForwarding)},
-        {"pipeline", "[FILE...]", "The worker's loop behind rules and flows, beside a bare one",
+        {"pipeline", "[FILE...]",
+         "The worker's loop behind rules, flows and connections, beside a bare one",
          bench::With(bench::BenchPipeline)}}},
       argc, argv);
 }

@@ -54,6 +54,7 @@ StatusOr<std::unique_ptr<Rig>> Rig::Start(const Session& session, uint64_t flow_
   config.workers = {session.cpus[0]};
   config.isa = session.isa;
   config.flows.capacity = flow_capacity;
+  config.connections.capacity = flow_capacity;
   config.flows.tags = session.tags;
   config.icmp_errors_per_second = 0;
   for (const char* name : {"in", "out"}) {
@@ -125,6 +126,13 @@ Status Rig::LoadRules(const RuleList& rules) {
 
 Status Rig::SetLearning(bool learn) {
   return Control([&](Appliance& appliance) { return ClearFlows(appliance, learn); });
+}
+
+std::vector<RuleCounts> Rig::RuleCounters() const {
+  const RuleSet& set = *dataplane_.tables.rules;
+  std::vector<RuleCounts> counts;
+  for (const auto& [priority, slot] : set.by_priority()) counts.push_back(set.counts(slot));
+  return counts;
 }
 
 StatusOr<Flows::Counts> Rig::FlowCounts(bool is_v6) {

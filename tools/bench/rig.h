@@ -27,6 +27,14 @@ class Rig {
   static MacAddress MacOf(GroupId hop) { return {{2, 0, 0, 0, 1, static_cast<uint8_t>(hop)}}; }
   static Target TargetOf(GroupId hop);
 
+  // A TCP packet has these flags. They ride above the protocol's byte.
+  template <typename Family>
+  static FlowKey<Family> WithFlags(FlowKey<Family> flow, uint8_t flags) {
+    flow.protocol = (flow.protocol & 0xff) | flags << 8;
+    return flow;
+  }
+
+  // The capacity is that of the flows, and of the connections.
   static StatusOr<std::unique_ptr<Rig>> Start(const Session& session,
                                               uint64_t flow_capacity = FlowConfig().capacity);
   Rig(const Config& config, Hardware hardware);
@@ -50,6 +58,9 @@ class Rig {
 
   StatusOr<Flows::Counts> FlowCounts(bool is_v6);
 
+  // In the order of the rules, while none changes.
+  std::vector<RuleCounts> RuleCounters() const;
+
   // A flow inside the match, unless the draw is one of the many that no router forwards.
   template <typename Family>
   std::optional<FlowKey<Family>> FlowIn(const Match& match, Random& random) const;
@@ -65,18 +76,19 @@ class Rig {
                  const Poll& poll) {
     uint64_t cycles = 0;
     for (size_t first = 0; first < flows.size(); first += kRound) {
+      const size_t round = std::min(kRound, flows.size() - first);
       rte_mbuf* packets[kRound];
-      if (rte_pktmbuf_alloc_bulk(dataplane_.pool->get(), packets, kRound) != 0)
+      if (rte_pktmbuf_alloc_bulk(dataplane_.pool->get(), packets, round) != 0)
         throw std::bad_alloc();
-      for (size_t i = 0; i < kRound; ++i) {
+      for (size_t i = 0; i < round; ++i) {
         Write(packets[i], flows[first + i]);
         packets[i]->hash.usr = first + i;
         hops[first + i] = 0;
       }
-      rte_eth_tx_burst(in(), 0, packets, kRound);
+      rte_eth_tx_burst(in(), 0, packets, round);
       dataplane_.rcu.Online(0);
       const uint64_t start = rte_rdtsc_precise();
-      for (size_t left = kRound, taken = 1; left != 0 && taken != 0; left -= std::min(left, taken))
+      for (size_t left = round, taken = 1; left != 0 && taken != 0; left -= std::min(left, taken))
         taken = poll();
       cycles += rte_rdtsc_precise() - start;
       dataplane_.rcu.Offline(0);
@@ -92,7 +104,7 @@ class Rig {
 
   template <typename Family>
   double Forward(const PageArray<FlowKey<Family>>& flows, const PageArray<GroupId>& hops) {
-    return Forward(flows, hops, [&] { return worker_.Poll(); });
+    return Forward(flows, hops, [&] { return PollUntilSent(); });
   }
 
  private:
@@ -103,13 +115,13 @@ class Rig {
   void Write(rte_mbuf* packet, const FlowKey<Family>& flow) const {
     // A frame has 64 bytes, unless its headers need more.
     constexpr uint16_t kTcpHeader = 20;
-    const uint16_t size = Family::kIsV6 && flow.protocol == protocol::kTcp
+    const auto number = static_cast<uint8_t>(flow.protocol);
+    const uint16_t size = Family::kIsV6 && number == protocol::kTcp
                               ? sizeof(Ipv6Header) + kTcpHeader
                               : 64 - sizeof(EthernetHeader);
     SetPayloadSize(packet, size);
     EthernetOf(packet) = {dataplane_.interfaces.link(0).mac, MacOf(0), kEtherTypeOf<Family>};
     auto& ip = HeaderAt<IpHeader<Family>>(FrameOf(packet) + sizeof(EthernetHeader));
-    const auto number = static_cast<uint8_t>(flow.protocol);
     if constexpr (Family::kIsV6) {
       ip = {6U << 28, size - sizeof(ip), number, kHopLimit, flow.source, flow.destination};
     } else {
@@ -117,6 +129,8 @@ class Rig {
       UpdateChecksum(ip);
     }
     StoreRaw(&ip + 1, LoadRaw<uint32_t>(&flow.source_port));
+    FrameOf(packet)[sizeof(EthernetHeader) + sizeof(ip) + transport_internal::kTcpFlagsOffset] =
+        flow.protocol >> 8;
   }
 
   template <typename Family>
@@ -125,6 +139,16 @@ class Rig {
     return EthernetOf(packet).type == kEtherTypeOf<Family> &&
            EthernetOf(packet).source == dataplane_.interfaces.link(1).mac &&
            ip.hop_limit == kHopLimit - 1 && (Family::kIsV6 || SumsRight(Sum(BytesOf(ip))));
+  }
+
+  // Returns how many the worker has received, once none of them is waiting for its connection.
+  size_t PollUntilSent() {
+    const Counters& counters = dataplane_.counters[0];
+    const uint64_t before = counters.ports[0].rx_packets.Read();
+    do {
+      worker_.Poll();
+    } while (counters.parked.Read() != counters.unparked.Read());
+    return counters.ports[0].rx_packets.Read() - before;
   }
 
   Task<> ServeJobs();

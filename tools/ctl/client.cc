@@ -146,18 +146,21 @@ StatusOr<Json> Client::Call(const char* method, const Url& url, const Json& body
 }
 
 Status Client::Lines(const char* method, const Url& url, std::string body, const Sink& take_line) {
+  return Lines(method, url, body.empty() ? nullptr : SourceOf(std::move(body)), take_line);
+}
+
+Status Client::Lines(const char* method, const Url& url, const Source& source,
+                     const Sink& take_line) {
   std::string partial;
-  return Stream(
-      method, url, body.empty() ? nullptr : SourceOf(std::move(body)), [&](std::string_view piece) {
-        partial += piece;
-        size_t begin = 0;
-        for (size_t end = 0; (end = partial.find('\n', begin)) != std::string::npos;
-             begin = end + 1) {
-          RETURN_IF_ERROR(take_line(std::string_view(partial).substr(begin, end - begin)));
-        }
-        partial.erase(0, begin);
-        return OkStatus();
-      });
+  return Stream(method, url, source, [&](std::string_view piece) {
+    partial += piece;
+    size_t begin = 0;
+    for (size_t end = 0; (end = partial.find('\n', begin)) != std::string::npos; begin = end + 1) {
+      RETURN_IF_ERROR(take_line(std::string_view(partial).substr(begin, end - begin)));
+    }
+    partial.erase(0, begin);
+    return OkStatus();
+  });
 }
 
 }  // namespace roost::ctl

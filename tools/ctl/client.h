@@ -44,6 +44,7 @@ class Client {
 
   // For an answer that is a record to a line.
   Status Lines(const char* method, const Url& url, std::string body, const Sink& take_line);
+  Status Lines(const char* method, const Url& url, const Source& source, const Sink& take_line);
 
  private:
   std::string socket_;

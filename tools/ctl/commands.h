@@ -10,6 +10,7 @@ using Run = Status(const Arguments&);
 Run AddRoute, ReplaceRoute, DeleteRoute, ShowRoutes, GetRoutes, LoadRoutes, FlushRoutes;
 Run AddFlow, DeleteFlow, GetFlow, ShowFlows, LoadFlows, FlushFlows, ResizeFlows;
 Run AddRule, DeleteRule, ShowRules, LoadRules;
+Run ShowConnections, DeleteConnections, FlushConnections;
 Run Explain, Classify;
 Run AddNeighbour, DeleteNeighbour, ShowNeighbours, ShowPorts, SetPort, Ping;
 Run ShowStats, Top;

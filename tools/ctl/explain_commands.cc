@@ -17,16 +17,19 @@ Status TakeDetails(Words& words, Json& question) {
       question["fragment"] = true;
       continue;
     }
-    if (word != "iif" && word != "tcp-flags" && word != "dscp" && word != "icmp-type") {
-      return Ungrammatical("unexpected word {}", Quote(word));
-    }
+    constexpr std::array<std::string_view, 7> kWords = {"iif",  "tcp-flags", "state",  "fragment",
+                                                        "dscp", "icmp-type", "icmp-id"};
+    if (std::ranges::count(kWords, word) == 0)
+      return Ungrammatical("unexpected word {}; {}", Quote(word), Hint(word, kWords));
     ASSIGN_OR_RETURN(const std::string_view value,
                      words.Expect(fmt::format("the value of '{}'", word)));
-    if (word == "iif" || word == "tcp-flags") {
-      question[word == "iif" ? "iif" : "tcp_flags"] = value;
+    std::string field(word);
+    std::ranges::replace(field, '-', '_');
+    if (word == "dscp" || word.starts_with("icmp")) {
+      ASSIGN_OR_RETURN(question[field],
+                       ParseNumber(value, word, 0, word == "icmp-id" ? UINT16_MAX : UINT8_MAX));
     } else {
-      ASSIGN_OR_RETURN(question[word == "dscp" ? "dscp" : "icmp_type"],
-                       ParseNumber<uint8_t>(value, word));
+      question[field] = value;
     }
   }
   return OkStatus();
@@ -37,6 +40,10 @@ Status PrintWay(const FlowTuple& tuple, const Json& way) {
     fmt::print("{:<10} {}\n", name, text);
   };
   step("packet", fmt::format("{} in {}", tuple, TextOf(way.at("iif"))));
+  if (const Json connection = way.value("connection", Json()); !connection.is_null())
+    step("connection", FormatConnection(connection));
+  if (const Json state = way.value("state", Json()); !state.is_null())
+    step("state", TextOf(state) + (way.value("opens", false) ? ", and opens a connection" : ""));
   const Json& flow = way.at("flow");
   if (!way.at("action").is_null()) {
     step("flow", flow.is_null()
@@ -70,10 +77,10 @@ Status PrintWay(const FlowTuple& tuple, const Json& way) {
 std::string RecordOf(const PacketRecord& packet) {
   constexpr size_t kMostBytes = 16384;  // Far beyond any chain of headers that fits a frame.
   if (packet.traced) return Dump(ToJson(*packet.traced)) + "\n";
-  return "\"" +
-         absl::BytesToHexString({reinterpret_cast<const char*>(packet.ip.data()),
-                                 std::min(packet.ip.size(), kMostBytes)}) +
-         "\"\n";
+  const std::string digits = absl::BytesToHexString(
+      {reinterpret_cast<const char*>(packet.ip.data()), std::min(packet.ip.size(), kMostBytes)});
+  if (!packet.time) return "\"" + digits + "\"\n";
+  return fmt::format("{{\"packet\":\"{}\",\"time\":{:.3f}}}\n", digits, *packet.time);
 }
 
 }  // namespace
@@ -91,45 +98,38 @@ Status Explain(const Arguments& arguments) {
 }
 
 Status Classify(const Arguments& arguments) {
-  constexpr size_t kBatchBytes = 256 << 10;  // Even of empty records, fewer than a request allows.
   if (arguments.words.size() > 1)
     return Ungrammatical("unexpected word {}", Quote(arguments.words[1]));
   ASSIGN_OR_RETURN(const auto input, Input::Open(arguments.words[0]));
   ASSIGN_OR_RETURN(const auto packets, OpenPackets(*input));
 
-  // Nothing is printed unless the whole file can be read.
-  std::string answers;
-  Client client = Connect(arguments);
-  for (bool more = true; more;) {
-    std::string body;
-    while (more && body.size() < kBatchBytes) {
+  // One request, in which connections are tracked. It is answered only once it is whole, so nothing
+  // is printed unless all the file can be read.
+  const auto supply = [&](std::string& body) -> StatusOr<bool> {
+    while (body.size() < size_t{64} << 10) {
       ASSIGN_OR_RETURN(const std::optional<PacketRecord> packet, packets->Next());
-      more = packet.has_value();
-      if (packet) body += RecordOf(*packet);
+      if (!packet) return false;
+      body += RecordOf(*packet);
     }
-    RETURN_IF_ERROR(client.Lines("POST", Url("/v1/classify").With("iif", arguments.Get("--iif")),
-                                 body, [&](std::string_view line) {
-                                   answers.append(line).append("\n");
-                                   return OkStatus();
-                                 }));
-  }
+    return true;
+  };
 
   uint64_t number = 0;
   std::map<std::pair<uint64_t, std::string>, uint64_t> summary;
   Listing listing(
       arguments, ByRecord([&](const Json& answer) {
         const Json& rule = answer.at("rule");
-        const std::string verdict = fmt::format(
-            "{:<6} {}", TextOf(answer.at("action")),
-            rule.is_null() ? answer.value("reason", "no rule") : "rule " + TextOf(rule));
+        const std::string verdict =
+            fmt::format("{:<6} {}{}", TextOf(answer.at("action")),
+                        answer.value("reason", rule.is_null() ? "no rule" : "rule " + TextOf(rule)),
+                        answer.contains("state") ? ", " + TextOf(answer["state"]) : "");
         ++summary[{rule.is_null() ? UINT64_MAX : rule.get<uint64_t>(), verdict}];
         ++number;
         return arguments.Has("--summary") ? "" : fmt::format("{:>7}  {}", number, verdict);
       }));
-  for (size_t begin = 0, end = 0; (end = answers.find('\n', begin)) != std::string::npos;
-       begin = end + 1) {
-    RETURN_IF_ERROR(listing.Add(std::string_view(answers).substr(begin, end - begin)));
-  }
+  RETURN_IF_ERROR(
+      Connect(arguments).Lines("POST", Url("/v1/classify").With("iif", arguments.Get("--iif")),
+                               supply, [&](std::string_view line) { return listing.Add(line); }));
   listing.End();
   if (arguments.json()) return OkStatus();
   fmt::print("{}{} packets, by rule:\n", arguments.Has("--summary") ? "" : "\n", number);

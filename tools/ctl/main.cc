@@ -15,7 +15,9 @@ constexpr std::string_view kRouteDetails =
   roostctl route add default via fe80::1 dev wan        # IPv6
   roostctl route add default via inet6 fe80::1 dev wan  # IPv4, through an IPv6 gateway
   roostctl route add 10.0.0.0/8 nexthop via 192.0.2.9 weight 3 nexthop via 192.0.2.10)";
-const std::string kRule = fmt::format("PRIORITY {} accept|drop|reject|via GW", MatchSynopsis());
+const std::string kRule =
+    fmt::format("PRIORITY {} accept|drop|reject|via GW [notrack]", MatchSynopsis());
+constexpr std::string_view kConnections = "[proto P] [from PREFIX] [to PREFIX]";
 constexpr std::string_view kTuple = "PROTO SRC:PORT DST:PORT";
 
 constexpr Option kReplace = {"--replace", "",
@@ -104,7 +106,11 @@ std::vector<Command> PolicyCommands() {
        {},
        "The lowest priority wins. A packet that no rule matches is accepted.\n\n"
        "  roostctl rule add 10 iif wan proto tcp dport 22 tcp-flags syn/syn,ack reject\n"
-       "  roostctl rule add 20 from 10.9.0.0/16 via 192.0.2.10"},
+       "  roostctl rule add 20 from 10.9.0.0/16 via 192.0.2.10\n"
+       "  roostctl rule add 30 state established,related accept\n\n"
+       "A STATE is new, established, related or invalid. While some rule asks for one, whatever "
+       "passes\n"
+       "without notrack opens a connection."},
       {"rule del", "PRIORITY", "Delete a rule", DeleteRule},
       {"rule show", "", "List the rules with their counters, as `rule load` reads them back",
        ShowRules},
@@ -117,13 +123,22 @@ std::vector<Command> PolicyCommands() {
         kDryRun,
         kAllowEmpty},
        "A line is what follows `rule add`, or a ClassBench rule; the nth of those has priority n."},
+      {"conn show", kConnections, "List connections, as their openers sent them", ShowConnections},
+      {"conn del",
+       kConnections,
+       "Delete the connections that `conn show` would list",
+       DeleteConnections,
+       {},
+       "A side that the rules permit opens one again with its next packet. To cut it, add a drop."},
+      {"conn flush", "", "Delete all connections", FlushConnections},
       {"explain",
-       "PROTO SRC:PORT DST:PORT [iif PORT] [dscp N] [tcp-flags SET] [icmp-type N] [fragment]",
+       "PROTO SRC:PORT DST:PORT [iif PORT] [dscp N] [tcp-flags SET] [icmp-type N]\n[icmp-id N] "
+       "[state STATE] [fragment]",
        "Show a packet's whole way",
        Explain,
        {},
        "Unless told otherwise, the packet arrives on the port that leads to its source, and is "
-       "a\nTCP SYN or an echo request."},
+       "an\necho request, the next TCP packet that its connection expects, or a SYN."},
       {"classify",
        "FILE",
        "Give the rules' verdict for each packet of a capture or a ClassBench trace",

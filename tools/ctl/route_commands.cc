@@ -31,7 +31,7 @@ class Overrides {
       Words words(text);
       const bool for_v4 = words.Peek() == "inet6";
       const StatusOr<NextHop> hop = ParseGateway(words);
-      if (!hop.ok()) return At("--via", hop.status());
+      RETURN_IF_ERROR(At("--via", hop.ok() ? words.ExpectEnd() : hop.status()));
       std::optional<Target>& target =
           overrides.by_family_[!for_v4 && hop->via.value_or(IpAddress()).is_v6()];
       if (target) return Ungrammatical("--via takes one gateway for each family");

@@ -57,6 +57,11 @@ Status ShowStats(const Arguments& arguments) {
   fmt::print("\nrules {}, neighbours {}, packets for the appliance {}\n",
              Count(stats.at("rules"), "count"), Count(stats.at("neighbours"), "count"),
              Count(stats.at("local"), "delivered"));
+  if (const Json all = stats.value("connections", Json::object());
+      all.value("tracking", false) || all.value("count", 0) != 0) {
+    fmt::print("connections {}: {} opened, {} evicted, {} refused\n", Count(all, "count"),
+               Count(all, "opened"), Count(all, "evicted"), Count(all, "refused"));
+  }
 
   std::string drops;
   for (const auto& item : stats.at("drops").items()) {

@@ -19,6 +19,7 @@ inline std::string TextOf(const Json& json) {
 }
 
 std::string FormatNeighbour(const Json& neighbour);
+std::string FormatConnection(const Json& connection);
 
 // Makes a call, and prints its answer if JSON is wanted.
 Status Change(const Arguments& arguments, const char* method, const Url& url,

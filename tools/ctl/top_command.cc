@@ -97,6 +97,7 @@ class Dashboard {
     AddPorts();
     AddWorkers();
     AddTables();
+    AddConnections();
     AddDrops();
     return lines_;
   }
@@ -165,6 +166,19 @@ class Dashboard {
     }
     lines_.push_back(
         fmt::format("{} rules, {} neighbours", Value("/rules/count"), Value("/neighbours/count")));
+  }
+
+  void AddConnections() {
+    const Json all = now_.value("connections", Json::object());
+    if (!all.value("tracking", false) && all.value("count", 0) == 0) return;
+    lines_.insert(lines_.end(), {"", fmt::format("{:<16} {} opened a second", "CONNECTIONS",
+                                                 Scaled(Rate("/connections/opened")))});
+    for (const std::string family : {"ipv4", "ipv6"}) {
+      const std::string path = "/connections/families/" + family;
+      lines_.push_back(fmt::format("{:<16} {} {:>7}", family,
+                                   Bar(Value(path + "/count") / Value(path + "/capacity")),
+                                   Scaled(Value(path + "/count"))));
+    }
   }
 
   void AddDrops() {

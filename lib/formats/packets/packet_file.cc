@@ -39,7 +39,9 @@ class CaptureReader : public PacketReader {
       return At(fmt::format("{}: packet {}", input_.name(), number_),
                 Fault(pcap_geterr(capture_.get())));
     }
-    return PacketRecord{IpInFrame(link_, {data, header->caplen}).value_or(Bytes())};
+    return PacketRecord{
+        IpInFrame(link_, {data, header->caplen}).value_or(Bytes()), std::nullopt,
+        static_cast<double>(header->ts.tv_sec) + 1e-6 * static_cast<double>(header->ts.tv_usec)};
   }
 
  private:

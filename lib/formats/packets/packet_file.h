@@ -15,6 +15,8 @@ struct PacketRecord {
   // One of these two is set, unless the frame holds no IP.
   Bytes ip;  // Valid until the next read. The capture may have cut it short.
   std::optional<FlowTuple> traced;
+
+  std::optional<double> time;  // In seconds, if the capture has it.
 };
 
 class PacketReader {

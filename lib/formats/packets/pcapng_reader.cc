@@ -1,6 +1,7 @@
 #include "lib/formats/packets/pcapng_reader.h"
 
 #include <algorithm>
+#include <cmath>
 #include <vector>
 
 #include "lib/formats/packets/link_layer.h"
@@ -31,6 +32,7 @@ class PcapngReader : public PacketReader {
   struct Interface {
     int link_type;
     uint32_t snap_length;
+    double resolution;  // Of its times, in seconds.
   };
 
   static Status Damaged() { return Invalid("a block is malformed; the file is damaged"); }
@@ -74,14 +76,27 @@ class PcapngReader : public PacketReader {
                                                  : 0;
     if (number >= interfaces_.size())
       return Invalid("its interface is not described; the file is damaged");
-    const auto& [link_type, snap_length] = interfaces_[number];
+    const auto& [link_type, snap_length, resolution] = interfaces_[number];
     auto size = Field<uint32_t>(body, type == kSimplePacket ? 0 : 12);
     if (type == kSimplePacket && snap_length != 0) size = std::min(size, snap_length);
     if (size > body.size() - head) return Damaged();
     const std::optional<Bytes> ip = IpInFrame(link_type, body.subspan(head, size));
     // Beside interfaces that can be read, another's frames count as holding no IP.
     if (!ip && !knows_a_link_) return UnknownLinkType(link_type);
-    return PacketRecord{ip.value_or(Bytes())};
+    PacketRecord packet = {ip.value_or(Bytes())};
+    if (type != kSimplePacket)
+      packet.time = (0x1p32 * Field<uint32_t>(body, 4) + Field<uint32_t>(body, 8)) * resolution;
+    return packet;
+  }
+
+  double ResolutionIn(Bytes options) const {
+    constexpr uint16_t kResolution = 9;
+    for (size_t at = 0; at + 4 < options.size();
+         at += 4 + (Field<uint16_t>(options, at + 2) + size_t{3}) / 4 * 4) {
+      if (Field<uint16_t>(options, at) == kResolution)
+        return std::pow(options[at + 4] < 0x80 ? 10 : 2, -(options[at + 4] & 0x7f));
+    }
+    return 1e-6;
   }
 
   StatusOr<std::optional<PacketRecord>> Read() {
@@ -96,7 +111,8 @@ class PcapngReader : public PacketReader {
       if (type == kSection) interfaces_.clear();
       if (type != kInterface) continue;
       if (body.size() < 8 || interfaces_.size() == kMostDescribed) return Damaged();
-      interfaces_.push_back({Field<uint16_t>(body, 0), Field<uint32_t>(body, 4)});
+      interfaces_.push_back(
+          {Field<uint16_t>(body, 0), Field<uint32_t>(body, 4), ResolutionIn(body.subspan(8))});
       knows_a_link_ |= IpInFrame(interfaces_.back().link_type, {}).has_value();
     }
   }

@@ -197,7 +197,6 @@ StatusOr<NextHop> ParseGateway(Words& words) {
     RETURN_IF_ERROR(CheckName(hop.dev, "the port"));
   }
   hop.onlink = words.Accept("onlink");
-  RETURN_IF_ERROR(words.ExpectEnd());
   return hop;
 }
 

@@ -27,7 +27,7 @@ StatusOr<ListedRoute> ParseListedRoute(std::string_view text);
 bool StartsRoute(std::string_view word);
 bool ContinuesRoute(std::string_view word);
 
-// `GW [dev PORT] [onlink]`, which ends the text.
+// `GW [dev PORT] [onlink]`
 StatusOr<NextHop> ParseGateway(Words& words);
 
 // Refuses what no route can be, whatever the ports are.

@@ -38,6 +38,27 @@ constexpr std::array<NamedProtocol, 15> kProtocols = {{{"icmp", 1},
 constexpr std::array kTcpFlagNames = {"fin"sv, "syn"sv, "rst"sv, "psh"sv,
                                       "ack"sv, "urg"sv, "ece"sv, "cwr"sv};
 
+// By PacketState. No rule can name the first.
+constexpr std::array kStateNames = {"untracked"sv, "new"sv, "established"sv, "related"sv,
+                                    "invalid"sv};
+
+StatusOr<States> ParseStates(std::string_view list) {
+  States states;
+  for (const absl::string_view item : absl::StrSplit(std::string(list), ',')) {
+    ASSIGN_OR_RETURN(const PacketState state, ParseState({item.data(), item.size()}));
+    states.Add(state);
+  }
+  return states;
+}
+
+std::string FormatStates(States states) {
+  std::vector<std::string_view> names;
+  for (size_t i = 0; i < kStateNames.size(); ++i) {
+    if (states.Contains(static_cast<PacketState>(i))) names.push_back(kStateNames[i]);
+  }
+  return fmt::format("{}", fmt::join(names, ","));
+}
+
 std::string FormatTcpFlagSet(uint8_t flags) {
   std::string text;
   for (size_t bit = 0; bit < kTcpFlagNames.size(); ++bit) {
@@ -92,6 +113,7 @@ constexpr std::array kSyntaxes = {
     Valued<&Match::tcp_flags, ParseTcpFlags, kPlainly>("tcp-flags", "SET/MASK", "tcp_flags"),
     Valued<&Match::icmp_type, ParseIcmpType, kPlainly>("icmp-type", "N", "icmp_type",
                                                        MatchSyntax::kNumber),
+    Valued<&Match::state, ParseStates, FormatStates>("state", "STATE,...", "state"),
     MatchSyntax{"fragment", "", "fragment", MatchSyntax::kFlag,
                 [](std::string_view /*value*/, Rule& rule) {
                   rule.match.fragment = true;
@@ -153,6 +175,15 @@ std::string FormatProtocol(uint8_t number, bool for_v6) {
   const auto* const named = std::ranges::find(kProtocols, number, &NamedProtocol::number);
   return named != kProtocols.end() ? std::string(named->name) : std::to_string(number);
 }
+
+StatusOr<PacketState> ParseState(std::string_view word) {
+  const auto* const found = std::ranges::find(kStateNames, Lower(word));
+  if (found == kStateNames.begin() || found == kStateNames.end())
+    return Invalid("{} is not a state; give new, established, related or invalid", Quote(word));
+  return static_cast<PacketState>(found - kStateNames.begin());
+}
+
+std::string_view ToString(PacketState state) { return kStateNames[static_cast<size_t>(state)]; }
 
 StatusOr<PortRange> ParsePortRange(std::string_view word) {
   const size_t dash = word.find('-');

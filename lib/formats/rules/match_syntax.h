@@ -42,6 +42,9 @@ uint8_t ProtocolMeant(std::string_view word, uint8_t number, bool for_v6);
 // Whether the match has ports and a protocol that has none, as ClassBench rules may.
 bool HasStrayPorts(const Match& match);
 
+StatusOr<PacketState> ParseState(std::string_view word);
+std::string_view ToString(PacketState state);
+
 // `A` or `A-B`.
 StatusOr<PortRange> ParsePortRange(std::string_view word);
 std::string ToString(const PortRange& range);

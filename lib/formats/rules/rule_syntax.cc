@@ -35,11 +35,6 @@ Status ParseEndpoint(std::string_view word, bool needs_port, IpAddress& address,
   return OkStatus();
 }
 
-std::string FormatEndpoint(const IpAddress& address, uint16_t port) {
-  return address.is_v6() ? fmt::format("[{}]:{}", address, port)
-                         : fmt::format("{}:{}", address, port);
-}
-
 Status Unexpected(std::string_view word) {
   std::vector<std::string_view> known(kVerdicts.begin(), kVerdicts.end());
   for (const MatchSyntax& syntax : MatchSyntaxes()) known.push_back(syntax.word);
@@ -58,13 +53,22 @@ StatusOr<Verdict> ParseVerdict(std::string_view word) {
   return static_cast<Verdict>(found - kVerdicts.begin());
 }
 
-StatusOr<Action> ParseAction(Words& words) {
+namespace {
+
+StatusOr<Action> TakeActionWords(Words& words) {
   Action action;
   ASSIGN_OR_RETURN(const auto word, words.Expect("the action (accept, drop, reject or via GW)"));
   ASSIGN_OR_RETURN(action.verdict, ParseVerdict(word));
   if (action.verdict == Verdict::kVia) {
     ASSIGN_OR_RETURN(action.nexthop, ParseGateway(words));
   }
+  return action;
+}
+
+}  // namespace
+
+StatusOr<Action> ParseAction(Words& words) {
+  ASSIGN_OR_RETURN(const Action action, TakeActionWords(words));
   RETURN_IF_ERROR(words.ExpectEnd());
   return action;
 }
@@ -99,6 +103,11 @@ Status CheckTuple(const FlowTuple& tuple) {
   return OkStatus();
 }
 
+std::string FormatEndpoint(const IpAddress& address, uint16_t port) {
+  return address.is_v6() ? fmt::format("[{}]:{}", address, port)
+                         : fmt::format("{}:{}", address, port);
+}
+
 std::string ToString(const FlowTuple& tuple) {
   return fmt::format("{} {} {}", FormatProtocol(tuple.protocol, tuple.is_v6()),
                      FormatEndpoint(tuple.source, tuple.source_port),
@@ -127,7 +136,8 @@ StatusOr<Rule> ParseWords(std::string_view text, std::string_view& protocol) {
   ASSIGN_OR_RETURN(rule.priority, ParseNumber<uint32_t>(priority, "the priority"));
 
   std::set<std::string> seen;
-  while (!words.done() && std::ranges::count(kVerdicts, Lower(words.Peek())) == 0) {
+  while (!words.done() && std::ranges::count(kVerdicts, Lower(words.Peek())) == 0 &&
+         Lower(words.Peek()) != "notrack") {
     const std::string word = Lower(words.Next());
     const auto syntax = std::ranges::find(MatchSyntaxes(), word, &MatchSyntax::word);
     if (syntax == MatchSyntaxes().end()) return Unexpected(word);
@@ -137,7 +147,13 @@ StatusOr<Rule> ParseWords(std::string_view text, std::string_view& protocol) {
     if (word == "proto") protocol = words.Peek();
     RETURN_IF_ERROR(syntax->parse(has_value ? words.Next() : "", rule));
   }
-  ASSIGN_OR_RETURN(rule.action, ParseAction(words));
+  // Alone, it accepts.
+  if (Lower(words.Peek()) != "notrack") {
+    ASSIGN_OR_RETURN(rule.action, TakeActionWords(words));
+  }
+  rule.notrack = Lower(words.Peek()) == "notrack";
+  if (rule.notrack) words.Next();
+  RETURN_IF_ERROR(words.ExpectEnd());
 
   Match& match = rule.match;
   if (match.protocol)
@@ -167,7 +183,7 @@ std::string ToString(const Rule& rule) {
     const std::optional<std::string> value = syntax.print(rule);
     if (value) text += fmt::format(" {}{}{}", syntax.word, value->empty() ? "" : " ", *value);
   }
-  return text + " " + ToString(rule.action);
+  return text + " " + ToString(rule.action) + (rule.notrack ? " notrack" : "");
 }
 
 }  // namespace roost

@@ -20,6 +20,7 @@ std::string ToString(const Action& action);
 // `PROTO SRC:PORT DST:PORT`. A protocol without ports needs none.
 StatusOr<FlowTuple> ParseTuple(Words& words);
 Status CheckTuple(const FlowTuple& tuple);
+std::string FormatEndpoint(const IpAddress& address, uint16_t port);
 std::string ToString(const FlowTuple& tuple);
 
 StatusOr<Flow> ParseFlow(std::string_view text);

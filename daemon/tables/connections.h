@@ -1,0 +1,76 @@
+// The connections' writer: it opens what workers ask for and what the appliance itself begins, and
+// removes what has ended. The tables exist while a rule asks for a state or a connection is open.
+#pragma once
+
+#include <cstdint>
+#include <memory>
+#include <optional>
+#include <string>
+
+#include "daemon/tables/stamps.h"
+#include "daemon/tables/transactions.h"
+
+namespace roost {
+
+// Of connections, as their openers sent them. What is left out matches all.
+struct ConnectionFilter {
+  bool Matches(const FlowTuple& tuple) const;
+
+  std::optional<uint8_t> protocol;
+  bool any_icmp = false;  // ICMP stands for ICMPv6 too.
+  std::optional<IpPrefix> from;
+  std::optional<IpPrefix> to;
+};
+
+class Connections {
+ public:
+  Connections(Dataplane& dataplane, Stamps& stamps, Transactions& transactions, Loop& loop,
+              const Config& config);
+
+  // Makes the tables if there are none. Hold the transactions' lock until rules that track are
+  // published. May throw std::bad_alloc.
+  void Reserve();
+
+  // Each runs for good.
+  Task<> ServeOpenings();
+  Task<> Sweep();
+
+  // For a sound IP packet that the appliance sends. False if it needs a connection and gets none.
+  bool Admit(Bytes packet);
+
+  // Returns how many it has removed, once no worker sees them.
+  Task<uint64_t> Remove(ConnectionFilter filter);
+
+  // Across a restart, while no worker runs. They log what fails.
+  void Restore(const std::string& path);
+  void Save(const std::string& path) const;
+
+  // Null if there are none. A share keeps them across a pause.
+  const std::shared_ptr<track::Tables>& tables() const { return tables_; }
+  size_t size() const;
+  const track::Counts& counts() const { return counts_; }
+  uint32_t capacity() const { return capacity_; }
+
+ private:
+  bool ServeSome(Openings::Queue& queue);
+  void WarnIfFull();
+
+  template <typename Family>
+  Task<> SweepTable(track::ConnectionTable<Family>& table, bool with_verdicts);
+  template <typename Family>
+  Task<uint64_t> RemoveFrom(track::ConnectionTable<Family>& table, const ConnectionFilter& filter);
+
+  Tables& shared_;
+  Openings& openings_;
+  Stamps& stamps_;
+  Transactions& transactions_;
+  Loop& loop_;
+  uint32_t capacity_;
+  bool has_own_cpu_;
+  std::shared_ptr<track::Tables> tables_;
+  track::Counts counts_;
+  uint64_t refusals_told_ = 0;
+  Clock::time_point next_warning_;
+};
+
+}  // namespace roost

@@ -1,0 +1,86 @@
+// What a packet is to connection tracking: whose it is, which end sent it, and what it does.
+#pragma once
+
+#include <bit>
+#include <cstdint>
+
+#include "lib/net/transport.h"
+
+namespace roost::track {
+
+enum class Event : uint8_t {
+  // These belong to a connection.
+  kData,  // A TCP segment that only acknowledges, an ICMP request, or any other datagram.
+  kSyn,
+  kSynAck,
+  kFin,
+  kReset,
+  kResponse,  // To an ICMP request.
+
+  kError,          // The key is that of the connection that it quotes.
+  kLaterFragment,  // The key is its datagram's.
+  kUntracked,
+  kInvalid,
+};
+
+constexpr bool CanOpen(Event event) { return event == Event::kData || event == Event::kSyn; }
+
+// Both directions of a connection have one key. Its endpoints are in order, but for ICMP, where the
+// asking host comes first, and the ports are the identifier and the request's type and code.
+template <typename Family>
+struct Sighting {
+  FlowKey<Family> key;
+  uint8_t side;  // Zero if the key's source sent it.
+  Event event;
+};
+
+template <typename Family>
+FlowKey<Family> Reversed(const FlowKey<Family>& key) {
+  return {key.destination, key.source, key.destination_port, key.source_port, key.protocol};
+}
+
+// Any order serves, so the bytes are compared as they lie. Free of branches, since the direction
+// cannot be predicted.
+template <typename Family>
+inline void Order(const FlowKey<Family>& flow, Sighting<Family>& out) {
+  using Number = typename Family::Number;
+  const auto ports = LoadRaw<uint32_t>(&flow.source_port);
+  const auto source = LoadRaw<Number>(&flow.source);
+  const auto destination = LoadRaw<Number>(&flow.destination);
+  const size_t side = static_cast<size_t>(source > destination) |
+                      (static_cast<size_t>(source == destination) &
+                       static_cast<size_t>((ports & 0xffff) > ports >> 16));
+  if constexpr (Family::kIsV6) {
+    const uint8_t* const addresses = BytesOf(flow).data();
+    out.key.source = LoadRaw<Address<Family>>(addresses + sizeof(Number) * side);
+    out.key.destination = LoadRaw<Address<Family>>(addresses + sizeof(Number) * (1 - side));
+  } else {
+    StoreRaw(&out.key, std::rotl(LoadRaw<uint64_t>(&flow), static_cast<int>(32 * side)));
+  }
+  StoreRaw(&out.key.source_port,
+           uint64_t{flow.protocol} << 32 | std::rotl(ports, static_cast<int>(16 * side)));
+  out.side = side;
+}
+
+// Whether Order and kData say all that there is to say of the packet.
+inline bool IsPlainData(const PacketTraits& traits) {
+  using namespace tcp_flag;
+  const bool acknowledges = (traits.detail & (kFin | kSyn | kReset | kAck)) == kAck;
+  const bool is_tcp = traits.flags == (PacketTraits::kHasPorts | PacketTraits::kHasTcpFlags);
+  return (static_cast<int>(traits.flags <= PacketTraits::kHasPorts) |
+          (static_cast<int>(is_tcp) & static_cast<int>(acknowledges))) != 0;
+}
+
+// Takes any packet, with what ParseTransport has found. Only ICMP and fragments need its bytes.
+template <typename Family>
+Sighting<Family> Sight(Bytes packet, const FlowKey<Family>& flow, const PacketTraits& traits);
+
+// An ICMP message other than an error, by its header.
+template <typename Family>
+Sighting<Family> SightQuery(const FlowKey<Family>& flow, const IcmpHeader& header);
+
+// What the fragments of one datagram share. No connection has such a key.
+template <typename Family>
+FlowKey<Family> DatagramOf(Bytes fragment, const FlowKey<Family>& flow);
+
+}  // namespace roost::track
