@@ -13,6 +13,7 @@
 #include <algorithm>
 #include <bit>
 #include <cstdint>
+#include <span>
 
 #include "lib/base/bits.h"
 #include "lib/base/intrinsics.h"
@@ -40,11 +41,18 @@ class Index {
     Memory::Prefetch(&shared_.buckets[shared_.Second(hash)]);
   }
 
-  // The record that most likely has the key, by the first bucket alone.
-  uint32_t Guess(uint64_t hash) const {
-    const Bucket& bucket = shared_.buckets[shared_.First(hash)];
-    const uint32_t slots = bucket.Holding(shared_.TagOf(hash), shared_.tag_mask);
-    return slots == 0 ? kNone : NumberIn(bucket, *Bits(slots));
+  // For each hash, the record that most likely has the key, by the first bucket alone. Fetches the
+  // second bucket where there is none.
+  void Guess(std::span<const uint64_t> hashes, uint32_t* __restrict numbers) const {
+    const Bucket* const buckets = shared_.buckets.data();
+    const uint32_t mask = shared_.tag_mask;
+    for (const uint64_t hash : hashes) {
+      const Bucket& bucket = buckets[shared_.First(hash)];
+      const uint32_t slots = bucket.Holding(TagUnder(mask, hash), mask);
+      if (slots == 0) [[unlikely]]
+        FetchSecond(hash);
+      *numbers++ = slots == 0 ? kNone : Memory::Load(bucket.slots[*Bits(slots)]) & ~mask;
+    }
   }
 
   // The number of which has_key(number) is true.
@@ -103,13 +111,16 @@ class Index {
     uint32_t slots[kSlots];
   };
 
+  // Never that of a free slot.
+  static uint32_t TagUnder(uint32_t mask, uint64_t hash) {
+    return std::max(static_cast<uint32_t>(hash >> 32) & mask, -mask);
+  }
+
   // As the search for room wants it.
   struct Shared {
     using Bucket = Index::Bucket;
 
-    uint32_t TagOf(uint64_t hash) const {
-      return std::max(static_cast<uint32_t>(hash >> 32) & tag_mask, -tag_mask);
-    }
+    uint32_t TagOf(uint64_t hash) const { return TagUnder(tag_mask, hash); }
     uint32_t First(uint64_t hash) const { return Reduce(hash, buckets.size()); }
     uint32_t Second(uint64_t hash) const { return Partner(First(hash), TagOf(hash)); }
 

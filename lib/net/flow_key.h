@@ -45,8 +45,15 @@ template <typename Family>
 struct alignas(4) FlowKey {
   static constexpr size_t kBytes = 2 * sizeof(Address<Family>) + 5;
 
+  // By words, since GCC would call memcmp.
   bool operator==(const FlowKey& other) const {
-    return std::memcmp(this, &other, sizeof(other)) == 0;
+    uint64_t differing = 0;
+#pragma GCC unroll 5
+    for (size_t at = 0; at < sizeof(other); at += sizeof(differing)) {
+      differing |= LoadRaw<uint64_t>(BytesOf(*this).data() + at) ^
+                   LoadRaw<uint64_t>(BytesOf(other).data() + at);
+    }
+    return differing == 0;
   }
 
   template <typename H>

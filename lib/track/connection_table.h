@@ -70,6 +70,7 @@ class ConnectionTable {
   ConnectionTable(Reclaimer& reclaimer, uint32_t capacity, Counts& counts);
 
   uint64_t Digest(const Key& key) const { return digest_(key); }
+  const cuckoo::ProductHash<Key>& hash() const { return digest_; }
   const cuckoo::Index<>& index() const { return index_; }
   Record<Family>& record(uint32_t number) const { return records_[number]; }
 

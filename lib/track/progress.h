@@ -97,14 +97,17 @@ struct alignas(8) Limits {
 
   bool operator==(const Limits&) const = default;
 
-  // These two are in ticks.
+  // These three are in ticks.
   int32_t Of(Progress progress) const;
+
+  // No steady connection has a shorter limit.
+  int32_t ShortestSteady() const {
+    return std::min({tcp_seconds, udp_seconds, int32_t{128}}) * kTicksPerSecond;
+  }
 
   // A steady connection's time is written only when it is older than this, so that most packets
   // write nothing. Its limit is that much longer.
-  int32_t slack() const {
-    return std::min({tcp_seconds, udp_seconds, int32_t{128}}) * kTicksPerSecond / 32;
-  }
+  int32_t slack() const { return ShortestSteady() / 32; }
 
   int32_t tcp_seconds = 86'400;
   int32_t udp_seconds = 120;

@@ -39,17 +39,26 @@ FlowKey<Family> Reversed(const FlowKey<Family>& key) {
   return {key.destination, key.source, key.destination_port, key.source_port, key.protocol};
 }
 
-// Any order serves, so the bytes are compared as they lie. Free of branches, since the direction
-// cannot be predicted.
+// Whether the source comes after the destination. Any order serves, so bytes are compared as they
+// lie, and one comparison decides nearly always. It must not branch: no direction can be predicted.
+template <typename Family>
+inline bool IsDescending(const FlowKey<Family>& flow) {
+  const auto folded = [](const Address<Family>& address) -> uint64_t {
+    const Uint128 bytes = LoadRaw<typename Family::Number>(&address);
+    return static_cast<uint64_t>(bytes) + static_cast<uint64_t>(bytes >> 64);
+  };
+  if (folded(flow.source) == folded(flow.destination)) [[unlikely]] {
+    return flow.source != flow.destination ? flow.source > flow.destination
+                                           : flow.source_port > flow.destination_port;
+  }
+  return folded(flow.source) > folded(flow.destination);
+}
+
 template <typename Family>
 inline void Order(const FlowKey<Family>& flow, Sighting<Family>& out) {
   using Number = typename Family::Number;
   const auto ports = LoadRaw<uint32_t>(&flow.source_port);
-  const auto source = LoadRaw<Number>(&flow.source);
-  const auto destination = LoadRaw<Number>(&flow.destination);
-  const size_t side = static_cast<size_t>(source > destination) |
-                      (static_cast<size_t>(source == destination) &
-                       static_cast<size_t>((ports & 0xffff) > ports >> 16));
+  const size_t side = IsDescending(flow) ? 1 : 0;
   if constexpr (Family::kIsV6) {
     const uint8_t* const addresses = BytesOf(flow).data();
     out.key.source = LoadRaw<Address<Family>>(addresses + sizeof(Number) * side);
@@ -65,10 +74,12 @@ inline void Order(const FlowKey<Family>& flow, Sighting<Family>& out) {
 // Whether Order and kData say all that there is to say of the packet.
 inline bool IsPlainData(const PacketTraits& traits) {
   using namespace tcp_flag;
-  const bool acknowledges = (traits.detail & (kFin | kSyn | kReset | kAck)) == kAck;
-  const bool is_tcp = traits.flags == (PacketTraits::kHasPorts | PacketTraits::kHasTcpFlags);
+  constexpr uint32_t kDeciding = 0xff | (kFin | kSyn | kReset | kAck) << 16;
+  constexpr uint32_t kAcknowledging =
+      PacketTraits::kHasPorts | PacketTraits::kHasTcpFlags | kAck << 16;
+  static_assert(offsetof(PacketTraits, flags) == 0 && offsetof(PacketTraits, detail) == 2);
   return (static_cast<int>(traits.flags <= PacketTraits::kHasPorts) |
-          (static_cast<int>(is_tcp) & static_cast<int>(acknowledges))) != 0;
+          static_cast<int>((LoadRaw<uint32_t>(&traits) & kDeciding) == kAcknowledging)) != 0;
 }
 
 // Takes any packet, with what ParseTransport has found. Only ICMP and fragments need its bytes.

@@ -18,12 +18,13 @@ void Tracking<Family>::Start(Columns<Family>& packets, const Tables& tables, Isa
     const ConnectionTable<Family>& table = *table_;
     const size_t count = packets.size;
     uint32_t plain = 0;
-    for (size_t i = 0; i < count; ++i) {
+    for (size_t i = count; i-- != 0;) {
       Order(packets.keys[i], sightings_[i]);
       sightings_[i].event = Event::kData;
-      digests_[i] = table.Digest(sightings_[i].key);
-      plain |= static_cast<uint32_t>(IsPlainData(packets.traits[i])) << i;
+      plain += plain + static_cast<uint32_t>(IsPlainData(packets.traits[i]));
     }
+    const cuckoo::ProductHash<FlowKey<Family>> digest = table.hash();
+    for (size_t i = 0; i < count; ++i) digests_[i] = digest(sightings_[i].key);
     plain_ = plain;
     for (const size_t i : Bits(FirstBits(count) & ~plain)) SightInFull(i);
     for (size_t i = 0; i < count; ++i) table.index().FetchFirst(digests_[i]);
@@ -35,11 +36,7 @@ void Tracking<Family>::Advance() {
   WithBits(isa_, [&] {
     const ConnectionTable<Family>& table = *table_;
     const size_t count = packets_->size;
-    for (size_t i = 0; i < count; ++i) {
-      numbers_[i] = table.index().Guess(digests_[i]);
-      if (numbers_[i] == 0) [[unlikely]]
-        table.index().FetchSecond(digests_[i]);
-    }
+    table.index().Guess({digests_, count}, numbers_);
     for (size_t i = 0; i < count; ++i) Prefetch(&table.record(numbers_[i]));
   });
 }
@@ -48,23 +45,26 @@ template <typename Family>
 void Tracking<Family>::Finish(uint32_t chosen, const Moment& moment) {
   memorable = chosen;
   unconnected = opening = orphans = firsts = 0;
-  const Record<Family>* const records = &table_->record(0);
+  Record<Family>* const records = &table_->record(0);
   PacketTraits* const traits = packets_->traits;
   const uint32_t plain = plain_;
   const Ticks now = moment.now;
   const int32_t slack = moment.limits.slack();
+  const int32_t alive = moment.limits.ShortestSteady();
   for (const size_t i : Bits(FirstBits(packets_->size) & ~chosen)) verdicts_[i] = cuckoo::kAbsent;
   for (const size_t i : Bits(chosen)) {
-    // Nothing is written, so nothing need be ordered.
-    const Record<Family>& record = records[numbers_[i]];
-    if (HasBit(plain, i) && record.key == sightings_[i].key &&
-        record.progress.load(std::memory_order_relaxed).steady &&
-        Since(record.seen.load(std::memory_order_relaxed), now) <= slack) [[likely]] {
-      traits[i].state = PacketState::kEstablished;
-      verdicts_[i] = record.verdicts[sightings_[i].side].load(std::memory_order_relaxed);
-    } else {
+    // No phase changes here, so nothing need be ordered.
+    Record<Family>& record = records[numbers_[i]];
+    const int32_t idle = Since(record.seen.load(std::memory_order_relaxed), now);
+    if (!HasBit(plain, i) || record.key != sightings_[i].key ||
+        !record.progress.load(std::memory_order_relaxed).steady || idle > alive) [[unlikely]] {
       FollowInFull(i, moment);
+      continue;
     }
+    if (idle > slack) [[unlikely]]
+      record.seen.store(now, std::memory_order_relaxed);
+    traits[i].state = PacketState::kEstablished;
+    verdicts_[i] = record.verdicts[sightings_[i].side].load(std::memory_order_relaxed);
   }
 }
 
