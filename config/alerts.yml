@@ -57,6 +57,19 @@ groups:
         annotations:
           summary: "Configured {{ $labels.family }} flows on {{ $labels.instance }} near the capacity"
 
+      - alert: RoostConnectionTableFilling
+        expr: roost_connections / roost_connection_capacity > 0.8
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "The {{ $labels.family }} connections on {{ $labels.instance }} near the capacity"
+
+      - alert: RoostRefusesConnections
+        expr: increase(roost_connections_refused_total[5m]) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} refuses new connections, since its table is full"
+
       - alert: RoostRoutesHalved
         expr: roost_routes < roost_routes offset 10m / 2 and roost_routes offset 10m > 1000
         labels: {severity: warning}

@@ -289,6 +289,33 @@ paths:
           application/x-ndjson: {schema: {type: array, items: {anyOf: [*rule, *file]}}, example: [*new_rule]}
       responses: *changed
 
+  /v1/connections:
+    get:
+      summary: Connections, as their openers sent them
+      parameters: &connection_filter
+        - {name: protocol, in: query, schema: {type: string}, example: icmp}
+        - {name: from, in: query, schema: {type: string}, example: 192.0.2.0/24}
+        - {name: to, in: query, schema: {type: string}}
+      responses:
+        "200":
+          description: In no order. One that is open throughout is listed once.
+          content:
+            application/x-ndjson:
+              schema: {type: array, items: &connection {$ref: "#/components/schemas/Connection"}}
+        default: *error
+    delete:
+      summary: Delete the connections that match; at least one parameter is needed
+      parameters: *connection_filter
+      responses: &removed
+        "200":
+          description: No worker sees them any longer
+          content: {application/json: {schema: {required: [removed], properties: {removed: {type: integer}}}}}
+        default: *error
+  /v1/connections/flush:
+    post:
+      summary: Delete all connections
+      responses: *removed
+
   /v1/explain:
     post:
       summary: A packet's whole way
@@ -305,8 +332,10 @@ paths:
                 destination_port: {type: integer}
                 iif: {type: string, description: By default the port that leads to the source}
                 dscp: {type: integer}
-                tcp_flags: {type: string, default: syn}
+                tcp_flags: {type: string, description: "By default what its connection expects next, or syn"}
                 icmp_type: {type: integer, description: By default an echo request}
+                icmp_id: {type: integer, description: By default that of any connection between the two}
+                state: {enum: [new, established, related, invalid], description: In place of the one it would have}
                 fragment: {type: boolean}
             example: {protocol: udp, source: 192.0.2.7, source_port: 1, destination: 10.0.0.1, destination_port: 53}
       responses:
@@ -329,15 +358,24 @@ paths:
                   port: {type: [string, "null"]}
                   mtu: {type: [integer, "null"], description: "The lesser of the route's and the port's"}
                   drop: {type: [string, "null"]}
+                  connection: {anyOf: [*connection, {type: "null"}]}
+                  state: {enum: [new, established, related, invalid, untracked, null]}
+                  opens: {type: boolean, description: Whether it would open a connection}
         default: *error
   /v1/classify:
     post:
-      summary: The rules' verdict for up to 100,000 packets; no counter moves
+      summary: The rules' verdict for each packet, with connections tracked among them alone; no counter moves
       parameters: [{name: iif, in: query, schema: {type: string}, example: lan}]
       requestBody:
         content:
           application/x-ndjson:
-            schema: {type: array, items: {anyOf: [{type: string, description: An IP packet in hexadecimal}, *flow]}}
+            schema:
+              type: array
+              items:
+                anyOf:
+                  - &packet {type: string, description: An IP packet in hexadecimal}
+                  - {required: [packet], properties: {packet: *packet, time: {type: number, description: In seconds}}}
+                  - *flow
             example:
               - "4500001800000000400600000a0000010a00000200010016"
               - {protocol: 17, source: 10.0.0.1, destination: 10.0.0.2}
@@ -353,7 +391,8 @@ paths:
                   properties:
                     action: &action {enum: [accept, drop, reject, via]}
                     rule: {type: [integer, "null"]}
-                    reason: {enum: [not_ip, bad_header, hidden_header]}
+                    reason: {enum: [not_ip, bad_header, hidden_header, connection_limit]}
+                    state: {enum: [new, established, related, invalid, untracked], description: While a rule asks}
         default: *error
 
   /v1/capture:
@@ -459,7 +498,9 @@ components:
         tcp_flags: {type: string}
         icmp_type: {type: integer}
         fragment: {type: boolean}
+        state: {type: string, example: "established,related"}
         action: *action
+        notrack: {type: boolean}
         via: {type: string}
         dev: {type: [string, "null"]}
         onlink: {type: boolean}
@@ -468,6 +509,17 @@ components:
         active: {type: boolean, readOnly: true}
         change: *change
         line: {type: integer}
+    Connection:
+      required: [protocol, source, destination, state, expires]
+      additionalProperties: false
+      properties:
+        protocol: {type: string}
+        source: {type: string, example: "[2001:db8::7]:40000"}
+        destination: {type: string}
+        state: {enum: [new, established], description: Established once it has been answered}
+        expires: {type: integer, description: Seconds left if it stays idle}
+        tcp_state: {enum: [syn_sent, syn_sent2, syn_recv, established, fin_wait, close_wait, last_ack, time_wait, close]}
+        icmp_id: {type: integer}
     Neighbour:
       type: object
       required: [address]
@@ -491,7 +543,7 @@ components:
         addresses: {type: array, items: {type: string}}
     Stats:
       required: [version, vectors, huge_pages, durable, healthy, uptime_seconds, ports, drops, local,
-                 workers, routes, flows, next_hop_groups, rules, neighbours, transactions, memory]
+                 workers, routes, flows, connections, next_hop_groups, rules, neighbours, transactions, memory]
       properties:
         ports:
           additionalProperties:
@@ -505,6 +557,9 @@ components:
           required: [ipv4, ipv6]
           additionalProperties:
             required: [count, configured, learned, capacity, slots, load, bytes, hits, misses, most_moves, stash]
+        connections:
+          required: [tracking, count, opened, refused, evicted, expired, waiting_packets, families]
+          properties: {families: {required: [ipv4, ipv6], additionalProperties: {required: [count, capacity, bytes]}}}
         rules: {required: [count, bytes, inactive]}
         neighbours: {required: [count, capacity, pinned, held_packets, states]}
         memory: {required: [resident_bytes, spare_bytes, refusals, buffers, free_buffers]}

@@ -6,6 +6,7 @@ if gtest.found()
     'unit-tests',
     'unit/columns_test.cc',
     'unit/concurrency_test.cc',
+    'unit/connection_test.cc',
     'unit/fib_test.cc',
     'unit/interleaving_test.cc',
     'unit/net_test.cc',

@@ -28,7 +28,17 @@ Connections::Connections(Dataplane& dataplane, Stamps& stamps, Transactions& tra
       capacity_(config.connections.capacity),
       has_own_cpu_(std::ranges::count(config.workers, config.control) == 0) {}
 
-void Connections::Reserve() {
+Task<> Connections::Reserve() {
+  MakeTables();
+  co_await TouchAhead();
+}
+
+Task<> Connections::TouchAhead() {
+  co_await tables_->connections.v4.TouchAhead(loop_);
+  co_await tables_->connections.v6.TouchAhead(loop_);
+}
+
+void Connections::MakeTables() {
   if (tables_) return;
   tables_ = std::make_shared<track::Tables>(shared_.reclaimer, capacity_, counts_);
   shared_.connections.store(tables_.get(), std::memory_order_release);
@@ -156,6 +166,7 @@ Task<> Connections::Sweep() {
     co_await SweepTable(tables_->connections.v4, with_verdicts);
     co_await SweepTable(tables_->connections.v6, with_verdicts);
     if (with_verdicts) stamps_.Swept(Stamps::kConnections, serial);
+    co_await TouchAhead();
     WarnIfFull();
     if (size() != 0 || shared_.rules->tracks() || transactions_.locked()) continue;
     shared_.connections.store(nullptr, std::memory_order_release);
@@ -197,7 +208,7 @@ void Connections::Restore(const std::string& path) {
   uint64_t homeless = 0;
   const auto take = [&]<typename Family>(const track::Connection<Family>& connection) {
     if (moment.HasExpired(connection.progress, connection.seen)) return;
-    Reserve();
+    MakeTables();
     homeless += tables_->connections[Family{}].Restore(connection) ? 0 : 1;
   };
   Status status;

@@ -29,7 +29,7 @@ class Connections {
 
   // Makes the tables if there are none. Hold the transactions' lock until rules that track are
   // published. May throw std::bad_alloc.
-  void Reserve();
+  Task<> Reserve();
 
   // Each runs for good.
   Task<> ServeOpenings();
@@ -52,6 +52,8 @@ class Connections {
   uint32_t capacity() const { return capacity_; }
 
  private:
+  void MakeTables();
+  Task<> TouchAhead();
   bool ServeSome(Openings::Queue& queue);
   void WarnIfFull();
 

@@ -152,7 +152,7 @@ Task<> RuleChange::Build() {
   Dataplane& dataplane = rules_.dataplane;
   aside_ = co_await RuleSet::Build(dataplane.tables.reclaimer, dataplane.isa, dataplane.workers(),
                                    all, rules_.loop.refusable());
-  if (aside_->tracks()) rules_.connections.Reserve();
+  if (aside_->tracks()) co_await rules_.connections.Reserve();
 }
 
 void RuleChange::Publish() {

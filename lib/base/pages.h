@@ -67,13 +67,13 @@ class PageArray {
     return *this;
   }
 
-  // Has the kernel supply the pages of the first `count`. In a
-  // virtual machine that takes milliseconds for each huge page, so work that touches many at once
-  // calls this first.
-  Task<> Touch(Pacer& pacer, size_t count = SIZE_MAX) const {
+  // Has the kernel supply the pages of the elements from `begin` up to `count`. In a virtual
+  // machine that takes milliseconds for each huge page, so work that touches many at once calls
+  // this first.
+  Task<> Touch(Pacer& pacer, size_t count = SIZE_MAX, size_t begin = 0) const {
     constexpr size_t kPage = 4096;
     auto* const first = static_cast<char*>(pages_.data());
-    for (size_t at = 0; at < std::min(count, size_) * sizeof(T); at += kPage) {
+    for (size_t at = begin * sizeof(T); at < std::min(count, size_) * sizeof(T); at += kPage) {
       __atomic_fetch_or(first + at, 0, __ATOMIC_RELAXED);  // A write that changes nothing.
       co_await pacer.Step(4);
     }

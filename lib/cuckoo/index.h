@@ -91,6 +91,8 @@ class Index {
     }
   }
 
+  Task<> Touch(Pacer& pacer) const { return shared_.buckets.Touch(pacer); }
+
   uint64_t moves() const { return moves_; }
   size_t bytes() const { return shared_.buckets.bytes(); }
 

@@ -206,6 +206,16 @@ bool ConnectionTable<Family>::Evict() {
 }
 
 template <typename Family>
+Task<> ConnectionTable<Family>::TouchAhead(Pacer& pacer) {
+  if ((size_ != 0 || index_.bytes() <= 4 * kHugePage) && !std::exchange(index_is_touched_, true))
+    co_await index_.Touch(pacer);
+  const size_t end = fresh_ - 1 + kHugePage / sizeof(Record<Family>);
+  const size_t begin = std::max<size_t>(fresh_, std::exchange(touched_, end));
+  co_await records_.Touch(pacer, end, begin);
+  if (size_ != 0) co_await released_.Touch(pacer, end, begin);
+}
+
+template <typename Family>
 size_t ConnectionTable<Family>::bytes() const {
   return sizeof(*this) + records_.bytes() + index_.bytes() + released_.bytes() + yielding_.bytes();
 }

@@ -110,6 +110,10 @@ class ConnectionTable {
   // The same for the records of [first, end).
   void Tidy(uint32_t first, uint32_t end, const Moment& moment);
 
+  // Has the kernel supply the pages that the next openings need, which would wait for them. Until
+  // there is a connection, that is a few megabytes at most.
+  Task<> TouchAhead(Pacer& pacer);
+
   // Records from 1 up to this one have been used.
   uint32_t end() const { return fresh_; }
   size_t size() const { return size_; }
@@ -136,6 +140,8 @@ class ConnectionTable {
   uint32_t capacity_;
   uint32_t size_ = 0;
   uint32_t fresh_ = 1;
+  size_t touched_ = 0;  // Of the records.
+  bool index_is_touched_ = false;
 
   // A ring of the numbers that have been given back. Those before `safe_` can be used again, and
   // those before `ticketed_` can once the ticket is safe.

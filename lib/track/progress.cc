@@ -77,7 +77,9 @@ Effect OnData(Progress now, bool answers) {
     case Phase::kFinWait:
       return To(Phase::kCloseWait);
     case Phase::kLastAck:
-      return To(Phase::kTimeWait);
+      // After a stray SYN it answers that, and not the FIN (RFC 5961).
+      return answers && now.Has(Progress::kStraySyn) ? Effect{Effect::kStray}
+                                                     : To(Phase::kTimeWait);
     default:
       return To(now.phase);
   }
@@ -102,7 +104,8 @@ uint8_t FlagsAfter(Progress now, Event event, bool answers, Effect effect) {
   uint8_t flags = now.flags & ~(Progress::kStraySyn | Progress::kOpenerReset);
   if (answers) flags |= Progress::kAnswered;
   if (event == Event::kReset && !answers) flags |= Progress::kOpenerReset;
-  if (event == Event::kSyn && effect.kind == Effect::kStray) flags |= Progress::kStraySyn;
+  if (event == Event::kSyn && effect.kind == Effect::kStray)
+    flags = (flags | Progress::kStraySyn) & ~Progress::kCrossed;
   if (effect.phase == Phase::kSynCrossed) flags |= Progress::kCrossed;
   if (effect.phase == Phase::kSynReceived) flags &= ~Progress::kFinished;
   if (effect.phase == Phase::kFinWait) flags |= Progress::kFinished;

@@ -20,6 +20,7 @@ Config Settings() {
   config.control = AllowedCpus().back();
   config.workers = {AllowedCpus().front()};
   config.flows.capacity = 1000;
+  config.connections.capacity = 100;
   config.icmp_errors_per_second = 1'000'000;
   PortConfig& port = config.ports.emplace_back();
   port.name = "lan";
@@ -88,6 +89,7 @@ class Daemon {
     Post("/v1/routes", R"({"prefix":"::/0","nexthops":[{"via":"2001:db8:1::2"},)"
                        R"({"via":"2001:db8:1::3"}]})");
     Post("/v1/rules", R"({"priority":1,"protocol":"tcp","dport":"22","action":"reject"})");
+    Post("/v1/rules", R"({"priority":2,"state":"related","action":"accept"})");
   }
 
   Task<> Start() {
@@ -114,7 +116,8 @@ void ParseTightly(Bytes payload) {
   const Bytes whole = payload.first(HeaderAt<IpHeader<Family>>(payload.data()).packet_size());
   const Datagram packet(whole.begin(), whole.end());
   FlowKey<Family> key;
-  ParseTransport(packet, key);
+  const PacketTraits traits = ParseTransport(packet, key);
+  track::Sight(packet, key, traits);
   HasUnfinishedChecksum(packet);
   if (Family::kIsV6) ParseNdp(packet);
   if (const auto message = ParseIcmp(packet); message && message->IsError()) QuotedEcho(*message);

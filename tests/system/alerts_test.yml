@@ -99,6 +99,24 @@ tests:
             exp_annotations: {summary: "Configured ipv4 flows on a near the capacity"}
   - interval: 1m
     input_series:
+      - {series: 'roost_connections{instance="a", family="ipv6"}', values: 50+0x9 85+0x20}
+      - {series: 'roost_connection_capacity{instance="a", family="ipv6"}', values: 100+0x30}
+      - {series: 'roost_connections_refused_total{instance="a"}', values: 0+0x9 3+3x20}
+    alert_rule_test:
+      - {alertname: RoostConnectionTableFilling, eval_time: 9m}
+      - {alertname: RoostRefusesConnections, eval_time: 9m}
+      - alertname: RoostConnectionTableFilling
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a, family: ipv6}
+            exp_annotations: {summary: "The ipv6 connections on a near the capacity"}
+      - alertname: RoostRefusesConnections
+        eval_time: 12m
+        exp_alerts:
+          - exp_labels: {severity: critical, instance: a}
+            exp_annotations: {summary: "a refuses new connections, since its table is full"}
+  - interval: 1m
+    input_series:
       - {series: 'roost_routes{instance="a", family="ipv4"}', values: 9000+0x11 4000+0x20}
     alert_rule_test:
       - {alertname: RoostRoutesHalved, eval_time: 9m}

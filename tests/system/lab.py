@@ -107,6 +107,14 @@ class Host:
     def hold_far_addresses(self):
         self.ip(f"route add local {FAR4} dev lo", f"route add local {FAR6} dev lo")
 
+    def nft(self, text):
+        self.run("nft", "-f", "-", input=text)
+
+    def fall_silent(self):
+        """It answers no IP packet. A Wire still sees them."""
+        self.nft("table inet silence { chain input { type filter hook prerouting priority -500; "
+                 "policy drop; }; }")
+
     def pings(self, address, *flags, wait=2):
         return self.run("ping", "-c1", f"-W{wait}", *flags, address, check=False).returncode == 0
 
@@ -287,7 +295,13 @@ class Roost:
         ports, local = stats["ports"].values(), stats["local"]
         return (sum(port["rx_packets"] - port["tx_packets"] for port in ports)
                 + local["originated"] - local["delivered"] - local["fragmented"]
-                - sum(stats["drops"].values()) - stats["neighbours"]["held_packets"])
+                - sum(stats["drops"].values()) - stats["neighbours"]["held_packets"]
+                - stats["connections"]["waiting_packets"])
+
+    def know_the_hosts(self):
+        for neighbour in NEIGHBOURS:
+            self.ctl(f"neigh add {neighbour}")
+        return self
 
 
 def preloading(shim, **variables):
@@ -306,6 +320,10 @@ def router_mac(port):
 
 def host_mac(port):
     return router_mac(port)[:-1] + "2"
+
+
+NEIGHBOURS = [f"{link}2 lladdr {host_mac(port)} dev {port}" for port in LINKS for link in LINKS[port]]
+NEIGHBOURS.append(f"fe80::ff:fe00:102 lladdr {host_mac('lan')} dev lan")
 
 
 def numbered_routes(count, start=0, suffix=""):
@@ -352,6 +370,16 @@ class Lab:
                         for port in LINKS)
         self.roost = self.daemon(self.router).configure(ports, **settings).start()
         return self.roost
+
+    def start_linux(self, mtus=None):
+        """Has Linux route between the three hosts instead."""
+        self.wire_up(mtus, linux=True)
+        self.router.sysctl("ipv4.ip_forward=1", "ipv6.conf.all.forwarding=1", "ipv4.icmp_ratemask=0",
+                           "ipv6.icmp.ratelimit=0", "ipv4.conf.all.accept_source_route=0")
+        for port, (four, six) in LINKS.items():
+            self.router.ip(f"address add {four}1/24 dev {port}", f"address add {six}1/64 dev {port}")
+        self.router.ip(*(f"neigh replace {neighbour}" for neighbour in NEIGHBOURS))
+        return self.router
 
     def alone(self, ports=("lan", "wan"), start=True, **settings):
         """Runs Roost on in-memory ports that lead nowhere."""

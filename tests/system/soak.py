@@ -1,11 +1,13 @@
 """Traffic under every kind of change, for $ROOST_SOAK_SECONDS. tools/soak runs this."""
 import itertools
 import os
+import socket
 import time
 
 from lab import FAR4, FAR6, Sink, Stream, numbered_routes, send_udp, wait_for
 
 SECONDS = int(os.environ.get("ROOST_SOAK_SECONDS", "600"))
+STATEFUL = "5000 state established,related accept\n6000 iif lan accept\n7000 drop\n"
 
 
 def churn(lab, turn):
@@ -14,12 +16,15 @@ def churn(lab, turn):
               input=f"{FAR4}\n" + numbered_routes(100_000, start=turn % 7 * 1000))
     roost.ctl(f"route replace {FAR6} via 2001:db8:2::2")
     roost.ctl("route add 10.0.0.0/8 via 198.18.0.2")
-    roost.ctl("rule load - --replace", input="".join(
+    roost.ctl("rule load - --replace", input=STATEFUL + "".join(
         f"{n} proto udp dport {10_000 + (n + turn) % 3000} drop\n" for n in range(1, 2000)))
     roost.ctl(f"flow resize {50_000 + turn % 2 * 50_000}")
     lab.spare.ip("link set eth0 down", "link set eth0 up")
     send_udp(lab.left, "203.0.113.1", 11_000, range(20_000, 20_200))
     roost.ctl("route del 10.0.0.0/8")
+    # More unanswered connections than the table holds, and the streams' own opened anew.
+    send_udp(lab.left, "203.0.113.1", 20 + turn % 50, range(20_000, 21_500))
+    roost.ctl("conn del proto udp")
 
     # One client leaves in mid-request, and one never reads its answer.
     half = (b"POST /v1/routes/load?tag=table&replace=true HTTP/1.1\r\n"
@@ -34,16 +39,25 @@ def gauge(roost, name):
 
 
 def test_soak(lab):
-    roost = lab.start(durable=True)
+    roost = lab.start(durable=True, daemon="workers = [1, 1]", rest="[connections]\ncapacity = 1000")
     churn(lab, 0)
     assert lab.left.pings("203.0.113.1") and lab.left.pings("2001:db8:f::1")
     sink, memory, total = Sink(lab.right, 9), [], 0
+    server = lab.right.socket(socket.AF_INET, socket.SOCK_STREAM)
+    server.bind(("", 80))
+    server.listen()
+    client = lab.left.socket(socket.AF_INET, socket.SOCK_STREAM)
+    client.settimeout(5)
+    client.connect(("203.0.113.1", 80))
+    served = server.accept()[0]
     buffers = gauge(roost, "free_buffers")
     deadline = time.monotonic() + SECONDS
     for turn in itertools.takewhile(lambda _: time.monotonic() < deadline, itertools.count(1)):
         with Stream(lab.left, "203.0.113.1", 9) as v4, Stream(lab.left, "2001:db8:f::1", 9) as v6:
             churn(lab, turn)
         assert len(sink.collect()) == v4.sent + v6.sent, roost.stats()
+        served.send(b"x")  # From outside, so it passes only if the connection has lasted.
+        assert client.recv(1) == b"x"
         total += v4.sent + v6.sent
         memory.append(gauge(roost, "resident_bytes"))
 

@@ -42,6 +42,9 @@ def test_each_example_is_answered_as_described(lab, method, path, operation):
         body = "\n".join(map(json.dumps, content["example"] if "nd" in kind else [content["example"]]))
     if path == "/v1/capture":  # There is then an ARP request to capture.
         roost.ctl("route add 10.5.0.0/16 via 192.0.2.10")
+    if path == "/v1/connections":
+        roost.ctl("rule add 5 state invalid drop")
+        roost.ctl("ping 192.0.2.8 -c 1 -W 0.01", check=False)
     query = "&".join(f"{p['name']}={p['example']}" for p in operation.get("parameters", [])
                      if "example" in p)
     status, answer = roost.request(method, f"{path}?{query}", body)

@@ -147,23 +147,10 @@ def outputs(lab):
 @pytest.fixture(scope="module")
 def results(tmp_path_factory):
     linux, roost = Lab(tmp_path_factory.mktemp("l")), Lab(tmp_path_factory.mktemp("r"))
-    neighbours = [f"{link}2 lladdr {host_mac(port)} dev {port}"
-                  for port in LINKS for link in LINKS[port]]
-    neighbours.append(f"fe80::ff:fe00:102 lladdr {host_mac('lan')} dev lan")
     try:
-        linux.wire_up(MTUS, linux=True)
-        linux.router.sysctl("ipv4.ip_forward=1", "ipv6.conf.all.forwarding=1",
-                            "ipv4.icmp_ratemask=0", "ipv6.icmp.ratelimit=0",
-                            "ipv4.conf.all.accept_source_route=0")
-        for port, (four, six) in LINKS.items():
-            linux.router.ip(f"address add {four}1/24 dev {port}",
-                            f"address add {six}1/64 dev {port}")
-        linux.router.ip(*(f"route add {route}" for route in ROUTES),
-                        *(f"neigh replace {neighbour}" for neighbour in neighbours))
-        daemon = roost.start(mtus=MTUS)
+        linux.start_linux(MTUS).ip(*(f"route add {route}" for route in ROUTES))
+        daemon = roost.start(mtus=MTUS).know_the_hosts()
         daemon.ctl("route load -", input="\n".join(ROUTES))
-        for neighbour in neighbours:
-            daemon.ctl(f"neigh add {neighbour}")
         yield outputs(linux), outputs(roost)
         assert daemon.unaccounted() == 0
     finally:

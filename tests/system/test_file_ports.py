@@ -1,50 +1,17 @@
 """Frames from a file go through the appliance into another file."""
 import collections
 import random
-import struct
 
 import pytest
 from scapy.layers.inet import ICMP, IP, TCP, UDP
 from scapy.layers.inet6 import IPv6
 from scapy.layers.l2 import ARP, Dot1AD, Dot1Q, Ether
-from scapy.utils import RawPcapReader, checksum, rdpcap
+from scapy.utils import checksum, rdpcap
 
-from lab import DATA, host_mac, needs_data, port_config, router_mac, wait_for
+from file_ports import forwarded, through
+from lab import DATA, host_mac, needs_data, router_mac
 
 TO_ROUTER = Ether(src=host_mac("lan"), dst=router_mac("lan"))
-
-
-def write_pcap(path, frames):
-    header = struct.pack("<IHHiIII", 0xa1b2c3d4, 2, 4, 0, 0, 65535, 1)
-    path.write_bytes(header + b"".join(
-        struct.pack("<IIII", 0, 0, len(frame), len(frame)) + frame for frame in map(bytes, frames)))
-
-
-def through(lab, frames, commands=(), rest="", daemon=""):
-    """The frames that leave each port, and the statistics."""
-    ports = ""
-    for number, (port, arriving) in enumerate((("lan", frames), ("wan", []))):
-        write_pcap(lab.folder / f"{port}.in", arriving)
-        files = f"rx_pcap={lab.folder}/{port}.in,tx_pcap={lab.folder}/{port}.out"
-        ports += port_config(port, f'device = "net_pcap{number},{files}"',
-                             f'mac = "{router_mac(port)}"\nup = {str(port == "wan").lower()}')
-    roost = lab.daemon(lab.host()).configure(ports + rest, daemon).start()
-    for command in (f"neigh add 198.51.100.2 lladdr {host_mac('wan')} dev wan",
-                    f"neigh add 2001:db8:2::2 lladdr {host_mac('wan')} dev wan",
-                    "route add default via 198.51.100.2", "route add default via 2001:db8:2::2",
-                    *commands, "port set lan up"):
-        roost.ctl(command)
-    wait_for(lambda: roost.stats()["ports"]["lan"]["rx_packets"] == len(frames))
-    wait_for(lambda: roost.unaccounted() == 0)
-    stats = roost.stats()
-    roost.stop()
-    left = [[frame for frame, _ in RawPcapReader(str(lab.folder / f"{port}.out"))]
-            for port in ("lan", "wan")]
-    return *left, stats
-
-
-def forwarded(frames):
-    return [frame[14:] for frame in frames if frame[:6].hex(":") == host_mac("wan")]
 
 
 def one_hop_on(packet):

@@ -198,6 +198,7 @@ REQUESTS = {
     "flow load": ("POST", "/v1/flows/load", lines(flow(1, **VIA), flow(3))),
     "flow resize": ("POST", "/v1/flows/resize", {"capacity": 200_000}),
     "rule add": ("POST", "/v1/rules", {"priority": 2, "dport": "7"} | VIA),
+    "first state rule": ("POST", "/v1/rules", {"priority": 2, "state": "new", "action": "drop"}),
     "rule load": ("POST", "/v1/rules/load?replace", lines(
         {"priority": 3, "dport": "7"} | VIA, {"priority": 4, "action": "drop"})),
     "neigh add": ("PUT", "/v1/neighbours", {"address": "192.0.2.6", "lladdr": "02:00:00:00:00:06"}),

@@ -85,7 +85,7 @@ def test_the_benchmark_reports_a_case(lab):
     assert row["ratio"] == pytest.approx(row["roost"] / row["peer"], rel=0.02)
 
 
-@pytest.mark.parametrize("case", ["filter4", "flows6"])
+@pytest.mark.parametrize("case", ["filter4", "flows6", "established6", "open4"])
 def test_the_pipeline_agrees_with_the_bare_loop(lab, case):
     """The benchmark itself compares each packet's next hop, and each rule's counters."""
     routes, rules = lab.folder / "routes", lab.folder / "rules"
@@ -93,9 +93,9 @@ def test_the_pipeline_agrees_with_the_bare_loop(lab, case):
     rules.write_text("1 proto udp to 11.0.0.0/16 dport 53 drop\n2 from 12.0.0.0/8 drop\n"
                      "3 to 2001:db8:f::/56 drop\n4 proto tcp to 2001:db8::/32 sport 1-9 drop\n")
     (row,) = json.loads(lab.host().run(BUILD / "roost-bench", "pipeline", routes, "--rules", rules,
-                                       "--case", case, "--json").stdout)
+                                       "--case", case, "--flows", "20000", "--json").stdout)
     assert (row["case"], row["peer_name"], row["rules"]) == (case, "bare loop", 2)
-    assert row["flows"] == 1_000_000
+    assert row.get("flows", row.get("connections")) == 20_000
 
 
 def test_the_planned_size_is_what_the_daemon_uses(lab):

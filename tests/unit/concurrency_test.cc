@@ -6,6 +6,7 @@
 #include "lib/classify/rule_set.h"
 #include "lib/route/fib.h"
 #include "lib/synthetic/generate.h"
+#include "lib/track/connection_table.h"
 #include "tests/unit/support.h"
 
 namespace roost {
@@ -97,17 +98,51 @@ TYPED_TEST(ConcurrencyTest, TableReadersSeeNoMissAndNoTornValue) {
   }
 }
 
-struct UncheckedMemory : cuckoo::SharedMemory {
-  template <typename Word>
-  static bool Unchanged(const Word& /*word*/, Word /*seen*/) {
-    return true;
-  }
-};
-
 TEST(Concurrency, TheSameChurnFindsAReaderThatDoesNotRecheck) {
   for (const bool tags : {false, true})
     EXPECT_GT(
         (ChurnTable<Ipv4, UncheckedMemory>({.isa = Isa::kPortable, .tags = tags}, 50'000'000)), 0);
+}
+
+// Readers answer the connections that the writer is about to evict. Each that they have answered
+// must stay, until the writer removes it outright.
+TYPED_TEST(ConcurrencyTest, AConnectionThatAReaderHasAnsweredNeverYields) {
+  constexpr uint32_t kCapacity = 8;
+  Readers readers;
+  Reclaimer reclaimer(&readers);
+  track::Counts counts;
+  track::ConnectionTable<TypeParam> table(reclaimer, kCapacity, counts);
+  const track::Moment moment = {};
+  const auto packet = [](uint32_t flow, uint8_t side) {
+    track::Sighting<TypeParam> sighting = {synthetic::NthFlow<TypeParam>(flow), side};
+    sighting.key.protocol = protocol::kUdp;
+    return sighting;
+  };
+  std::atomic<uint32_t> newest = 0;
+  std::atomic<uint32_t> answered = 0;
+  readers.Run([&](Random& random) {
+    const track::Sighting<TypeParam> answer = packet(newest - random.Below(kCapacity), 1);
+    const uint64_t digest = table.Digest(answer.key);
+    const track::Finding first = table.Follow(answer, digest, moment);
+    if (first.state != PacketState::kEstablished) return 0;
+    const bool stays = table.Follow(answer, digest, moment).state == PacketState::kEstablished;
+    // The writer removes a connection only after it has set this.
+    if (!stays && table.record(first.number).verdicts[1] == 0) return 1;
+    ++answered;
+    return 0;
+  });
+  for (uint32_t flow = 1; (counts.evicted < 100'000 || answered < 1000) && readers.wrong() == 0;
+       ++flow) {
+    while (!table.IsReadyFor(1)) std::this_thread::yield();
+    const track::Sighting<TypeParam> opener = packet(flow, 0);
+    if (table.Open(opener, table.Digest(opener.key), moment)) newest = flow;
+    const uint32_t old = table.Find(packet(flow - 2 * kCapacity, 0).key);
+    if (old == 0) continue;
+    table.record(old).verdicts[1] = 1;
+    table.Remove(old);
+  }
+  readers.Stop();
+  EXPECT_EQ(readers.wrong(), 0);
 }
 
 template <typename Family>

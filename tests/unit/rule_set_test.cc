@@ -31,6 +31,7 @@ bool NaiveMatch(const StoredRule& rule, const FlowKey<Family>& key, const Packet
     return false;
   if (rule.iif != kAnyInterface && rule.iif != traits.ingress) return false;
   if (m.dscp && *m.dscp != traits.dscp) return false;
+  if (m.state && (m.state->bits & 1 << static_cast<int>(traits.state)) == 0) return false;
   if (m.fragment && !traits.Has(PacketTraits::kFragment)) return false;
   if (m.icmp_type && (!traits.Has(PacketTraits::kHasIcmpType) || traits.detail != *m.icmp_type))
     return false;
@@ -98,9 +99,9 @@ class RuleHarness {
 
  private:
   PacketTraits AnyTraits(FlowKey<Family>& key) {
-    PacketTraits traits = {0, static_cast<uint8_t>(random_.Below(3)),
-                           static_cast<uint8_t>(random_.Below(4)),
-                           static_cast<InterfaceId>(random_.Below(3))};
+    PacketTraits traits = {
+        0, static_cast<uint8_t>(random_.Below(3)), static_cast<uint8_t>(random_.Below(4)),
+        static_cast<PacketState>(random_.Below(5)), static_cast<InterfaceId>(random_.Below(3))};
     if (random_.Below(8) == 0)
       traits.flags = PacketTraits::kFragment | PacketTraits::kLaterFragment;
     if (traits.flags == 0 && HasPorts(key.protocol)) traits.flags |= PacketTraits::kHasPorts;
@@ -148,6 +149,7 @@ TYPED_TEST(RuleSetTest, EveryKindOfMatchAgreesWithALinearScanInEveryKernel) {
     const uint8_t small = random.Below(3);
     if (kind == 0) rule.iif = small;
     if (kind == 1) rule.match.dscp = small;
+    if (rule.priority % 7 == 0) rule.match.state = States{static_cast<uint8_t>(rule.priority & 30)};
     if (kind == 2) rule.match.tcp_flags = {small, 3};
     if (kind == 3)
       rule.match = {rule.match.from, rule.match.to, {}, {}, kIcmpOf<TypeParam>, {}, small};

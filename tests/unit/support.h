@@ -26,6 +26,14 @@ inline std::vector<cuckoo::Options> EveryWayToLookUp() {
   return ways;
 }
 
+// For a reader that never finds that it must look again.
+struct UncheckedMemory : cuckoo::SharedMemory {
+  template <typename Word>
+  static bool Unchanged(const Word& /*word*/, Word /*seen*/) {
+    return true;
+  }
+};
+
 // The folder of real tables and rule sets, which are not part of the project.
 inline std::string DataPath(std::string_view name) {
   const char* const folder = std::getenv("ROOST_DATA");  // NOLINT(concurrency-mt-unsafe)

@@ -129,6 +129,15 @@ int Report(const Program& program, const Command& command, Status status) {
   return 2;
 }
 
+// Whether the synopsis has a word outside its brackets.
+bool NeedsWords(std::string_view synopsis) {
+  int depth = 0;
+  return std::ranges::any_of(synopsis, [&](unsigned char letter) {
+    depth += static_cast<int>(letter == '[') - static_cast<int>(letter == ']');
+    return depth == 0 && std::isalpha(letter) != 0;
+  });
+}
+
 }  // namespace
 
 Status CannotWriteOutput() {
@@ -218,8 +227,7 @@ int RunProgram(const Program& program, int argc, char** argv) {
     fmt::print(stderr, "{}", Misuse(program, given, app, error));
     return 2;
   }
-  const bool needs_words = !chosen->synopsis.empty() && chosen->synopsis.rfind('[') != 0;
-  if (arguments.words.empty() && needs_words) {
+  if (arguments.words.empty() && NeedsWords(chosen->synopsis)) {
     return Report(program, *chosen, Ungrammatical("'{}' needs more", chosen->name));
   }
   try {

@@ -1,0 +1,199 @@
+// The table of connections and its index. tests/system/test_conntrack.py has the states.
+#include <map>
+#include <set>
+
+#include "lib/synthetic/generate.h"
+#include "lib/track/connection_table.h"
+#include "tests/unit/support.h"
+
+namespace roost::track {
+namespace {
+
+// A record's key is its hash.
+template <typename Memory>
+struct CrowdedIndex {
+  static constexpr uint32_t kEntries = 64;  // It has slots for 144.
+
+  uint32_t Find(uint64_t key, const std::function<void()>& meanwhile = [] {}) const {
+    return index.Find(key, [&](uint32_t number) { return meanwhile(), keys[number] == key; });
+  }
+
+  // Replaces an entry other than the first `fixed`.
+  void Churn(size_t fixed, size_t size) {
+    if (held.size() == size) {
+      const size_t place = fixed + random.Below(size - fixed);
+      index.Erase(keys[held[place]], held[place]);
+      held.erase(held.begin() + static_cast<ptrdiff_t>(place));
+    }
+    keys.push_back(random());
+    if (index.Insert(keys.back(), keys.size() - 1)) held.push_back(keys.size() - 1);
+  }
+
+  Random random{1};
+  cuckoo::Index<Memory> index{kEntries, cuckoo::Index<>::kMostNumbers};  // So that tags collide.
+  std::vector<uint64_t> keys = {0};
+  std::vector<uint32_t> held;
+};
+
+TEST(Index, FindsExactlyWhatItHolds) {
+  CrowdedIndex<cuckoo::SharedMemory> crowded;
+  EXPECT_EQ(crowded.Find(0), 0);
+  for (int i = 0; i < 3000; ++i) crowded.Churn(0, 135);
+  EXPECT_GT(crowded.index.moves(), 1000);
+  for (uint32_t number = 1; number < crowded.keys.size(); ++number) {
+    EXPECT_EQ(crowded.Find(crowded.keys[number]),
+              std::ranges::count(crowded.held, number) != 0 ? number : 0);
+  }
+}
+
+TEST(Index, RefusesKeysThatAllCollideAndKeepsTheRest) {
+  cuckoo::Index<> index(1000, 2000);
+  uint32_t held = 0;
+  while (index.Insert(7, held + 1)) ++held;
+  EXPECT_EQ(held, 16);
+  for (uint32_t wanted = 1; wanted <= held; ++wanted)
+    EXPECT_EQ(index.Find(7, [&](uint32_t number) { return number == wanted; }), wanted);
+}
+
+// The writer moves entries while a lookup compares a key.
+template <typename Memory>
+int MissesUnderMoves() {
+  constexpr size_t kFixed = 100;
+  CrowdedIndex<Memory> crowded;
+  while (crowded.held.size() < 140) crowded.Churn(kFixed, 140);
+  int misses = 0;
+  for (size_t i = 0; i < 5000; ++i) {
+    const uint32_t number = crowded.held[i % kFixed];
+    int changes = 20;
+    const auto churn = [&] {
+      for (; changes > 0; --changes) crowded.Churn(kFixed, 140);
+    };
+    misses += crowded.Find(crowded.keys[number], churn) != number ? 1 : 0;
+  }
+  return misses;
+}
+
+TEST(Index, NeverMissesAnEntryThatMoves) {
+  EXPECT_EQ(MissesUnderMoves<cuckoo::SharedMemory>(), 0);
+  EXPECT_GT(MissesUnderMoves<UncheckedMemory>(), 0);
+}
+
+template <typename Family>
+class ConnectionTest : public testing::Test {
+ protected:
+  static constexpr uint32_t kCapacity = 200;
+
+  static Sighting<Family> Datagram(uint32_t flow, bool answers) {
+    FlowKey<Family> key = synthetic::NthFlow<Family>(flow);
+    key.protocol = protocol::kUdp;
+    return Sight({}, answers ? Reversed(key) : key, {PacketTraits::kHasPorts});
+  }
+
+  // As a worker and the control thread do it together. Nothing if it is refused.
+  std::optional<PacketState> Pass(const Sighting<Family>& packet) {
+    const uint64_t digest = table.Digest(packet.key);
+    const Finding finding = table.Follow(packet, digest, moment);
+    EXPECT_TRUE(table.IsReadyFor(1));
+    if (finding.opens && !table.Open(packet, digest, moment)) return std::nullopt;
+    return finding.state;
+  }
+
+  Reclaimer reclaimer;
+  Counts counts;
+  ConnectionTable<Family> table{reclaimer, kCapacity, counts};
+  Moment moment = {UINT32_MAX - 1000, {}};  // It soon wraps.
+};
+TYPED_TEST_SUITE(ConnectionTest, Families);
+
+TYPED_TEST(ConnectionTest, BothDirectionsHaveOneKeyAndNoOtherFlowHasIt) {
+  // Equal addresses, and unequal ones whose halves sum alike.
+  std::vector<Address<TypeParam>> addresses(3);
+  addresses[0].bytes.front() = addresses[1].bytes[sizeof(addresses[0]) / 2] = 1;
+  std::map<FlowTuple, std::set<FlowTuple>> flows;
+  for (size_t i = 0; i < 36; ++i) {
+    const FlowKey<TypeParam> flow = {addresses[i % 3], addresses[i / 3 % 3], 255 + i / 9 % 2,
+                                     255 + i / 18, protocol::kUdp};
+    const Sighting<TypeParam> sighting = Sight({}, flow, {PacketTraits::kHasPorts});
+    EXPECT_EQ(sighting.side == 0 ? sighting.key : Reversed(sighting.key), flow);
+    flows[FlowTuple::Of(sighting.key)].insert(FlowTuple::Of(flow));
+  }
+  EXPECT_EQ(flows.size(), 21);  // The unordered pairs of six endpoints.
+}
+
+TYPED_TEST(ConnectionTest, AgreesWithANaiveModelUnderPressure) {
+  struct Known {
+    bool opener;
+    bool answered;
+    int64_t seen;
+  };
+  std::map<uint32_t, Known> model;
+  Random random(1);
+  this->moment.limits.udp_seconds = 3;  // So short that no time is left unwritten.
+  for (int64_t now = 0; now < 1000; ++now, ++this->moment.now) {
+    std::erase_if(model, [&](const auto& entry) { return now - entry.second.seen > 24; });
+    this->table.Tidy(1, this->table.end(), this->moment);
+    for (int i = 0; i < (now % 200 < 100 ? 100 : 20); ++i) {
+      const uint32_t flow = random.Below(now % 200 < 100 ? 205 : 2000);
+      const bool side = random.Below(2) == 0;
+      const std::optional<PacketState> state = this->Pass(this->Datagram(flow, side));
+      if (const auto found = model.find(flow); found != model.end()) {
+        Known& known = found->second;
+        known = {known.opener, known.answered || side != known.opener, now};
+        ASSERT_EQ(state, known.answered ? PacketState::kEstablished : PacketState::kNew);
+        continue;
+      }
+      if (model.size() == this->kCapacity) {
+        // Any one that is unanswered may have yielded, and one must.
+        const bool could =
+            std::ranges::any_of(model, [](auto& one) { return !one.second.answered; });
+        const size_t gone = std::erase_if(model, [&](const auto& one) {
+          return !one.second.answered &&
+                 this->table.Find(this->Datagram(one.first, false).key) == 0;
+        });
+        ASSERT_EQ(gone, could ? 1 : 0);
+      }
+      ASSERT_EQ(state,
+                model.size() < this->kCapacity ? std::optional(PacketState::kNew) : std::nullopt);
+      if (state) model[flow] = {side, false, now};
+    }
+    ASSERT_EQ(this->table.size(), model.size());
+  }
+  EXPECT_GT(std::min({this->counts.refused, this->counts.evicted, this->counts.expired}), 50);
+}
+
+TYPED_TEST(ConnectionTest, InAFloodANewConnectionLastsUntilTheTableHasTurnedOver) {
+  for (uint32_t flow = 0; flow < 100'000; ++flow) {
+    ASSERT_EQ(this->Pass(this->Datagram(flow, false)), PacketState::kNew);
+    const uint32_t earlier = flow - std::min(flow, this->kCapacity / 4);
+    ASSERT_NE(this->table.Find(this->Datagram(earlier, false).key), 0) << flow;
+  }
+}
+
+TYPED_TEST(ConnectionTest, ALimitIsNeverShortAndAtMostASixteenthLong) {
+  for (const int32_t seconds : {1, 7, 120, 86'400, Limits::kMostSeconds}) {
+    this->moment.limits.udp_seconds = seconds;
+    this->Pass(this->Datagram(seconds, false));
+    const Sighting<TypeParam> answer = this->Datagram(seconds, true);
+    this->Pass(answer);
+    this->moment.now += seconds * kTicksPerSecond + this->moment.limits.slack();
+    EXPECT_EQ(this->table.Peek(answer, this->moment).state, PacketState::kEstablished);
+    EXPECT_LE(this->moment.limits.slack() * 16, seconds * kTicksPerSecond);
+    ++this->moment.now;
+    EXPECT_EQ(this->table.Peek(answer, this->moment).state, PacketState::kNew);
+  }
+}
+
+TEST(FragmentNotes, KeepTheNewestOfASetForAWhile) {
+  const FragmentNotes notes;
+  const auto datagram = [](uint64_t number) { return number << 32 | 5; };
+  EXPECT_EQ(notes.Find(0, 0), std::nullopt);
+  for (Ticks now = 1; now <= 6; ++now) notes.Note(datagram(now), PacketState::kNew, now);
+  notes.Note(datagram(5), PacketState::kEstablished, 7);
+  EXPECT_EQ(notes.Find(datagram(2), 7), std::nullopt);
+  EXPECT_EQ(notes.Find(datagram(3), 7), PacketState::kNew);
+  EXPECT_EQ(notes.Find(datagram(5), 6), PacketState::kEstablished);
+  EXPECT_EQ(notes.Find(datagram(5), 7 + 6 * kTicksPerSecond), std::nullopt);
+}
+
+}  // namespace
+}  // namespace roost::track
