@@ -18,7 +18,9 @@ roostctl_sources = files(
   'ctl/load_summary.cc',
   'ctl/main.cc',
   'ctl/policy_commands.cc',
+  'ctl/prefix_load.cc',
   'ctl/route_commands.cc',
+  'ctl/set_commands.cc',
   'ctl/stats_command.cc',
   'ctl/support.cc',
   'ctl/top_command.cc',
@@ -27,6 +29,7 @@ roostctl_sources = files(
 
 roost_bench_sources = files(
   'bench/connection_bench.cc',
+  'bench/edge_bench.cc',
   'bench/flow_bench.cc',
   'bench/forward_bench.cc',
   'bench/harness.cc',

@@ -5,8 +5,8 @@
 
 #include <cmath>
 
+#include "daemon/api/dry_packet.h"
 #include "daemon/api/support.h"
-#include "daemon/dataplane/drop.h"
 #include "lib/formats/rules/rule_syntax.h"
 #include "lib/track/tracking.h"
 
@@ -20,10 +20,14 @@ struct Classified {
   std::optional<PacketState> state;
   Verdict verdict = Verdict::kAccept;
   bool is_ip = true;
+  bool limited = false;
 };
 
 Json ClassifiedJson(const Classified& answer) {
-  Json json = {{"action", ToString(answer.verdict)}, {"rule", nullptr}};
+  Json json = {
+      {"action",
+       answer.limited && answer.verdict == Verdict::kAccept ? "limit" : ToString(answer.verdict)},
+      {"rule", nullptr}};
   if (answer.rule) json["rule"] = *answer.rule;
   if (answer.reason) json["reason"] = ToString(*answer.reason);
   if (!answer.is_ip) json["reason"] = "not_ip";
@@ -33,7 +37,8 @@ Json ClassifiedJson(const Classified& answer) {
 
 class Classifier {
  public:
-  Classifier(const Appliance& appliance, InterfaceId ingress)
+  // With no `ingress`, each packet arrives on the port that leads to its source.
+  Classifier(const Appliance& appliance, std::optional<InterfaceId> ingress)
       : appliance_(appliance), ingress_(ingress), moment_{0, appliance.config.connections.limits} {}
 
   // Time in a capture never runs backwards, nor so far at once that ticks would wrap.
@@ -59,7 +64,7 @@ class Classifier {
         packet = packet.first(std::min(packet.size(), ip.packet_size()));
       FlowKey<Family> key;
       const PacketTraits traits = ParseTransport(packet, key);
-      Follow(packet, key, traits);
+      Follow(packet, key, traits, FactsOf<Family>(packet, traits));
     });
   }
 
@@ -67,7 +72,7 @@ class Classifier {
   void Take(const FlowTuple& tuple) {
     answers.emplace_back();
     WithFamily(tuple.is_v6(), [&](auto family) {
-      Follow({}, tuple.As(family), {.flags = PacketTraits::kHasPorts});
+      Follow({}, tuple.As(family), {.flags = PacketTraits::kHasPorts}, {});
     });
   }
 
@@ -80,14 +85,17 @@ class Classifier {
     track::Ticks since;
     FlowTuple tuple;
     PacketTraits traits;
+    PacketFacts facts;
   };
 
   // Returns whether the packet is to open a connection if it can.
   template <typename Family>
-  bool Judge(const FlowKey<Family>& key, const PacketTraits& traits, Classified& answer) const {
+  bool Judge(const FlowKey<Family>& key, const PacketTraits& traits, const PacketFacts& facts,
+             Classified& answer) const {
     const RuleSet& rules = appliance_.rules.set();
-    const Rulings rulings = Decide<Family>(nullptr, rules, key, traits);
-    answer = {.verdict = rulings.decision(0).verdict};
+    const Rulings rulings = Decide<Family>(nullptr, rules, key, traits,
+                                           WithWay(appliance_.dataplane, key, traits, facts));
+    answer = {.verdict = rulings.decision(0).verdict, .limited = rulings.limited != 0};
     if (rulings.slot(0) != kNoRule) answer.rule = rules.rule(rulings.slot(0)).priority;
     if (rulings.evasive != 0) answer.reason = Drop::kHiddenHeader;
     if (rules.tracks()) answer.state = traits.state;
@@ -95,10 +103,12 @@ class Classifier {
   }
 
   template <typename Family>
-  void Follow(Bytes packet, const FlowKey<Family>& key, PacketTraits traits) {
-    traits.ingress = ingress_;
+  void Follow(Bytes packet, const FlowKey<Family>& key, PacketTraits traits,
+              const PacketFacts& facts) {
+    const Way back = ingress_ ? Way() : WayBack(appliance_.dataplane.tables, key);
+    traits.ingress = ingress_.value_or(back.drop ? kNoPort : back.hop.interface);
     if (!appliance_.rules.set().tracks()) {
-      Judge(key, traits, answers.back());
+      Judge(key, traits, facts, answers.back());
       return;
     }
     if (!tables_) tables_.emplace(reclaimer_, appliance_.connections.capacity(), counts_);
@@ -112,11 +122,11 @@ class Classifier {
     tracking.Start(one, *tables_, Isa::kPortable);
     tracking.Advance();
     tracking.Finish(1, moment_);
-    if (Judge(key, one.traits[0], answers.back()) && tracking.opening != 0)
+    if (Judge(key, one.traits[0], facts, answers.back()) && tracking.opening != 0)
       Open(tracking.sighting(0), tracking.digest(0));
     if (tracking.orphans != 0)
-      orphans_.insert(
-          {tracking.digest(0), {answers.size() - 1, moment_.now, FlowTuple::Of(key), traits}});
+      orphans_.insert({tracking.digest(0),
+                       {answers.size() - 1, moment_.now, FlowTuple::Of(key), traits, facts}});
     if (const std::optional<uint64_t> datagram = tracking.DatagramOfFirstFragment(0))
       Adopt<Family>(*datagram, one.traits[0].state);
   }
@@ -138,16 +148,16 @@ class Classifier {
   template <typename Family>
   void Adopt(uint64_t datagram, PacketState state) {
     for (auto [orphan, end] = orphans_.equal_range(datagram); orphan != end; ++orphan) {
-      auto& [place, since, tuple, traits] = orphan->second;
+      auto& [place, since, tuple, traits, facts] = orphan->second;
       traits.state = state;
       if (track::Since(since, moment_.now) <= track::kFragmentPatience)
-        Judge(tuple.template As<Family>(), traits, answers[place]);
+        Judge(tuple.template As<Family>(), traits, facts, answers[place]);
     }
     orphans_.erase(datagram);
   }
 
   const Appliance& appliance_;
-  InterfaceId ingress_;
+  std::optional<InterfaceId> ingress_;
   track::Moment moment_;
   std::optional<double> last_tick_;
   track::Ticks swept_ = 0;
@@ -188,8 +198,11 @@ Status TakeRecord(Classifier& classifier, std::string_view line) {
 }  // namespace
 
 Task<Status> PostClassify(Appliance& appliance, Exchange& exchange) {
-  InterfaceId ingress = kNoPort;
+  CO_ASSIGN_OR_RETURN(const bool by_route, exchange.target().Flag("iif_by_route"));
+  std::optional<InterfaceId> ingress;
+  if (!by_route) ingress = kNoPort;
   if (const std::string name = exchange.target().Get("iif"); !name.empty()) {
+    if (by_route) co_return Invalid("give iif or iif_by_route, not both");
     CO_ASSIGN_OR_RETURN(ingress, appliance.dataplane.interfaces.Find(name));
   }
   // A coroutine's frame is not aligned enough for it.

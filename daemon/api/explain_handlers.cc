@@ -1,6 +1,6 @@
 // Why a packet goes where it does. It runs the workers' own code, and changes nothing.
+#include "daemon/api/dry_packet.h"
 #include "daemon/api/support.h"
-#include "daemon/dataplane/outcome.h"
 #include "lib/formats/rules/rule_syntax.h"
 
 namespace roost::api {
@@ -9,6 +9,7 @@ namespace {
 struct Question {
   FlowTuple tuple;
   PacketTraits traits;
+  PacketFacts facts;
   bool has_flags = false;
   std::optional<uint16_t> icmp_id;
   std::optional<PacketState> state;
@@ -16,9 +17,9 @@ struct Question {
 
 // By default a TCP packet opens its connection, and an ICMP one is an echo request.
 StatusOr<Question> ReadQuestion(const Json& json, const Interfaces& interfaces) {
-  JsonFields fields(
-      json, {"protocol", "source", "source_port", "destination", "destination_port", "iif", "dscp",
-             "tcp_flags", "icmp_type", "icmp_id", "state", "fragment"});
+  JsonFields fields(json, {"protocol", "source", "source_port", "destination", "destination_port",
+                           "iif", "dscp", "tcp_flags", "icmp_type", "icmp_code", "icmp_id",
+                           "length", "ttl", "state", "fragment"});
   Question question = {TakeTuple(fields)};
   const FlowTuple& tuple = question.tuple;
   PacketTraits& traits = question.traits;
@@ -34,8 +35,11 @@ StatusOr<Question> ReadQuestion(const Json& json, const Interfaces& interfaces) 
   } else if (tuple.protocol == (tuple.is_v6() ? protocol::kIcmpv6 : protocol::kIcmp)) {
     traits.flags |= PacketTraits::kHasIcmpType;
     traits.detail = fields.Number("icmp_type", 0, UINT8_MAX).value_or(tuple.is_v6() ? 128 : 8);
+    question.facts.icmp_code = fields.Number("icmp_code", 0, UINT8_MAX).value_or(0);
     question.icmp_id = fields.Number("icmp_id", 0, UINT16_MAX);
   }
+  question.facts.length = fields.Number("length", 0, UINT16_MAX).value_or(tuple.is_v6() ? 80 : 60);
+  question.facts.hop_limit = fields.Number("ttl", 0, UINT8_MAX).value_or(64);
   question.state = fields.Parsed("state", ParseState);
   if (fields.Flag("fragment")) traits.flags |= PacketTraits::kFragment;
   RETURN_IF_ERROR(fields.status());
@@ -50,7 +54,9 @@ Task<> GuessIdentifier(Appliance& appliance, Question& question) {
   if (!tables || question.icmp_id || !question.traits.Has(PacketTraits::kHasIcmpType)) co_return;
   const track::ConnectionTable<Family>& table = tables->connections[Family{}];
   const FlowKey<Family> wanted =
-      track::SightQuery(question.tuple.As<Family>(), {question.traits.detail}).key;
+      track::SightQuery(question.tuple.As<Family>(),
+                        {question.traits.detail, question.facts.icmp_code.value_or(0)})
+          .key;
   const track::Moment moment = appliance.dataplane.tables.Now();
   for (uint32_t number = 1; number < table.end() && !question.icmp_id; ++number) {
     FlowKey<Family> key = table.record(number).key;
@@ -76,8 +82,8 @@ bool ExplainState(const Appliance& appliance, Question& question, Json& answer) 
   PacketTraits& traits = question.traits;
   const auto sight = [&] {
     if (!traits.Has(PacketTraits::kHasIcmpType)) return track::Sight({}, key, traits);
-    return track::SightQuery(key,
-                             {traits.detail, 0, 0, uint32_t{question.icmp_id.value_or(0)} << 16});
+    return track::SightQuery(key, {traits.detail, question.facts.icmp_code.value_or(0), 0,
+                                   uint32_t{question.icmp_id.value_or(0)} << 16});
   };
   if (const auto connection = table.Read(table.Find(sight().key), moment)) {
     answer["connection"] = ConnectionJson(*connection, moment);
@@ -91,15 +97,9 @@ bool ExplainState(const Appliance& appliance, Question& question, Json& answer) 
   return finding.opens && traits.state == PacketState::kNew;
 }
 
-template <typename Family>
-Way WayFor(const Tables& tables, GroupId group, const FlowKey<Family>& key, bool is_fragment) {
-  return WayOf(tables.next_hops, group, key.destination,
-               [&] { return tables.next_hops.HashFlow(key, is_fragment); });
-}
-
 void ExplainPolicy(const Appliance& appliance, const Rulings& rulings, Json& answer) {
   const RuleSet& rules = appliance.rules.set();
-  answer["action"] = ToString(rulings.decision(0).verdict);
+  answer["action"] = rulings.limited != 0 ? "limit" : ToString(rulings.decision(0).verdict);
   if (rulings.configured != 0 || rulings.learned != 0) {
     answer["flow"] = ToJson(appliance.groups.ActionOf(rulings.decision(0)));
     answer["flow"]["learned"] = rulings.learned != 0;
@@ -116,11 +116,8 @@ std::optional<Drop> Explain(const Appliance& appliance, Question question, Json&
   const Tables& tables = appliance.dataplane.tables;
   const Interfaces& interfaces = appliance.dataplane.interfaces;
   const FlowKey<Family> key = question.tuple.As<Family>();
-  if (question.traits.ingress == kNoPort) {
-    const FlowKey<Family> back = {key.destination, key.source};
-    question.traits.ingress =
-        WayFor(tables, tables.fibs[Family{}].Lookup(key.source), back, false).hop.interface;
-  }
+  if (question.traits.ingress == kNoPort)
+    question.traits.ingress = WayBack(tables, key).hop.interface;
   answer["iif"] = interfaces[question.traits.ingress].name;
   const Screening screening =
       interfaces.Screen(key.source, key.destination, question.traits.ingress);
@@ -132,9 +129,16 @@ std::optional<Drop> Explain(const Appliance& appliance, Question question, Json&
     return std::nullopt;
   }
 
+  GroupId specific = kNoRoute;
+  const GroupId by_default = tables.fibs[Family{}].LookupSpecific({&key.source, 1}, &specific);
+  if (!PassesSourceCheck(tables.next_hops, interfaces[question.traits.ingress], key.source,
+                         specific, by_default))
+    return Drop::kRpf;
+
   const bool could_open = ExplainState<Family>(appliance, question, answer);
   const Rulings rulings =
-      Decide<Family>(tables.flows[Family{}].Read(), *tables.rules, key, question.traits);
+      Decide<Family>(tables.flows[Family{}].Read(), *tables.rules, key, question.traits,
+                     WithWay(appliance.dataplane, key, question.traits, question.facts));
   ExplainPolicy(appliance, rulings, answer);
   answer["opens"] = could_open && rulings.Opens(0, *tables.rules);
   const std::optional<Drop> drop = DropFor(rulings, 0);
@@ -149,8 +153,8 @@ std::optional<Drop> Explain(const Appliance& appliance, Question question, Json&
     }
   }
   const Way way = WayFor(tables, group, key, question.traits.Has(PacketTraits::kFragment));
-  if (way.drop) answer["opens"] = false;
   if (way.drop) return way.drop;
+  if (question.facts.hop_limit <= 1) return Drop::kTtlExpired;
   const Hop& hop = way.hop;
   answer["mtu"] = interfaces.link(hop.interface).Within(hop.mtu).mtu;
   answer["port"] = interfaces[hop.interface].name;
@@ -178,9 +182,15 @@ Task<Status> PostExplain(Appliance& appliance, Exchange& exchange) {
     answer[field] = nullptr;
   }
   answer["opens"] = false;
-  const std::optional<Drop> drop = question.tuple.is_v6()
-                                       ? Explain<Ipv6>(appliance, question, answer)
-                                       : Explain<Ipv4>(appliance, question, answer);
+  std::optional<Drop> drop = question.tuple.is_v6() ? Explain<Ipv6>(appliance, question, answer)
+                                                    : Explain<Ipv4>(appliance, question, answer);
+  if (drop != Drop::kNoNeighbour && drop) answer["opens"] = false;
+  if (answer["opens"] == true && WithFamily(question.tuple.is_v6(), [&](auto family) {
+        return appliance.connections.tables()->connections[family].WouldRefuse();
+      })) {
+    answer["opens"] = false;
+    drop = Drop::kConnectionLimit;
+  }
   if (drop) {
     answer["result"] = "drop";
     answer["drop"] = ToString(*drop);

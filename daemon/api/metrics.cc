@@ -1,6 +1,6 @@
 // The series are bounded: by the ports, their drivers' statistics, the workers, the drop reasons,
-// the tags and a hundred silent gateways. Label values are names from an alphabet that needs no
-// escaping.
+// the tags, the sets and a hundred silent gateways. Label values are names from an alphabet that
+// needs no escaping.
 #include <array>
 #include <numeric>
 
@@ -68,6 +68,9 @@ constexpr auto kMetrics = std::to_array<Metric>({
      "Connections that reached their idle limit."},
     {"connection_waiting_packets", "connections/waiting_packets",
      "Packets that are waiting for their connection to be opened, or for a first fragment."},
+    {"set_entries", "sets/{set}/count", "Entries of the set."},
+    {"set_bytes", "sets/{set}/bytes", "Memory of the set."},
+    {"set_expiries_total", "expired_set_entries", "Entries of sets that have expired."},
     {"rules", "rules/count", "Rules."},
     {"inactive_rules", "rules/inactive", "Stored rules whose port or gateway has left the config."},
     {"inactive_next_hops", "inactive_next_hops",

@@ -33,6 +33,25 @@ Json FlowJson(const Appliance& appliance, const ListedFlow& flow, const Action& 
   return json;
 }
 
+Json ListedRule(const Rules& rules, RuleSlot slot) {
+  const StoredRule& rule = rules.set().rule(slot);
+  Json json = ToJson(rules.RuleOf(rule));
+  RuleCounts matched = rules.set().counts(slot);
+  if (rule.decision.limited) {
+    // A worker counts a drop before it counts the match.
+    const RuleCounts dropped = rule.details->limiter->dropped();
+    matched = {std::max(matched.packets, dropped.packets), std::max(matched.bytes, dropped.bytes)};
+    json["passed_packets"] = matched.packets - dropped.packets;
+    json["passed_bytes"] = matched.bytes - dropped.bytes;
+    json["dropped_packets"] = dropped.packets;
+    json["dropped_bytes"] = dropped.bytes;
+  }
+  json["packets"] = matched.packets;
+  json["bytes"] = matched.bytes;
+  json["active"] = rules.IsActive(rule);
+  return json;
+}
+
 }  // namespace
 
 // Entries move, so a listing is taken whole before any of it is sent.
@@ -128,13 +147,8 @@ Task<Status> GetRules(Appliance& appliance, Exchange& exchange) {
       const Mutex::Guard guard = co_await appliance.transactions.Lock();
       const RuleSet& set = appliance.rules.set();
       auto rule = set.by_priority().lower_bound(*next);
-      for (size_t i = 0; i < kRecordsPerChunk && rule != set.by_priority().end(); ++i, ++rule) {
-        Json json = ToJson(appliance.rules.RuleOf(set.rule(rule->second)));
-        json["packets"] = set.counts(rule->second).packets;
-        json["bytes"] = set.counts(rule->second).bytes;
-        json["active"] = appliance.rules.IsActive(set.rule(rule->second));
-        out += Dump(json) + "\n";
-      }
+      for (size_t i = 0; i < kRecordsPerChunk && rule != set.by_priority().end(); ++i, ++rule)
+        out += Dump(ListedRule(appliance.rules, rule->second)) + "\n";
       next = rule == set.by_priority().end() ? std::nullopt : std::optional(rule->first);
     }
     listening = co_await exchange.Write(out);
@@ -142,10 +156,11 @@ Task<Status> GetRules(Appliance& appliance, Exchange& exchange) {
   co_return OkStatus();
 }
 
-Task<Status> PostRule(Appliance& appliance, Exchange& exchange) {
+Task<Status> WriteRule(Appliance& appliance, Exchange& exchange) {
   CO_ASSIGN_OR_RETURN(const Json json, co_await ReadJson(exchange));
   CO_ASSIGN_OR_RETURN(const Rule rule, RuleFromJson(json));
-  RuleChange change(appliance.rules, {Expect::kAbsent});
+  RuleChange change(appliance.rules,
+                    {exchange.method() == "POST" ? Expect::kAbsent : Expect::kAnything});
   CO_RETURN_IF_ERROR(change.Stage(rule));
   co_return co_await Commit(appliance, exchange, change);
 }
@@ -157,6 +172,11 @@ Task<Status> DeleteRule(Appliance& appliance, Exchange& exchange) {
   RuleChange change(appliance.rules, {});
   change.StageRemoval(fields.Number("priority", 0, UINT32_MAX).value_or(0));
   CO_RETURN_IF_ERROR(fields.status());
+  co_return co_await Commit(appliance, exchange, change);
+}
+
+Task<Status> FlushRules(Appliance& appliance, Exchange& exchange) {
+  RuleChange change(appliance.rules, {.replace = true});
   co_return co_await Commit(appliance, exchange, change);
 }
 

@@ -174,7 +174,8 @@ Task<Status> FlushRoutes(Appliance& appliance, Exchange& exchange) {
   co_return co_await Commit(appliance, exchange, change);
 }
 
-Task<Status> LookUpRoutes(Appliance& appliance, Exchange& exchange) {
+Task<Status> AnswerAddresses(Exchange& exchange,
+                             absl::FunctionRef<void(const IpAddress&, std::string&)> answer) {
   constexpr size_t kMostAddresses = 1'000'000;
   std::deque<IpAddress> addresses;
   const auto read = [&](std::string_view line) {
@@ -192,15 +193,21 @@ Task<Status> LookUpRoutes(Appliance& appliance, Exchange& exchange) {
 
   for (bool listening = co_await exchange.Begin(kLinesType); listening && !addresses.empty();) {
     std::string out;
-    absl::flat_hash_map<GroupId, std::string> rests;
-    for (size_t i = 0; i < kRecordsPerChunk && !addresses.empty(); ++i, addresses.pop_front()) {
-      WithFamily(addresses[0].is_v6(), [&](auto family) {
-        AppendLookup(appliance, addresses[0].As(family), rests, out);
-      });
-    }
+    for (size_t i = 0; i < kRecordsPerChunk && !addresses.empty(); ++i, addresses.pop_front())
+      answer(addresses[0], out);
     listening = co_await exchange.Write(out);
   }
   co_return OkStatus();
+}
+
+Task<Status> LookUpRoutes(Appliance& appliance, Exchange& exchange) {
+  absl::flat_hash_map<GroupId, std::string> rests;
+  const auto answer = [&](const IpAddress& address, std::string& out) {
+    if (out.empty()) rests.clear();
+    WithFamily(address.is_v6(),
+               [&](auto family) { AppendLookup(appliance, address.As(family), rests, out); });
+  };
+  co_return co_await AnswerAddresses(exchange, answer);
 }
 
 }  // namespace roost::api

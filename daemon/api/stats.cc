@@ -152,6 +152,11 @@ Json GatherStats(const Appliance& appliance) {
     stats["flows"][family] = FlowStats<Family>(appliance);
   });
   stats["connections"] = ConnectionStats(appliance);
+  stats["sets"] = Json::object();
+  for (const std::shared_ptr<NamedSet>& set : appliance.sets.All())
+    stats["sets"][set->name] = {{"count", set->size()},
+                                {"bytes", set->v4.bytes() + set->v6.bytes()}};
+  stats["expired_set_entries"] = appliance.sets.expired;
   stats["next_hop_groups"] = appliance.groups.size();
   stats["inactive_next_hops"] = appliance.groups.inactive_hops();
   const RuleSet& rules = appliance.rules.set();

@@ -13,9 +13,6 @@ namespace roost::api {
 // A dry run lists this many of its changes.
 inline constexpr size_t kMostListedChanges = 1000;
 
-// A number that no rule's `iif` has.
-inline constexpr InterfaceId kNoPort = kAnyInterface - 1;
-
 // A listing pauses after this many records.
 inline constexpr size_t kRecordsPerChunk = 512;
 
@@ -45,6 +42,11 @@ Json NeighbourJson(const Appliance& appliance, const Neighbours::Key& key);
 
 template <typename Family>
 Json ConnectionJson(const track::Connection<Family>& connection, const track::Moment& moment);
+
+// Reads addresses, a JSON string to a line, and answers with what answer(address, out) appends for
+// each. `out` is empty at the start and after each pause.
+Task<Status> AnswerAddresses(Exchange& exchange,
+                             absl::FunctionRef<void(const IpAddress&, std::string&)> answer);
 
 // Runs the change, and answers with its tally.
 inline Task<Status> Commit(Appliance& appliance, Exchange& exchange, Change& change) {

@@ -80,6 +80,7 @@ Task<Status> PostRestore(Appliance& appliance, Exchange& exchange) {
   answer["flows"] = rows.flows;
   answer["rules"] = rows.rules;
   answer["neighbours"] = rows.neighbours;
+  if (rows.sets != 0) answer.update({{"sets", rows.sets}, {"entries", rows.entries}});
   for (const auto& [kind, tally] : restored.changes) {
     if (dry_run) answer["changes"][kind] = TallyJson(tally);
   }

@@ -60,10 +60,11 @@ class ConfigReader {
       section.Number("table", 1, UINT32_MAX, config_.kernel_table);
     });
     file.Tables("port",
-                {"name", "interface", "driver", "device", "addresses", "mtu", "mac", "host", "up"},
+                {"name", "interface", "driver", "device", "addresses", "mtu", "mac", "host", "up",
+                 "rpf", "rpf_default"},
                 [&](ConfigSection& section) { ReadPort(section); });
     if (config_.ports.empty()) file.Refuse("port", Invalid("at least one [[port]] is needed"));
-    file.Tables("vlan", {"name", "port", "id", "addresses", "mtu", "host"},
+    file.Tables("vlan", {"name", "port", "id", "addresses", "mtu", "host", "rpf", "rpf_default"},
                 [&](ConfigSection& section) { ReadVlan(section); });
     return config_;
   }
@@ -197,6 +198,12 @@ class ConfigReader {
       return AddAddress(interface, text, section.PlaceOf("addresses"));
     });
     section.String("host", IntoLinuxName(interface.host));
+    section.Choice<SourceCheck::Mode>("rpf",
+                                      {{"off", SourceCheck::kOff},
+                                       {"loose", SourceCheck::kLoose},
+                                       {"strict", SourceCheck::kStrict}},
+                                      interface.rpf.mode);
+    section.Flag("rpf_default", interface.rpf.by_default);
   }
 
   void ReadPort(ConfigSection& section) {

@@ -18,6 +18,16 @@ namespace roost {
 inline constexpr size_t kMostPorts = 32;
 inline constexpr size_t kMostWorkers = 120;
 
+// Whether a packet's source must have a route.
+struct SourceCheck {
+  enum Mode : uint8_t { kOff, kLoose, kStrict };
+
+  bool operator==(const SourceCheck&) const = default;
+
+  Mode mode = kOff;
+  bool by_default = true;  // A default route will do.
+};
+
 // What ports and VLANs have in common.
 struct InterfaceConfig {
   bool operator==(const InterfaceConfig&) const = default;
@@ -26,6 +36,7 @@ struct InterfaceConfig {
   std::vector<IpPrefix> addresses;
   std::optional<uint16_t> mtu;
   std::string host;
+  SourceCheck rpf;
 };
 
 struct PortConfig : InterfaceConfig {

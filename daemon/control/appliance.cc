@@ -25,7 +25,8 @@ Appliance::Appliance(Config settings, Dataplane& shared, Loop& shared_loop)
       stamps(dataplane, config.flows.learn),
       flows(dataplane, groups, stamps, loop, config),
       connections(dataplane, stamps, transactions, loop, config),
-      rules{dataplane, groups, flows, connections, loop},
+      sets(dataplane, loop),
+      rules{dataplane, groups, flows, connections, sets, loop},
       taps(dataplane, output, connections, loop),
       local(dataplane, output, neighbours, taps, connections, loop),
       links(dataplane, output, transactions, routes, neighbours, taps) {
@@ -68,6 +69,7 @@ Task<Status> Appliance::OpenState() {
   LogInfo("restored {} routes, {} flows, {} rules and {} neighbours in {:.2f} s", rows.routes,
           rows.flows, rows.rules, rows.neighbours,
           std::chrono::duration<double>(Clock::now() - start).count());
+  if (rows.sets != 0) LogInfo("restored {} sets with {} entries", rows.sets, rows.entries);
   connections.Restore(ConnectionFileOf(config.state));
   co_return OkStatus();
 }
@@ -93,7 +95,7 @@ Task<Status> Appliance::StartMirror(uint32_t table) {
 
 Task<Status> Appliance::Start() {
   transactions.start_margin = [this] {
-    return groups.StartMargin() + routes.StartMargin() + rules.StartMargin();
+    return groups.StartMargin() + routes.StartMargin() + rules.StartMargin() + sets.StartMargin();
   };
   if (config.kernel_table) CO_RETURN_IF_ERROR(co_await StartMirror(*config.kernel_table));
   if (!taps.empty()) loop.Spawn(FollowKernelNeighbours(taps, statics, loop));
@@ -104,6 +106,7 @@ Task<Status> Appliance::Start() {
   loop.Spawn(flows.Learn());
   loop.Spawn(connections.ServeOpenings());
   loop.Spawn(connections.Sweep());
+  loop.Spawn(sets.Expire());
   co_return OkStatus();
 }
 

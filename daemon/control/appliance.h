@@ -47,6 +47,7 @@ class Appliance {
   Stamps stamps;
   Flows flows;
   Connections connections;
+  Sets sets;
   Rules rules;
   HostTaps taps;
   LocalStack local;

@@ -2,6 +2,7 @@
 
 #include "daemon/tables/flow_change.h"
 #include "daemon/tables/route_change.h"
+#include "daemon/tables/set_change.h"
 #include "lib/base/text.h"
 #include "lib/formats/routes/route_syntax.h"
 #include "lib/formats/rules/rule_syntax.h"
@@ -25,6 +26,8 @@ class StoredRows {
     counts.flows += part_.flows.size();
     counts.rules += part_.rules.size();
     counts.neighbours += part_.neighbours.size();
+    counts.sets += part_.sets.size();
+    counts.entries += part_.members.size();
     co_return more.status();
   }
 
@@ -43,6 +46,22 @@ class StoredRows {
       return OkStatus();
     };
     co_return co_await ForEach(part_.neighbours, stage);
+  }
+
+  Task<Status> Stage(SetChange& change) {
+    std::optional<Delta::Text> open;
+    const auto enter = [&](Delta::Text name) {
+      return std::exchange(open, name) == name
+                 ? OkStatus()
+                 : change.Open(part_.texts[name], SetChange::Aim::kMake);
+    };
+    const auto make = [&](const Delta::SetRow& row) { return enter(row.name); };
+    CO_RETURN_IF_ERROR(co_await ForEach(part_.sets, make));
+    const auto stage = [&](const Delta::MemberRow& row) {
+      RETURN_IF_ERROR(enter(row.set));
+      return change.Stage(row.prefix, row.expiry);
+    };
+    co_return co_await ForEach(part_.members, stage);
   }
 
   Task<Status> Stage(RuleChange& change) {
@@ -119,6 +138,7 @@ Task<StatusOr<std::shared_ptr<const Store>>> BackUp(Appliance& appliance) {
   co_await appliance.flows.Export(journal);
   co_await appliance.rules.Export(journal);
   co_await appliance.statics.Export(journal);
+  co_await appliance.sets.Export(journal);
   CO_RETURN_IF_ERROR(co_await journal.Commit());
   appliance.last_backup = {backup, appliance.transactions.stats().applied};
   co_return backup;
@@ -131,15 +151,17 @@ Task<StatusOr<Restored>> Restore(Appliance& appliance, Store& backup, bool dry_r
   FlowChange flows(
       appliance.flows,
       {.fit = Fit::kOptional, .clear = true, .capacity = rows.Capacity(appliance.flows)});
+  SetChange sets(appliance.sets, {.replace = true, .whole = true});
   RuleChange rules(appliance.rules, {.fit = Fit::kOptional, .replace = true, .with_flows = true});
   RouteChange routes(appliance.routes, {.fit = Fit::kOptional});
   routes.ReplaceStoredTags();
   const auto stage_flow = [&](const Flow& flow) { return flows.Stage(flow); };
   CO_RETURN_IF_ERROR(co_await rows.Stage(neighbours));
+  CO_RETURN_IF_ERROR(co_await rows.Stage(sets));
   CO_RETURN_IF_ERROR(co_await rows.Stage(rules));
   CO_RETURN_IF_ERROR(co_await rows.TakeFlows(stage_flow));
   CO_RETURN_IF_ERROR(co_await rows.Stage(routes));
-  const std::vector<Change*> changes = {&neighbours, &flows, &rules, &routes};
+  const std::vector<Change*> changes = {&neighbours, &flows, &sets, &rules, &routes};
   const auto mode = dry_run ? Transactions::Mode::kDryRun : Transactions::Mode::kDurable;
   CO_RETURN_IF_ERROR(co_await appliance.transactions.RunAll(changes, mode));
   Restored restored = {rows.counts};
@@ -147,6 +169,9 @@ Task<StatusOr<Restored>> Restore(Appliance& appliance, Store& backup, bool dry_r
                       {"flows", flows.tally()},
                       {"rules", rules.tally()},
                       {"neighbours", neighbours.tally()}};
+  const Tally& entries = sets.tally();
+  if (entries.added + entries.changed + entries.removed + entries.unchanged != 0)
+    restored.changes.emplace_back("entries", entries);
   co_return restored;
 }
 
@@ -161,10 +186,12 @@ Task<StatusOr<RestoredRows>> RestoreAtStart(Appliance& appliance, Store& store) 
     CO_RETURN_IF_ERROR(co_await ResizeAtStart(appliance, capacity));
   {
     NeighbourChange neighbours(appliance.statics, false);
+    SetChange sets(appliance.sets, {.unstaged = true});
     RuleChange rules(appliance.rules, {.fit = Fit::kOptional});
     CO_RETURN_IF_ERROR(co_await rows.Stage(neighbours));
+    CO_RETURN_IF_ERROR(co_await rows.Stage(sets));
     CO_RETURN_IF_ERROR(co_await rows.Stage(rules));
-    const std::vector<Change*> changes = {&neighbours, &rules};
+    const std::vector<Change*> changes = {&neighbours, &sets, &rules};
     CO_RETURN_IF_ERROR(co_await appliance.transactions.RunAll(changes, kMode));
   }
 

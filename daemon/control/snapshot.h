@@ -13,6 +13,8 @@ struct RestoredRows {
   size_t flows = 0;
   size_t rules = 0;
   size_t neighbours = 0;
+  size_t sets = 0;
+  size_t entries = 0;
 };
 
 struct Restored {
@@ -23,7 +25,7 @@ struct Restored {
 // Clients that ask with no change between them share one backup.
 Task<StatusOr<std::shared_ptr<const Store>>> BackUp(Appliance& appliance);
 
-// Makes the routes, flows, rules and static neighbours exactly those of the backup, in one
+// Makes the routes, flows, rules, sets and static neighbours exactly those of the backup, in one
 // transaction.
 Task<StatusOr<Restored>> Restore(Appliance& appliance, Store& backup, bool dry_run);
 

@@ -15,7 +15,7 @@ template <typename Family>
 struct Burst : Columns<Family> {
   std::span<const Address<Family>> Destinations() const { return {this->destinations, this->size}; }
 
-  void Clear() { this->size = opened = refused = waited = 0; }
+  void Clear() { this->size = opened = refused = waited = paid = 0; }
 
   bool filtered;     // There are flows or rules, and so keys and traits.
   bool tracked;      // Some rule asks for a state.
@@ -31,6 +31,7 @@ struct Burst : Columns<Family> {
   uint32_t opened;   // Its connection has been opened for it.
   uint32_t refused;  // There was no room for its connection.
   uint32_t waited;   // A later fragment that is to wait no more.
+  uint32_t paid;     // It has passed its rule's limit.
 
   alignas(kCacheLine) rte_mbuf* packets[kBurst];
   GroupId groups[kBurst];

@@ -43,6 +43,8 @@ enum class Drop : uint8_t {
   kTxFull,
   kNoBuffer,
   kConnectionLimit,
+  kRuleLimit,
+  kRpf,
 };
 
 inline constexpr auto kDropNames = std::to_array<std::string_view>({
@@ -52,9 +54,9 @@ inline constexpr auto kDropNames = std::to_array<std::string_view>({
     "hidden_header", "flow_drop",      "flow_reject",      "rule_drop",       "rule_reject",
     "no_route",      "blackhole",      "unreachable",      "prohibit",        "ttl_expired",
     "too_big",       "link_down",      "no_neighbour",     "neighbour_limit", "control_busy",
-    "tx_full",       "no_buffer",      "connection_limit",
+    "tx_full",       "no_buffer",      "connection_limit", "rule_limit",      "rpf",
 });
-static_assert(kDropNames.size() == static_cast<size_t>(Drop::kConnectionLimit) + 1);
+static_assert(kDropNames.size() == static_cast<size_t>(Drop::kRpf) + 1);
 
 inline std::string_view ToString(Drop reason) { return kDropNames[static_cast<size_t>(reason)]; }
 

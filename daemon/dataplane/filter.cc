@@ -39,6 +39,38 @@ template <typename Family>
   }
 }
 
+template <typename Family>
+[[gnu::noinline]] void GatherFacts(const Lane& lane, Burst<Family>& burst) {
+  for (size_t i = 0; i < burst.size; ++i)
+    burst.facts[i] = FactsOf<Family>(burst.Packet(i), burst.traits[i]);
+  for (const size_t i : Bits(burst.local)) {
+    burst.facts[i].to_self =
+        lane.dataplane.interfaces.OwnerOf(burst.destinations[i], burst.ingress[i]).has_value();
+  }
+  if (!burst.inquiry.rules().Needs(kReadsEgress)) return;
+  for (const size_t i : Bits(FirstBits(burst.size) & ~burst.local))
+    burst.facts[i].egress = EgressOf(lane, burst, i);
+}
+
+// Each rule takes all its packets at once. One that has been parked does not pay twice.
+template <typename Family>
+[[gnu::noinline]] void Police(Lane& lane, Burst<Family>& burst, Rulings& rulings) {
+  const Limiter::Time now = std::chrono::steady_clock::now();
+  uint32_t over = 0;
+  for (uint32_t rest = rulings.limited & ~burst.paid; rest != 0;) {
+    const RuleMatch match = rulings.matches[*Bits(rest)];
+    const uint32_t packets = rulings.Matching(match) & rest;
+    over |= burst.inquiry.rules()
+                .rule(SlotOf(match))
+                .details->limiter->Police(lane.number, packets, burst.keys, burst.sizes, now);
+    rest ^= packets;
+  }
+  for (const size_t i : Bits(over)) lane.Discard(burst.packets[i], Drop::kRuleLimit);
+  burst.gone |= over;
+  burst.paid |= rulings.limited;
+  rulings.special &= ~over;
+}
+
 }  // namespace
 
 template <typename Family>
@@ -47,18 +79,18 @@ void Filter(Lane& lane, Burst<Family>& burst) {
   if (!burst.filtered) return counters.misses.Add(burst.size);
 
   Rulings& rulings = lane.rulings;
-  if (burst.tracked) {
-    Track(lane, burst);
-    burst.inquiry.Finish(rulings, burst.tracking.verdicts());
-    Connect(lane, burst, rulings);
-  } else {
-    burst.inquiry.Finish(rulings);
-  }
   const RuleSet& rules = burst.inquiry.rules();
+  if (rules.Needs(kReadsFacts)) GatherFacts(lane, burst);
+  if (burst.tracked) Track(lane, burst);
+  burst.inquiry.Finish(rulings, burst.tracked ? burst.tracking.verdicts() : nullptr);
+  if (burst.gone != 0) rulings.Omit(burst.gone);
+  if (rulings.limited != 0) Police(lane, burst, rulings);
+  if (burst.tracked) Connect(lane, burst, rulings);
   if (!rules.empty()) rules.Count(lane.number, {rulings.matches, burst.size}, burst.sizes);
   const size_t hits = std::popcount(rulings.configured | rulings.learned);
   counters.hits.Add(hits);
-  counters.misses.Add(burst.size - hits);
+  counters.misses.Add(burst.size - hits -
+                      (rulings.omitted != 0 ? std::popcount(rulings.omitted) : 0));
 
   if (!burst.resting) {
     lane.floods[Family::kIsV6].Saw(burst.size, hits);

@@ -189,6 +189,18 @@ bool DropIfHopeless(Lane& lane, Burst<Family>& burst, size_t i) {
   return !CheckWay(lane, burst, i, forwarding, mtu);
 }
 
+template <typename Family>
+std::optional<InterfaceId> EgressOf(const Lane& lane, const Burst<Family>& burst, size_t i) {
+  const NextHopTable& next_hops = lane.dataplane.tables.next_hops;
+  const Forwarding forwarding = PathOf(next_hops, burst, i).first;
+  if (forwarding.kind == Forwarding::kGateway)
+    return next_hops.adjacency(forwarding.index).interface();
+  return forwarding.kind == Forwarding::kOnLink ? std::optional<InterfaceId>(forwarding.index)
+                                                : std::nullopt;
+}
+
+template std::optional<InterfaceId> EgressOf(const Lane&, const Burst<Ipv4>&, size_t);
+template std::optional<InterfaceId> EgressOf(const Lane&, const Burst<Ipv6>&, size_t);
 template bool DropIfHopeless(Lane&, Burst<Ipv4>&, size_t);
 template bool DropIfHopeless(Lane&, Burst<Ipv6>&, size_t);
 template void Forward(Lane&, Burst<Ipv4>&);

@@ -50,7 +50,8 @@ void Interfaces::Add(const InterfaceConfig& config, const Link& link) {
   const auto id = static_cast<InterfaceId>(interfaces_.size());
   links_[id] = link;
   Interface& interface = interfaces_.emplace_back(
-      Interface{link, id, config.name, config.host, "", config.mtu, config.addresses});
+      Interface{link, id, config.name, config.host, "", config.mtu, config.addresses, config.rpf});
+  checks_sources_ |= config.rpf.mode != SourceCheck::kOff;
   if (link.mtu >= Ipv6Header::kLeastMtu && !interface.Holds(LinkLocalOf(link.mac))) {
     interface.addresses.emplace_back(LinkLocalOf(link.mac), 64);
   }

@@ -46,6 +46,7 @@ struct Interface : Link {
   std::string borrowed;  // The kernel interface.
   std::optional<uint16_t> stated_mtu;
   std::vector<IpPrefix> addresses;  // With a link-local one, if the MTU allows IPv6.
+  SourceCheck rpf;
 };
 
 // What a packet's addresses alone decide.
@@ -93,6 +94,8 @@ class Interfaces {
   // A source for packets to `peer` through `egress`, borrowed from another interface if need be.
   std::optional<IpAddress> SourceFor(const IpAddress& peer, InterfaceId egress) const;
 
+  bool checks_sources() const { return checks_sources_; }
+
   // Screen surely lets pass what this does not suspect.
   const AddressFilter& filter() const { return filter_; }
 
@@ -107,6 +110,7 @@ class Interfaces {
 
   std::array<Link, kMostInterfaces> links_{};
   AddressFilter filter_;
+  bool checks_sources_ = false;
   std::vector<Interface> interfaces_;
   absl::flat_hash_map<IpAddress, InterfaceId> owners_;  // Also the subnets' broadcast addresses.
   std::vector<std::array<InterfaceId, 4096>> vlans_;    // By port and tag; zero for none.

@@ -33,9 +33,9 @@ void AdvanceRoutes(Burst<Family>& burst) {
 template <typename Family>
 void AdvanceFlows(Burst<Family>& burst) {
   if (burst.tracked) burst.tracking.Advance();
-  if (!burst.filtered || burst.inquiry.flows() == nullptr) return;
+  if (!burst.filtered) return;
   burst.inquiry.Advance();
-  burst.inquiry.FetchMark(burst.sampled);
+  if (burst.inquiry.flows() != nullptr) burst.inquiry.FetchMark(burst.sampled);
 }
 
 template <typename Family>

@@ -1,5 +1,6 @@
 // How workers have the control thread open connections. Each worker asks through a queue of its
 // own, and is answered in the same order, once the connection is in the table or has been refused.
+// What can open nothing is answered too, and so only keeps its place in line.
 #pragma once
 
 #include <algorithm>
@@ -18,7 +19,7 @@ using Opening = std::variant<track::Sighting<Ipv4>, track::Sighting<Ipv6>>;
 
 struct Openings {
   // NOLINTNEXTLINE(performance-enum-size): a ring holds words.
-  enum Answer : uint32_t { kRefused, kOpened };
+  enum Answer : uint32_t { kRefused, kOpened, kUnopened };
 
   struct Queue {
     explicit Queue(unsigned size) : asked(size), answered(size) {}

@@ -5,6 +5,7 @@
 #include <optional>
 
 #include "daemon/dataplane/drop.h"
+#include "daemon/dataplane/interfaces.h"
 #include "lib/classify/policy.h"
 #include "lib/route/next_hop_table.h"
 
@@ -39,6 +40,19 @@ inline std::optional<Drop> DropFor(Forwarding forwarding) {
     default:
       return std::nullopt;
   }
+}
+
+// Whether a source passes its interface's check, by its route other than a default one, and that.
+// Hosts that have no address yet, or only one on the link, need no route.
+template <typename Family>
+bool PassesSourceCheck(const NextHopTable& next_hops, const Interface& ingress,
+                       const Address<Family>& source, GroupId specific, GroupId by_default) {
+  const SourceCheck& check = ingress.rpf;
+  const GroupId group = specific == kNoRoute && check.by_default ? by_default : specific;
+  return check.mode == SourceCheck::kOff ||
+         next_hops.Reaches(group, check.mode == SourceCheck::kStrict ? std::optional(ingress.id)
+                                                                     : std::nullopt) ||
+         IpAddress(source).IsUnspecified() || IpAddress(source).IsLinkLocal();
 }
 
 struct Hop {

@@ -1,5 +1,6 @@
 // The second stage: checks the IP headers, and reads what the later stages need into columns. The
 // usual packet is done in lib/net/columns.h, and any other goes through every check here in turn.
+#include "daemon/dataplane/outcome.h"
 #include "daemon/dataplane/stages.h"
 #include "lib/net/discovery.h"
 #include "lib/net/ipv4_options.h"
@@ -69,7 +70,7 @@ template <typename Family>
 void CloseUp(Burst<Family>& burst, uint32_t taken) {
   const uint32_t kept = FirstBits(burst.size) & ~taken;
   for (uint32_t* const mask :
-       {&burst.local, &burst.odd, &burst.opened, &burst.refused, &burst.waited})
+       {&burst.local, &burst.odd, &burst.opened, &burst.refused, &burst.waited, &burst.paid})
     *mask = Pack(*mask, kept);
   size_t to = 0;
   for (const size_t from : Bits(kept)) {
@@ -100,6 +101,34 @@ template <typename Family>
   if (taken != 0) CloseUp(burst, taken);
 }
 
+template <typename Family>
+[[gnu::noinline]] void CheckSources(Lane& lane, Burst<Family>& burst) {
+  const Interfaces& interfaces = lane.dataplane.interfaces;
+  const Tables& tables = lane.dataplane.tables;
+  Address<Family> sources[kBurst];
+  uint32_t checked = 0;
+  size_t count = 0;
+  for (size_t i = 0; i < burst.size; ++i) {
+    if (interfaces[burst.ingress[i]].rpf.mode == SourceCheck::kOff) continue;
+    sources[count++] = burst.headers[i]->source;
+    checked |= 1U << i;
+  }
+  if (count == 0) return;
+  GroupId groups[kBurst];
+  const GroupId by_default = tables.fibs[Family{}].LookupSpecific({sources, count}, groups);
+  uint32_t failed = 0;
+  count = 0;
+  for (const size_t i : Bits(checked)) {
+    if (!PassesSourceCheck(tables.next_hops, interfaces[burst.ingress[i]], sources[count],
+                           groups[count], by_default)) {
+      lane.Discard(burst.packets[i], Drop::kRpf);
+      failed |= 1U << i;
+    }
+    ++count;
+  }
+  if (failed != 0) CloseUp(burst, failed);
+}
+
 }  // namespace
 
 template <typename Family>
@@ -111,6 +140,7 @@ void Parse(Lane& lane, Port* port, Burst<Family>& burst) {
       ReadColumns<Family>(dataplane.isa, dataplane.interfaces.filter(), burst.filtered, burst);
   unusual.headers |= std::exchange(burst.to_group, 0);
   if (unusual != Unusual()) ParseUnusual(lane, burst, unusual);
+  if (dataplane.interfaces.checks_sources()) CheckSources(lane, burst);
 
   if (port != nullptr && port->kernel() && burst.size != 0 &&
       !port->saw_unfinished_checksum.load(std::memory_order_relaxed) &&

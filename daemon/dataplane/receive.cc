@@ -109,6 +109,7 @@ void Readmit(Parked parked, Return kind, Batch& batch) {
     if (kind == Return::kOpened) burst.opened |= bit;
     if (kind == Return::kRefused) burst.refused |= bit;
     if (kind == Return::kWaited) burst.waited |= bit;
+    if (parked.paid) burst.paid |= bit;
     Admit(burst, burst.size++, packet, FrameOf(packet), packet->data_len, parked.ingress);
   });
 }

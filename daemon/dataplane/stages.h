@@ -16,8 +16,8 @@ void Sort(Lane& lane, const Port& port, std::span<rte_mbuf* const> packets, Batc
 enum class Return : uint8_t { kPlain, kOpened, kRefused, kWaited };
 void Readmit(Parked parked, Return kind, Batch& batch);
 
-// parse.cc: checks the IP headers, and reads them into the burst's columns. `port` is null for
-// packets that have been parked.
+// parse.cc: checks the IP headers and the sources, and reads them into the burst's columns. `port`
+// is null for packets that have been parked.
 template <typename Family>
 void Parse(Lane& lane, Port* port, Burst<Family>& burst);
 
@@ -39,13 +39,17 @@ void Track(Lane& lane, Burst<Family>& burst);
 template <typename Family>
 void Connect(Lane& lane, Burst<Family>& burst, Rulings& rulings);
 
-// filter.cc: drops and steers by flows and rules, and offers the flows that are new.
+// filter.cc: drops, limits and steers by flows and rules, and offers the flows that are new.
 template <typename Family>
 void Filter(Lane& lane, Burst<Family>& burst);
 
 // forward.cc: finds the next hops, rewrites, and queues for output.h.
 template <typename Family>
 void Forward(Lane& lane, Burst<Family>& burst);
+
+// The interface by which the routes would send it.
+template <typename Family>
+std::optional<InterfaceId> EgressOf(const Lane& lane, const Burst<Family>& burst, size_t i);
 
 // Drops a packet now if Forward would, and tells whether it did.
 template <typename Family>

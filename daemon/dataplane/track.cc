@@ -16,7 +16,7 @@ bool Park(Lane& lane, Burst<Family>& burst, size_t i, WaitingRoom::Seat leader) 
     lane.Discard(burst.packets[i], Drop::kControlBusy);
     return false;
   }
-  const Parked parked = {burst.packets[i], burst.ingress[i]};
+  const Parked parked = {burst.packets[i], burst.ingress[i], HasBit(burst.paid, i)};
   const bool leads = leader == WaitingRoom::kNone;
   const WaitingRoom::Seat seat =
       leads ? room.Lead(parked, burst.tracking.digest(i)) : room.Follow(parked, leader);
@@ -46,6 +46,29 @@ template <typename Family>
   }
 }
 
+void Ask(Lane& lane, std::span<const Opening> openings) {
+  if (openings.empty()) return;
+  lane.openings.asked.Push(openings);
+  lane.dataplane.openings.bell.Sound();
+}
+
+// A first fragment whose later ones have been waiting is parked as their leader, so that the rest
+// of its flow does not overtake them.
+template <typename Family>
+[[gnu::noinline]] void Reunite(Lane& lane, Burst<Family>& burst) {
+  Opening places[kBurst];
+  size_t count = 0;
+  for (const size_t i : Bits(FirstBits(burst.size) & ~burst.gone)) {
+    if (count != 0 && FollowsALeader(lane, burst, i)) continue;
+    const std::optional<uint64_t> datagram = burst.tracking.DatagramOfFirstFragment(i);
+    if (!datagram || lane.waiting.full() || !lane.orphans.Awaits(*datagram)) continue;
+    Park(lane, burst, i, WaitingRoom::kNone);
+    lane.orphans.HandOver(*datagram, lane.waiting, lane.waiting.LeaderFor(*datagram));
+    places[count++] = track::Sighting<Family>{.event = track::Event::kUntracked};
+  }
+  Ask(lane, {places, count});
+}
+
 // Packets that are parked here have not yet counted for their rule; those that are dropped have.
 template <typename Family>
 [[gnu::noinline]] void Open(Lane& lane, Burst<Family>& burst, Rulings& rulings, uint32_t opening) {
@@ -71,9 +94,7 @@ template <typename Family>
   }
   rulings.Omit(parked);
   rulings.special &= ~burst.gone;
-  if (count == 0) return;
-  lane.openings.asked.Push({openings, count});
-  lane.dataplane.openings.bell.Sound();
+  Ask(lane, {openings, count});
 }
 
 // A connection remembers what holds for its established packets. A flow may be learned only if it
@@ -100,14 +121,18 @@ void Track(Lane& lane, Burst<Family>& burst) {
   lane.saw_first_fragment |= burst.tracking.firsts != 0;
   if (const uint32_t orphans = burst.tracking.orphans & ~burst.waited; orphans != 0)
     HoldOrphans(lane, burst, orphans, moment.now);
+  if (burst.tracking.firsts != 0 && !lane.orphans.empty()) Reunite(lane, burst);
 }
 
 template <typename Family>
 void Connect(Lane& lane, Burst<Family>& burst, Rulings& rulings) {
-  if (burst.gone != 0) rulings.Omit(burst.gone);
-  uint32_t opening = 0;
   // One whose connection was opened, and has yielded or been flushed since, passes without.
-  for (const size_t i : Bits(burst.tracking.opening & ~burst.opened))
+  uint32_t wanting = burst.tracking.opening & ~burst.opened;
+  // Later fragments are refused with their first.
+  for (const size_t i : Bits(burst.refused & burst.tracking.unconnected))
+    wanting |= static_cast<uint32_t>(burst.traits[i].state == PacketState::kNew) << i;
+  uint32_t opening = 0;
+  for (const size_t i : Bits(wanting & ~burst.gone))
     opening |= static_cast<uint32_t>(rulings.Opens(i, burst.inquiry.rules())) << i;
   if (opening != 0) Open(lane, burst, rulings, opening);
   if (rulings.learnable != 0) Memorise(burst, rulings);

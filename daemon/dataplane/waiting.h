@@ -2,8 +2,10 @@
 // again, under the tables as they then are.
 #pragma once
 
+#include <algorithm>
 #include <array>
 #include <cstdint>
+#include <span>
 #include <vector>
 
 #include "daemon/ports/packet.h"
@@ -15,6 +17,7 @@ namespace roost {
 struct Parked {
   rte_mbuf* packet;
   InterfaceId ingress;
+  bool paid = false;  // It has passed its rule's limit.
 };
 
 // A packet that opens a connection waits as a leader, and those of its flow that come meanwhile
@@ -114,6 +117,13 @@ class Orphanage {
     orphans_[size_++] = orphan;
     return true;
   }
+
+  bool Awaits(uint64_t datagram) const {
+    return std::ranges::count(std::span(orphans_).first(size_), datagram, &Orphan::datagram) != 0;
+  }
+
+  // Seats that datagram's fragments behind their first, as far as there is room.
+  void HandOver(uint64_t datagram, WaitingRoom& room, WaitingRoom::Seat leader);
 
   // Calls take(parked) for those that are to wait no longer. `take` must not call Hold.
   template <typename Take>

@@ -60,8 +60,9 @@ size_t Worker::ResumeOpened() {
   taken_back_ = 0;
   for (const Openings::Answer answer : std::span(answers).first(count)) {
     lane_.waiting.ReleaseFirst([&](Parked parked, bool is_leader) {
+      const bool opened = is_leader && answer == Openings::kOpened;
       TakeBack(parked, answer == Openings::kRefused ? Return::kRefused
-                       : is_leader                  ? Return::kOpened
+                       : opened                     ? Return::kOpened
                                                     : Return::kPlain);
     });
   }

@@ -8,6 +8,7 @@
 #include <vector>
 
 #include "lib/net/flow_key.h"
+#include "lib/sets/expiry.h"
 
 namespace roost {
 
@@ -33,6 +34,17 @@ struct Delta {
     std::string rule;  // Empty: removed.
   };
 
+  struct SetRow {
+    Text name;
+    bool exists;  // False: it is removed, with its members.
+  };
+
+  struct MemberRow {
+    Text set;
+    IpPrefix prefix;
+    Expiry expiry;  // kNotThere: removed.
+  };
+
   struct NeighbourRow {
     std::string dev;
     IpAddress address;
@@ -50,7 +62,10 @@ struct Delta {
     return texts.size() - 1;
   }
 
-  size_t rows() const { return routes.size() + flows.size() + rules.size() + neighbours.size(); }
+  size_t rows() const {
+    return routes.size() + flows.size() + rules.size() + neighbours.size() + sets.size() +
+           members.size();
+  }
   bool empty() const { return rows() == 0 && !clear_flows && !capacity; }
   bool full() const { return rows() >= 4096; }
   void ClearRows() { *this = {std::move(texts)}; }
@@ -60,6 +75,8 @@ struct Delta {
   std::vector<FlowRow> flows;
   std::vector<RuleRow> rules;
   std::vector<NeighbourRow> neighbours;
+  std::vector<SetRow> sets;
+  std::vector<MemberRow> members;
   bool clear_flows = false;
   std::optional<Capacity> capacity;
 };

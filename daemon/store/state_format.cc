@@ -22,6 +22,20 @@ CREATE TABLE neighbours (dev TEXT, address TEXT, mac TEXT, seal INTEGER, PRIMARY
 CREATE TABLE capacity (configured INTEGER, resized INTEGER, seal INTEGER);
 )";
 
+constexpr const char* kToSecondFormat = R"(
+CREATE TABLE sets (name INTEGER PRIMARY KEY, seal INTEGER);
+CREATE TABLE members (name INTEGER, prefix BLOB, expires INTEGER, seal INTEGER,
+                      PRIMARY KEY (name, prefix)) WITHOUT ROWID;
+CREATE INDEX expiring ON members (expires) WHERE expires > 0;
+PRAGMA user_version = 2;
+)";
+
+int64_t VersionOf(Database& database) {
+  int64_t version = 0;
+  for (Statement row(database, "PRAGMA user_version"); row.Next();) version = row.Integer(0);
+  return version;
+}
+
 // SQLite checks the structure of a file and not its contents, so each row carries a checksum.
 uint64_t Absorb(uint64_t hash, int64_t number) { return Mix(hash + number); }
 uint64_t Absorb(uint64_t hash, Bytes bytes) {
@@ -98,30 +112,76 @@ void WriteTexts(Database& database, std::span<const std::string> texts, std::vec
   }
 }
 
-// Many rows to a statement take half the time of one each.
-void WriteRoutes(Database& database, const Delta& delta, const std::vector<int64_t>& ids) {
-  constexpr size_t kRows = 64;
-  std::string sql = "REPLACE INTO routes VALUES (?, ?, ?, ?, ?)";
-  Statement one(database, sql);
-  for (size_t i = 1; i < kRows && delta.routes.size() >= kRows; ++i) sql += ", (?, ?, ?, ?, ?)";
-  Statement many(database, sql);
-  Statement remove(database, "DELETE FROM routes WHERE prefix = ? AND metric = ? AND tag = ?");
+// Replaces so many sealed rows, each with a prefix. Many to a statement take half the time of one
+// each.
+class PrefixRows {
+ public:
+  PrefixRows(Database& database, std::string_view table, std::string_view row, size_t count)
+      : one_(database, fmt::format("REPLACE INTO {} VALUES {}", table, row)),
+        many_(database, fmt::format("REPLACE INTO {} VALUES {}", table,
+                                    fmt::join(std::vector(count >= kRows ? kRows : 1, row), ", "))),
+        left_(count) {}
 
-  auto left = static_cast<size_t>(std::ranges::count_if(
-      delta.routes, [](const auto& row) { return row.target != Delta::kRemoved; }));
-  std::array<PrefixBlob, kRows> blobs;
-  size_t bound = 0;
+  // For the next Add.
+  Bytes BlobOf(const IpPrefix& prefix) { return (blobs_[bound_] = PrefixBlob(prefix)).bytes(); }
+
+  template <typename... Values>
+  void Add(const Values&... values) {
+    const bool alone = left_-- + bound_ < kRows;
+    Statement& statement = BindSealed(alone ? one_ : many_, values...);
+    if (!alone) bound_ = (bound_ + 1) % kRows;
+    if (bound_ == 0) statement.Next();
+  }
+
+ private:
+  static constexpr size_t kRows = 64;
+
+  Statement one_;
+  Statement many_;
+  size_t left_;
+  size_t bound_ = 0;
+  std::array<PrefixBlob, kRows> blobs_;
+};
+
+void WriteRoutes(Database& database, const Delta& delta, const std::vector<int64_t>& ids) {
+  PrefixRows rows(database, "routes", "(?, ?, ?, ?, ?)",
+                  delta.routes.size() -
+                      std::ranges::count(delta.routes, Delta::kRemoved, &Delta::RouteRow::target));
+  Statement remove(database, "DELETE FROM routes WHERE prefix = ? AND metric = ? AND tag = ?");
   for (const Delta::RouteRow& row : delta.routes) {
-    const Bytes prefix = (blobs[bound] = PrefixBlob(row.prefix)).bytes();
+    const Bytes prefix = rows.BlobOf(row.prefix);
     if (row.target == Delta::kRemoved) {
       remove.Bind(prefix, row.metric, ids[row.tag]).Next();
-      continue;
+    } else {
+      rows.Add(prefix, row.metric, ids[row.tag], ids[row.target]);
     }
-    const bool alone = left-- + bound < kRows;
-    Statement& statement =
-        BindSealed(alone ? one : many, prefix, row.metric, ids[row.tag], ids[row.target]);
-    if (!alone) bound = (bound + 1) % kRows;
-    if (bound == 0) statement.Next();
+  }
+}
+
+// An expiry is no transaction, so the rows that are past their time go with the next.
+void WriteSets(Database& database, const Delta& delta, const std::vector<int64_t>& ids) {
+  if (VersionOf(database) == kFirstVersion) database.Run(kToSecondFormat);
+  Statement put_set(database, "REPLACE INTO sets VALUES (?, ?)");
+  for (const auto& [name, exists] : delta.sets) {
+    if (exists) BindSealed(put_set, ids[name]).Next();
+    for (const char* table : {"sets", "members"}) {
+      if (!exists) database.Run(fmt::format("DELETE FROM {} WHERE name = {}", table, ids[name]));
+    }
+  }
+  Statement(database, "DELETE FROM members WHERE expires > 0 AND expires <= ?")
+      .Bind(ExpiryNow())
+      .Next();
+
+  PrefixRows rows(database, "members", "(?, ?, ?, ?)",
+                  delta.members.size() -
+                      std::ranges::count(delta.members, kNotThere, &Delta::MemberRow::expiry));
+  Statement remove(database, "DELETE FROM members WHERE name = ? AND prefix = ?");
+  for (const auto& [set, prefix, expiry] : delta.members) {
+    if (expiry == kNotThere) {
+      remove.Bind(ids[set], rows.BlobOf(prefix)).Next();
+    } else {
+      rows.Add(ids[set], rows.BlobOf(prefix), expiry == kNever ? 0 : expiry);
+    }
   }
 }
 
@@ -143,13 +203,14 @@ void WriteFlows(Database& database, const Delta& delta, const std::vector<int64_
 
 void Create(Database& database) {
   database.Run(fmt::format("PRAGMA application_id = {}; PRAGMA user_version = {}; {}",
-                           kApplicationId, kVersion, kSchema));
+                           kApplicationId, kFirstVersion, kSchema));
 }
 
 void Write(Database& database, const Delta& delta, std::vector<int64_t>& ids) {
   WriteTexts(database, delta.texts, ids);
   if (!delta.routes.empty()) WriteRoutes(database, delta, ids);
   if (!delta.flows.empty() || delta.clear_flows) WriteFlows(database, delta, ids);
+  if (!delta.sets.empty() || !delta.members.empty()) WriteSets(database, delta, ids);
 
   Statement put_rule(database, "REPLACE INTO rules VALUES (?, ?, ?)");
   Statement remove_rule(database, "DELETE FROM rules WHERE priority = ?");
@@ -179,6 +240,7 @@ void Write(Database& database, const Delta& delta, std::vector<int64_t>& ids) {
 }
 
 void Reader::ReadHead(Delta& part) {
+  has_sets_ = VersionOf(database_) > kFirstVersion;
   for (Statement row(database_, "SELECT configured, resized, seal FROM capacity");
        row.Next() && IsSealed(database_, row, row.Integer(0), row.Integer(1));) {
     part.capacity = {static_cast<uint64_t>(row.Integer(0)), static_cast<uint64_t>(row.Integer(1))};
@@ -207,6 +269,17 @@ void Reader::ReadRow(const Statement& row, Delta& part) {
     const std::optional<FlowTuple> tuple = ParseTuple(row.Blob(0));
     if (!IsSealed(database_, row, row.Blob(0), row.Integer(1)) || !tuple) return Malformed();
     part.flows.push_back({*tuple, TextOf(row.Integer(1), part)});
+  } else if (table_ == kSets) {
+    if (!IsSealed(database_, row, row.Integer(0))) return Malformed();
+    part.sets.push_back({TextOf(row.Integer(0), part), true});
+  } else if (table_ == kMembers) {
+    const std::optional<IpPrefix> prefix = PrefixBlob::Parse(row.Blob(1));
+    const Expiry expiry = row.Integer(2);
+    if (!IsSealed(database_, row, row.Integer(0), row.Blob(1), expiry) || !prefix)
+      return Malformed();
+    if (expiry == 0 || expiry > ExpiryNow())
+      part.members.push_back(
+          {TextOf(row.Integer(0), part), *prefix, expiry == 0 ? kNever : expiry});
   } else if (table_ == kRules) {
     if (!IsSealed(database_, row, row.Integer(0), row.Text(1))) return Malformed();
     part.rules.push_back({static_cast<uint32_t>(row.Integer(0)), std::string(row.Text(1))});
@@ -223,8 +296,9 @@ void Reader::ReadRow(const Statement& row, Delta& part) {
 
 bool Reader::Next(Delta& part) {
   constexpr std::array kColumns = {
-      "dev, address, mac, seal FROM neighbours", "priority, rule, seal FROM rules",
-      "tuple, action, seal FROM flows", "prefix, metric, tag, target, seal FROM routes"};
+      "dev, address, mac, seal FROM neighbours",  "name, seal FROM sets",
+      "name, prefix, expires, seal FROM members", "priority, rule, seal FROM rules",
+      "tuple, action, seal FROM flows",           "prefix, metric, tag, target, seal FROM routes"};
   part.ClearRows();
   if (table_ == kHead) {
     ReadHead(part);
@@ -232,6 +306,7 @@ bool Reader::Next(Delta& part) {
     return true;
   }
   while (table_ != kEnd && part.empty()) {
+    if (table_ == kSets && !has_sets_) table_ = kRules;
     if (!rows_) rows_.emplace(database_, std::string("SELECT ") + kColumns[table_ - kNeighbours]);
     while (!part.full() && rows_->Next()) {
       ReadRow(*rows_, part);

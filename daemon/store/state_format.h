@@ -12,7 +12,9 @@
 
 namespace roost::state_format {
 
-inline constexpr int kVersion = 1;
+// A file has the first format until it first holds a set.
+inline constexpr int kFirstVersion = 1;
+inline constexpr int kVersion = 2;
 inline constexpr int kApplicationId = 0x526f6f73;  // "Roos"
 
 void Create(sqlite::Database& database);
@@ -25,8 +27,9 @@ class Reader {
  public:
   explicit Reader(sqlite::Database& database) : database_(database) {}
 
-  // Gives the capacity first, and then the rows in parts: neighbours, rules, flows, routes. A part
-  // has rows of one kind. Only the texts that rows name are read. False after the last.
+  // Gives the capacity first, and then the rows in parts: neighbours, sets, their members, rules,
+  // flows, routes. A part has rows of one kind. Only the texts that rows name are read. False after
+  // the last.
   bool Next(Delta& part);
 
   // Of the family that has more.
@@ -36,7 +39,7 @@ class Reader {
   void Tidy();
 
  private:
-  enum Table : uint8_t { kHead, kNeighbours, kRules, kFlows, kRoutes, kEnd };
+  enum Table : uint8_t { kHead, kNeighbours, kSets, kMembers, kRules, kFlows, kRoutes, kEnd };
 
   void ReadHead(Delta& part);
   void ReadRow(const sqlite::Statement& row, Delta& part);
@@ -45,6 +48,7 @@ class Reader {
 
   sqlite::Database& database_;
   int table_ = kHead;
+  bool has_sets_ = false;
   std::optional<sqlite::Statement> rows_;
   absl::btree_map<int64_t, Delta::Text> places_;
 };

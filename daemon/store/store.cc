@@ -27,10 +27,11 @@ Status CheckHeader(std::string_view header) {
     return Invalid("it is damaged, or is not a Roost state file");
   }
   const auto version = LoadBig<uint32_t>(&header[kVersionAt]);
-  if (version == state_format::kVersion) return OkStatus();
+  if (version >= state_format::kFirstVersion && version <= state_format::kVersion)
+    return OkStatus();
   if (version == 0) return Invalid("it is damaged: it has no format version");
-  return Invalid("it has format version {}, from a newer Roost; this one reads version {}", version,
-                 state_format::kVersion);
+  return Invalid("it has format version {}, from a newer Roost; this one reads up to version {}",
+                 version, state_format::kVersion);
 }
 
 // A reader is waited for here, once. Without the lock, each page that left the cache would wait.

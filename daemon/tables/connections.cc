@@ -67,7 +67,7 @@ bool Connections::ServeSome(Openings::Queue& queue) {
     }
   };
   std::array<Openings::Answer, kBurst> answers;
-  answers.fill(Openings::kOpened);
+  answers.fill(Openings::kUnopened);
   // If tracking has ended meanwhile, the packets simply go on.
   if (shared_.rules->tracks()) {
     std::array<uint64_t, kBurst> digests;
@@ -78,7 +78,9 @@ bool Connections::ServeSome(Openings::Queue& queue) {
     });
     const track::Moment moment = shared_.Now();
     for_each([&](size_t i, const auto& packet, auto& table) {
-      if (!table.Open(packet, digests[i], moment)) answers[i] = Openings::kRefused;
+      if (track::CanOpen(packet.event))
+        answers[i] =
+            table.Open(packet, digests[i], moment) ? Openings::kOpened : Openings::kRefused;
     });
   }
   queue.answered.Push({answers.data(), count});
@@ -199,6 +201,9 @@ Task<uint64_t> Connections::Remove(ConnectionFilter filter) {
   if (!tables) co_return 0;
   uint64_t removed = co_await RemoveFrom(tables->connections.v4, filter);
   removed += co_await RemoveFrom(tables->connections.v6, filter);
+  co_await transactions_.WaitForWorkers();
+  // Nobody knows whose they are.
+  if (removed != 0) tables->fragments.Clear();
   co_await transactions_.WaitForWorkers();
   co_return removed;
 }

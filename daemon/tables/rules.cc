@@ -21,11 +21,16 @@ Rule Rules::RuleOf(const StoredRule& stored) const {
   } else if (stored.iif != kAnyInterface) {
     rule.iif = absent_ports[stored.iif - kMostInterfaces];
   }
+  if (stored.details == nullptr) return rule;
+  rule.clauses = stored.details->clauses;
+  rule.limit = stored.details->limit;
+  rule.comment = stored.details->comment;
   return rule;
 }
 
 bool Rules::IsActive(const StoredRule& stored) const {
   return (stored.iif < kMostInterfaces || stored.iif == kAnyInterface) &&
+         (stored.details == nullptr || !stored.details->names_no_port) &&
          (stored.decision.verdict != Verdict::kVia || groups.active(stored.decision.group));
 }
 
@@ -37,31 +42,54 @@ Task<> Rules::Export(Journal& journal) const {
   }
 }
 
+// From kMostInterfaces on for a port that is gone.
+StatusOr<InterfaceId> RuleChange::NumberOf(const std::string& port) {
+  const StatusOr<InterfaceId> interface = rules_.dataplane.interfaces.Find(port);
+  std::vector<std::string>& absent = rules_.absent_ports;
+  if (interface.ok() || options_.fit == Fit::kRequired || absent.size() >= 4 * kMostInterfaces)
+    return interface;
+  if (std::ranges::count(absent, port) == 0) absent.push_back(port);
+  return kMostInterfaces + (std::ranges::find(absent, port) - absent.begin());
+}
+
 Status RuleChange::Stage(const Rule& rule, Origin origin) {
-  const bool v6_only = !rule.match.AppliesTo(false);
+  const bool v6_only = !rule.AppliesTo(false);
   RETURN_IF_ERROR(CheckGatewayFamily(rule.action.nexthop, v6_only));
   StoredRule stored = {rule.priority, {}, rule.match};
   ASSIGN_OR_RETURN(stored.decision, groups_.Take(rule.action));
   stored.decision.v4_only = !CheckGatewayFamily(rule.action.nexthop, true).ok();
   stored.decision.notrack = rule.notrack;
+  stored.decision.limited = rule.limit.has_value();
   if (!rule.iif.empty()) {
-    const StatusOr<InterfaceId> interface = rules_.dataplane.interfaces.Find(rule.iif);
-    std::vector<std::string>& absent = rules_.absent_ports;
-    if (!interface.ok() &&
-        (options_.fit == Fit::kRequired || absent.size() >= 4 * kMostInterfaces)) {
-      return interface.status();
-    }
-    if (!interface.ok() && std::ranges::count(absent, rule.iif) == 0) absent.push_back(rule.iif);
-    stored.iif = interface.value_or(kMostInterfaces +
-                                    (std::ranges::find(absent, rule.iif) - absent.begin()));
+    ASSIGN_OR_RETURN(stored.iif, NumberOf(rule.iif));
   }
+  const auto port = [&](const std::string& name) -> StatusOr<std::optional<InterfaceId>> {
+    ASSIGN_OR_RETURN(const InterfaceId number, NumberOf(name));
+    return number < kMostInterfaces ? std::optional(number) : std::nullopt;
+  };
+  const auto set = [&](const std::string& name) -> std::shared_ptr<const AddressSet> {
+    return rules_.sets.Take(name);
+  };
+  ASSIGN_OR_RETURN(const std::shared_ptr<const Details> details,
+                   Details::Of(rule, {port, set}, rules_.dataplane.workers()));
+  stored.details = details.get();
   const Staged& known =
-      staged_.try_emplace(staged_.end(), rule.priority, Staged{stored, origin})->second;
+      staged_.try_emplace(staged_.end(), rule.priority, Staged{stored, origin, details})->second;
   if (known.rule != stored) {
     return Invalid("priority {} already holds another rule, at {}", rule.priority,
                    Describe(known.origin));
   }
   return staged_.size() <= kMostRules ? OkStatus() : TooManyRules();
+}
+
+Status RuleChange::CheckSets(const Staged& staged) const {
+  if (!staged.details) return OkStatus();
+  for (const Test& test : staged.details->tests) {
+    if (!test.set || static_cast<const NamedSet&>(*test.set).planned) continue;
+    const Status missing = rules_.sets.Missing(test.set->name);
+    return staged.origin.line != 0 ? At(Describe(staged.origin), missing) : missing;
+  }
+  return OkStatus();
 }
 
 Task<Status> RuleChange::Compare() {
@@ -72,16 +100,18 @@ Task<Status> RuleChange::Compare() {
       co_return NotFound("there is no rule with priority {}", *removal_);
     steps_.push_back({present.at(*removal_), nullptr});
   }
-  for (const auto& [priority, staged] : staged_) {
+  for (auto& [priority, staged] : staged_) {
+    CO_RETURN_IF_ERROR(CheckSets(staged));
     const auto found = present.find(priority);
     const RuleSlot before = found == present.end() ? kNoRule : found->second;
     if (before != kNoRule && options_.expect == Expect::kAbsent) {
       co_return Error(StatusCode::kAlreadyExists,
-                      "priority {} is taken by '{}'; delete that rule first", priority,
-                      rules_.RuleOf(set.rule(before)));
+                      "priority {} is taken by '{}'; delete that rule first, or use 'rule replace'",
+                      priority, rules_.RuleOf(set.rule(before)));
     }
     if (before != kNoRule && set.rule(before) == staged.rule) {
       ++tally_.unchanged;
+      staged.rule.details = set.rule(before).details;  // With its limit's tokens and counters.
     } else {
       steps_.push_back({before, &staged.rule});
     }
@@ -126,13 +156,14 @@ Task<> RuleChange::Build() {
   const bool in_place =
       steps_.size() == 1 && tally_.changed == 0 && !options_.with_flows &&
       rules_.edits < set.by_priority().size() + kFreeEdits &&
-      !set.WouldSwitchTracking(tally_.added != 0 ? *steps_[0].after : set.rule(steps_[0].before),
-                               tally_.added != 0) &&
-      (tally_.added != 0 ? set.ReserveRoom() : set.ReserveRemoval());
+      (tally_.added != 0 ? set.CanAdd(*steps_[0].after) && set.ReserveRoom()
+                         : set.CanRemove(set.rule(steps_[0].before)) && set.ReserveRemoval());
   for (const auto& [before, after] : steps_) {
     if (set.decision(before).group != kNoRoute) released_.push_back(set.decision(before).group);
     co_await rules_.loop.refusable().Step();
   }
+  if (in_place && tally_.added != 0 && steps_[0].after->decision.limited)
+    co_await steps_[0].after->details->limiter->Reserve(rules_.loop.refusable());
   if (steps_.empty() || in_place) co_return;
 
   std::deque<StoredRule> all;

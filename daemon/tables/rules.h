@@ -11,6 +11,7 @@
 
 #include "daemon/tables/connections.h"
 #include "daemon/tables/flows.h"
+#include "daemon/tables/sets.h"
 #include "daemon/tables/transactions.h"
 
 namespace roost {
@@ -25,12 +26,15 @@ struct Rules {
   Task<> Export(Journal& journal) const;
 
   // What a start needs beyond what the set holds: it stages and plans all rules at once.
-  size_t StartMargin() const { return 400 * set().by_priority().size(); }
+  size_t StartMargin() const {
+    return 400 * set().by_priority().size() + 100 * set().details().size();
+  }
 
   Dataplane& dataplane;
   Groups& groups;
   Flows& flows;
   Connections& connections;
+  Sets& sets;
   Loop& loop;
 
   // Ports that stored rules name and the config does not, numbered from kMostInterfaces.
@@ -78,6 +82,7 @@ class RuleChange : public Change {
   struct Staged {
     StoredRule rule;
     Origin origin;
+    std::shared_ptr<const Details> details;
   };
 
   struct Step {
@@ -85,6 +90,8 @@ class RuleChange : public Change {
     const StoredRule* after;  // Null: removed.
   };
 
+  StatusOr<InterfaceId> NumberOf(const std::string& port);
+  Status CheckSets(const Staged& staged) const;
   Task<Status> Compare();
 
   Rules& rules_;

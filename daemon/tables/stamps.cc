@@ -17,7 +17,7 @@ bool Stamps::HasFreeStamp() const {
 }
 
 void Stamps::Publish(RuleSet& rules) {
-  const bool learning = learn && HasFreeStamp() && !rules.empty();
+  const bool learning = learn && HasFreeStamp() && !rules.has_only_guards();
   rules.SetGeneration({++generation_, learning ? first_stamp() : Generation::kNotLearning});
   changed_ = tables_.reclaimer.Issue();
 }

@@ -141,6 +141,39 @@ StatusOr<uint64_t> ParseNumber(std::string_view text, std::string_view what, uin
   return number;
 }
 
+namespace {
+constexpr std::array<std::pair<char, int64_t>, 4> kTimeUnits = {
+    {{'d', 86'400}, {'h', 3600}, {'m', 60}, {'s', 1}}};
+}  // namespace
+
+StatusOr<int64_t> ParseDuration(std::string_view text) {
+  constexpr int64_t kLongest = int64_t{365'000} * 86'400;
+  if (text == "-1") return 0;
+  std::string_view rest = text;
+  int64_t seconds = 0;
+  const bool is_bare = rest.find_first_not_of("0123456789") == std::string_view::npos;
+  for (const auto& [letter, unit] : kTimeUnits) {
+    const size_t end = is_bare && unit == 1 ? rest.size() : rest.find(letter);
+    if (end == std::string_view::npos) continue;
+    const StatusOr<uint64_t> count = ParseNumber(rest.substr(0, end), "", 0, kLongest / unit);
+    if (!count.ok()) break;
+    seconds += static_cast<int64_t>(*count) * unit;
+    rest.remove_prefix(std::min(end + 1, rest.size()));
+  }
+  if (rest.empty() && !text.empty()) return seconds;
+  return Invalid("{} is not a duration of up to 365000d; write 90, 10m, 1h30m or 7d, or 0 for ever",
+                 Quote(text));
+}
+
+std::string FormatDuration(int64_t seconds) {
+  std::string text;
+  for (const auto& [letter, unit] : kTimeUnits) {
+    if (seconds >= unit) text += fmt::format("{}{}", seconds / unit, letter);
+    seconds %= unit;
+  }
+  return text.empty() ? "0s" : text;
+}
+
 Status CheckName(std::string_view name, std::string_view what) {
   constexpr size_t kLongest = 64;
   const auto allowed = [](char c) {
@@ -174,6 +207,12 @@ std::string_view Words::Next() {
   const auto* const end = std::find_if(begin, rest_.end(), IsSpace);
   rest_ = {end, rest_.end()};
   return std::exchange(word_, {begin, end});
+}
+
+std::string_view Words::Rest() {
+  const std::string_view all = Trim({word_.data(), rest_.data() + rest_.size()});
+  word_ = rest_ = rest_.substr(rest_.size());
+  return all;
 }
 
 bool Words::Accept(std::string_view keyword) {

@@ -46,7 +46,11 @@ StatusOr<T> ParseNumber(std::string_view text, std::string_view what) {
   return static_cast<T>(number);
 }
 
-// Names of ports and tags use an alphabet that needs no escaping in any output.
+// Seconds, or with the units s, m, h and d, as in 1h30m. Zero, which -1 gives too, is for ever.
+StatusOr<int64_t> ParseDuration(std::string_view text);
+std::string FormatDuration(int64_t seconds);
+
+// Names of ports, tags and sets use an alphabet that needs no escaping in any output.
 Status CheckName(std::string_view name, std::string_view what);
 
 // For a word that is not known: the one that was likely meant, or failing that all of them.
@@ -62,6 +66,9 @@ class Words {
 
   // Takes a word, which is empty at the end.
   std::string_view Next();
+
+  // Takes all that is left, as it is written.
+  std::string_view Rest();
 
   // Takes the next word only if it is `keyword`.
   bool Accept(std::string_view keyword);

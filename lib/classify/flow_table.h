@@ -41,6 +41,10 @@ inline constexpr RuleMatch kSpecial = 1U << kRuleSlotBits;
 inline constexpr RuleMatch kMatchMask = 2 * kSpecial - 1;
 constexpr RuleSlot SlotOf(uint64_t match) { return match & (kSpecial - 1); }
 
+inline RuleMatch MatchFor(RuleSlot slot, Decision decision) {
+  return (decision.is_special() ? kSpecial : 0) | slot;
+}
+
 // A learned flow holds its match, below a stamp that stands for the ingress port and the generation
 // of the rules; under another stamp it is a miss. A configured flow has the stamp zero, and holds a
 // decision. So either tells by kSpecial whether its packets simply follow the routes.

@@ -79,7 +79,7 @@ struct BoxedRule {
   bool picky;
 };
 
-// What each match narrows, from the box that holds every point.
+// Narrows the box that holds every point.
 template <typename Family>
 class BoxBuilder {
  public:
@@ -138,14 +138,18 @@ class BoxBuilder {
   bool needs_ports_ = false;
 };
 
-// The view may name only addresses whose prefixes are longer than /64.
+// For a rule that is indexed for the family. The view may name only addresses whose prefixes are
+// longer than /64.
 template <typename Family>
 BoxedRule<Family> BoxOf(const StoredRule& rule, View view) {
   BoxBuilder<Family> builder(view);
-  matches::All(rule.match, [&](auto kind, const auto& value) {
-    kind.Narrow(value, builder);
-    return true;
-  });
+  const Match& match = *rule.IndexedFor(Family::kIsV6);
+  if (match.protocol) builder.SetProtocol(*match.protocol);
+  if (match.from) builder.SetPrefix(true, *match.from);
+  if (match.to) builder.SetPrefix(false, *match.to);
+  if (match.sport) builder.SetPorts(true, *match.sport);
+  if (match.dport) builder.SetPorts(false, *match.dport);
+  if (rule.has_tests()) builder.BePicky();
   if (rule.iif != kAnyInterface) builder.SetIngress(rule.iif);
   return builder.Finish();
 }

@@ -1,12 +1,13 @@
 // What rules can ask of a packet.
 //
-// A match is declared here, as a field of Match and a kind that gives its meaning, and in
+// A match is declared here, as a Field and how a packet gives its value, and in
 // lib/formats/rules/match_syntax.cc, which gives its words. Nothing else names it.
 #pragma once
 
 #include <cstdint>
 #include <optional>
-#include <tuple>
+#include <string>
+#include <vector>
 
 #include "lib/net/transport.h"
 
@@ -27,16 +28,8 @@ struct TcpFlags {
   uint8_t mask = 0;
 };
 
-// Some of the states.
-struct States {
-  bool operator==(const States&) const = default;
-  bool Contains(PacketState state) const { return (bits >> static_cast<int>(state) & 1) != 0; }
-  void Add(PacketState state) { bits |= 1 << static_cast<int>(state); }
-
-  uint8_t bits = 0;
-};
-
-// What a rule asks of a packet, its ingress port aside. A field that is left out matches anything.
+// The plain part of a rule, which the index holds: one value or range for each part of the 5-tuple.
+// What is left out matches anything.
 struct Match {
   bool operator==(const Match&) const = default;
 
@@ -44,139 +37,151 @@ struct Match {
     return (!from || from->is_v6() == is_v6) && (!to || to->is_v6() == is_v6);
   }
 
+  template <typename Family>
+  bool Holds(const FlowKey<Family>& key, const PacketTraits& traits) const {
+    const auto within = [](const std::optional<IpPrefix>& prefix, const Address<Family>& address) {
+      return !prefix || (prefix->is_v6() == Family::kIsV6 &&
+                         ((prefix->address.As<Family>().number() ^ address.number()) &
+                          NetworkMask<Family>(prefix->length)) == 0);
+    };
+    const auto among = [&](const std::optional<PortRange>& range, uint16_t port) {
+      return !range || (traits.Has(PacketTraits::kHasPorts) && range->Contains(port));
+    };
+    return (!protocol || *protocol == key.protocol) && within(from, key.source) &&
+           within(to, key.destination) && among(sport, key.source_port) &&
+           among(dport, key.destination_port);
+  }
+
   std::optional<IpPrefix> from;
   std::optional<IpPrefix> to;
   std::optional<PortRange> sport;
   std::optional<PortRange> dport;
   std::optional<uint8_t> protocol;
-  std::optional<uint8_t> dscp;
-  std::optional<uint8_t> icmp_type;
-  std::optional<TcpFlags> tcp_flags;
-  std::optional<States> state;
-  bool fragment = false;  // Any fragment, the first too.
 };
 
-namespace matches {
-
-// What a kind has unless it says otherwise. Each also has kField, and gets that field's value.
-struct Kind {
-  // Whether packets of one flow, none a fragment, can differ in matching. Then no verdict that
-  // depends on it is learned.
-  static constexpr bool kVaries = false;
-
-  // Whether a fragment could hide what it reads.
-  static constexpr bool kReadsDetail = false;
-
-  // The part of the test on which all the packets of a flow agree, and the rest.
-  static bool HoldsForFlow(const auto& /*value*/, const auto& /*key*/,
-                           const PacketTraits& /*traits*/) {
-    return true;
-  }
-  static bool HoldsForPacket(const auto& /*value*/, const PacketTraits& /*traits*/) { return true; }
-
-  // Gives the index its bits; lanes.h has the builder. A match with none is tested in full each
-  // time that the rule's others hold.
-  static void Narrow(const auto& /*value*/, auto& box) { box.BePicky(); }
+// In the order in which they are shown.
+enum class Field : uint8_t {
+  kIif,
+  kOif,
+  kProtocol,
+  kFrom,
+  kTo,
+  kSport,
+  kDport,
+  kDscp,
+  kTcpFlags,
+  kIcmpType,
+  kIcmpCode,
+  kLength,
+  kTtl,
+  kState,
+  kFragment,
 };
 
-struct Protocol : Kind {
-  static constexpr auto kField = &Match::protocol;
-  static bool HoldsForFlow(uint8_t number, const auto& key, const PacketTraits& /*traits*/) {
-    return key.protocol == number;
-  }
-  static void Narrow(uint8_t number, auto& box) { box.SetProtocol(number); }
+// Any match, as an operator states it. One kind of item is given.
+struct Clause {
+  bool operator==(const Clause&) const = default;
+
+  Field field;
+  bool negated = false;
+  std::vector<PortRange> numbers;
+  std::vector<IpPrefix> prefixes;
+  std::vector<std::string> ports;
+  std::optional<TcpFlags> flags;
+  std::string set;
+  bool self = false;
 };
 
-template <auto Field, bool OfSource>
-struct Addresses : Kind {
-  static constexpr auto kField = Field;
-  template <typename Family>
-  static bool HoldsForFlow(const IpPrefix& prefix, const FlowKey<Family>& key,
-                           const PacketTraits& /*traits*/) {
-    const auto differing =
-        prefix.address.As<Family>().number() ^ (OfSource ? key.source : key.destination).number();
-    return prefix.is_v6() == Family::kIsV6 && (differing & NetworkMask<Family>(prefix.length)) == 0;
-  }
-  static void Narrow(const IpPrefix& prefix, auto& box) { box.SetPrefix(OfSource, prefix); }
+// What a field asks of those who test it.
+enum FieldNeed : uint8_t {
+  // Packets of one flow, none a fragment, can differ in it, or it can change while the rules stay.
+  // No verdict that depends on it is remembered. A state counts as the flow's: a connection
+  // remembers for one state alone, and RuleSet::IgnoresState says what a flow may.
+  kVaries = 1,
+  kReadsDetail = 2,  // A fragment could hide it.
+  kReadsFacts = 4,
+  kReadsEgress = 8,
+  kReadsState = 16,
+  kReadsSet = 32,
 };
 
-template <auto Field, bool OfSource>
-struct Ports : Kind {
-  static constexpr auto kField = Field;
-  static bool HoldsForFlow(PortRange range, const auto& key, const PacketTraits& traits) {
-    return traits.Has(PacketTraits::kHasPorts) &&
-           range.Contains(OfSource ? key.source_port : key.destination_port);
+constexpr uint8_t NeedsOf(Field field) {
+  switch (field) {
+    case Field::kOif:
+      return kVaries | kReadsFacts | kReadsEgress;
+    case Field::kDscp:
+      return kVaries;
+    case Field::kTcpFlags:
+    case Field::kIcmpType:
+      return kVaries | kReadsDetail;
+    case Field::kIcmpCode:
+      return kVaries | kReadsDetail | kReadsFacts;
+    case Field::kLength:
+    case Field::kTtl:
+      return kVaries | kReadsFacts;
+    case Field::kState:
+      return kReadsState;
+    default:
+      return 0;
   }
-  static void Narrow(PortRange range, auto& box) { box.SetPorts(OfSource, range); }
-};
-
-struct Dscp : Kind {
-  static constexpr auto kField = &Match::dscp;
-  static constexpr bool kVaries = true;
-  static bool HoldsForPacket(uint8_t dscp, const PacketTraits& traits) {
-    return traits.dscp == dscp;
-  }
-};
-
-struct Flags : Kind {
-  static constexpr auto kField = &Match::tcp_flags;
-  static constexpr bool kVaries = true;
-  static constexpr bool kReadsDetail = true;
-  static bool HoldsForFlow(TcpFlags /*flags*/, const auto& key, const PacketTraits& /*traits*/) {
-    return key.protocol == protocol::kTcp;
-  }
-  static bool HoldsForPacket(TcpFlags flags, const PacketTraits& traits) {
-    return traits.Has(PacketTraits::kHasTcpFlags) && (traits.detail & flags.mask) == flags.set;
-  }
-};
-
-struct IcmpType : Kind {
-  static constexpr auto kField = &Match::icmp_type;
-  static constexpr bool kVaries = true;
-  static constexpr bool kReadsDetail = true;
-  template <typename Family>
-  static bool HoldsForFlow(uint8_t /*type*/, const FlowKey<Family>& key,
-                           const PacketTraits& /*traits*/) {
-    return key.protocol == kIcmpOf<Family>;
-  }
-  static bool HoldsForPacket(uint8_t type, const PacketTraits& traits) {
-    return traits.Has(PacketTraits::kHasIcmpType) && traits.detail == type;
-  }
-};
-
-struct Fragment : Kind {
-  static constexpr auto kField = &Match::fragment;
-  static bool HoldsForFlow(bool /*stated*/, const auto& /*key*/, const PacketTraits& traits) {
-    return traits.Has(PacketTraits::kFragment);
-  }
-};
-
-// It counts as the flow's, since a connection remembers verdicts for one state alone, and
-// RuleSet::IgnoresState says which others may be learned.
-struct State : Kind {
-  static constexpr auto kField = &Match::state;
-  static bool HoldsForFlow(States states, const auto& /*key*/, const PacketTraits& traits) {
-    return states.Contains(traits.state);
-  }
-};
-
-using Kinds = std::tuple<State, Protocol, Addresses<&Match::from, true>,
-                         Addresses<&Match::to, false>, Ports<&Match::sport, true>,
-                         Ports<&Match::dport, false>, Dscp, Flags, IcmpType, Fragment>;
-
-// Whether test(kind, value) is true of every match that is stated.
-template <typename Test>
-bool All(const Match& match, const Test& test) {
-  const auto one = [&]<typename K>(K kind) {
-    const auto& field = match.*K::kField;
-    if constexpr (std::is_same_v<decltype(field), const bool&>) {
-      return !field || test(kind, field);
-    } else {
-      return !field || test(kind, *field);
-    }
-  };
-  return std::apply([&](auto... kinds) { return (one(kinds) && ...); }, Kinds());
 }
 
-}  // namespace matches
+// Whether a packet that has no value for the field fails it with `not` too.
+constexpr bool IsStrict(Field field) {
+  return field == Field::kSport || field == Field::kDport || field == Field::kOif;
+}
+
+// The protocol whose packets alone have the field.
+template <typename Family>
+constexpr std::optional<uint8_t> ProtocolOf(Field field) {
+  if (field == Field::kTcpFlags) return protocol::kTcp;
+  if (field == Field::kIcmpType || field == Field::kIcmpCode) return kIcmpOf<Family>;
+  return std::nullopt;
+}
+
+// A packet as rules see it. `facts` is null unless some rule reads them.
+template <typename Family>
+struct Subject {
+  // For any field but an address.
+  std::optional<uint16_t> ValueOf(Field field) const {
+    const auto shown = [&](PacketTraits::Flag flag, uint16_t value) {
+      return traits.Has(flag) ? std::optional(value) : std::nullopt;
+    };
+    switch (field) {
+      case Field::kIif:
+        return traits.ingress;
+      case Field::kOif:
+        return facts->egress;
+      case Field::kProtocol:
+        return key.protocol;
+      case Field::kSport:
+        return shown(PacketTraits::kHasPorts, key.source_port);
+      case Field::kDport:
+        return shown(PacketTraits::kHasPorts, key.destination_port);
+      case Field::kDscp:
+        return traits.dscp;
+      case Field::kTcpFlags:
+        return shown(PacketTraits::kHasTcpFlags, traits.detail);
+      case Field::kIcmpType:
+        return shown(PacketTraits::kHasIcmpType, traits.detail);
+      case Field::kIcmpCode:
+        return facts->icmp_code;
+      case Field::kLength:
+        return facts->length;
+      case Field::kTtl:
+        return facts->hop_limit;
+      case Field::kState:
+        return static_cast<uint16_t>(traits.state);
+      case Field::kFragment:
+        return traits.Has(PacketTraits::kFragment) ? 1 : 0;
+      default:
+        return std::nullopt;
+    }
+  }
+
+  const FlowKey<Family>& key;
+  const PacketTraits& traits;
+  const PacketFacts* facts;
+};
+
 }  // namespace roost

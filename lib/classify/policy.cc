@@ -20,19 +20,14 @@ uint32_t SpecialAmong(const RuleMatch* matches) {
   return special;
 }
 
-// Later fragments show no ports, flags or type. So a first fragment that is let pass goes where
-// they will: by the flow or the rule that matches without those.
-template <typename Family>
-Decision SteerLikeLaterFragments(const RuleSet& rules, FlowKey<Family> key, PacketTraits traits) {
-  key.source_port = key.destination_port = 0;
-  traits.flags = PacketTraits::kFragment | PacketTraits::kLaterFragment;
-  RuleMatch match = kNoRule;
-  rules.Classify<Family>({&key, 1}, &traits, &match);
-  const Decision decision = rules.decision(SlotOf(match));
-  return decision.verdict == Verdict::kVia ? decision : Decision();
-}
-
 }  // namespace
+
+uint32_t Rulings::Matching(RuleMatch match) const {
+  uint32_t same = 0;
+#pragma GCC unroll 8
+  for (size_t i = 0; i < kBurst; i += 4) same |= Signs(LoadRaw<Four>(&matches[i]) == match) << i;
+  return same;
+}
 
 template <typename Family>
 void Inquiry<Family>::Start(const Columns<Family>& packets, const FlowTable<Family>* flows,
@@ -43,23 +38,41 @@ void Inquiry<Family>::Start(const Columns<Family>& packets, const FlowTable<Fami
   // Before any flow is read, since a stamp is used again once its flows are gone.
   generation_ = rules.generation();
   if (flows != nullptr) flows->Start(Keys(), search_);
+  if (!rules.guards().probes.empty()) StartProbes();
+}
+
+template <typename Family>
+[[gnu::noinline]] void Inquiry<Family>::StartProbes() {
+  auto* search = probes_;
+  const FlowKey<Family>* const keys = packets_->keys;
+  const size_t count = packets_->size;
+  for (const auto& [set, of_source] : rules_->guards().probes) {
+    const auto field = of_source ? &FlowKey<Family>::source : &FlowKey<Family>::destination;
+    for (size_t i = 0; i < count; ++i) search->addresses[i] = (keys[i].*field).number();
+    search->count = count;
+    (*set)[Family{}].Read().Start(*search++);
+  }
 }
 
 template <typename Family>
 void Inquiry<Family>::Advance() {
   if (flows_ != nullptr) flows_->Advance(Keys(), search_, values_);
+  for (size_t i = 0; i < rules_->guards().probes.size(); ++i)
+    Membership<Family>::Advance(probes_[i]);
 }
 
 template <typename Family>
 void Inquiry<Family>::Finish(Rulings& out, const cuckoo::Value* remembered) {
   out.generation = generation_;
-  out.configured = out.learned = out.learnable = out.evasive = out.special = 0;
+  out.configured = out.learned = out.learnable = out.evasive = out.special = out.limited =
+      out.omitted = 0;
   if (flows_ != nullptr) Recall(out);
   if (packets_->odd != 0) [[unlikely]]
     DistrustOdd(out);
   uint32_t open = FirstBits(packets_->size) & ~(out.configured | out.learned | out.evasive);
   if (remembered != nullptr) open &= ~RecallConnections(remembered, open, out);
   if (open != 0) AskRules(open, out);
+  if (!rules_->guards().rules.empty()) AskGuards(out);
   if ((out.special | packets_->odd) != 0) DecideSpecial(out);
 }
 
@@ -134,17 +147,17 @@ template <typename Family>
 }
 
 template <typename Family>
-void Inquiry<Family>::AskRules(uint32_t open, Rulings& out) const {
+void Inquiry<Family>::AskRules(uint32_t open, Rulings& out) {
   const FlowKey<Family>* const keys = packets_->keys;
   const PacketTraits* const traits = packets_->traits;
   uint32_t learnable = 0;
-  if (rules_->empty()) {
+  if (rules_->has_only_guards()) {
     std::ranges::fill(out.matches, kNoRule);
     out.special &= out.configured;
     return;
   }
   if (open == FirstBits(packets_->size)) {
-    learnable = rules_->Classify<Family>(Keys(), traits, out.matches);
+    learnable = rules_->Classify<Family>(Keys(), traits, out.matches, Facts(0));
   } else {
     FlowKey<Family> open_keys[kBurst];
     PacketTraits open_traits[kBurst];
@@ -154,7 +167,11 @@ void Inquiry<Family>::AskRules(uint32_t open, Rulings& out) const {
       open_keys[count] = keys[i];
       open_traits[count++] = traits[i];
     }
-    const uint32_t packed = rules_->Classify<Family>({open_keys, count}, open_traits, matches);
+    PacketFacts* const facts = Facts(0) != nullptr ? open_facts_ : nullptr;
+    size_t filled = 0;
+    for (const size_t i : Bits(facts != nullptr ? open : 0)) facts[filled++] = packets_->facts[i];
+    const uint32_t packed =
+        rules_->Classify<Family>({open_keys, count}, open_traits, matches, facts);
     count = 0;
     for (const size_t i : Bits(open)) {
       learnable |= (packed >> count & 1) << i;
@@ -165,40 +182,107 @@ void Inquiry<Family>::AskRules(uint32_t open, Rulings& out) const {
   out.special |= SpecialAmong(out.matches) & open;
 }
 
+// A guard decides where it matches and outranks the rule in hand. That is never remembered.
+template <typename Family>
+[[gnu::noinline]] void Inquiry<Family>::AskGuards(Rulings& out) {
+  const Guards& guards = rules_->guards();
+  uint32_t members[Guards::kMostProbes];
+  for (size_t i = 0; i < guards.probes.size(); ++i)
+    members[i] = Membership<Family>::Finish(probes_[i]);
+  uint32_t open = FirstBits(packets_->size) & ~(out.configured | out.evasive);
+  for (const Guards::Guard& guard : guards.rules) {
+    uint32_t hits = open;
+    for (const size_t probe : Bits(guard.inside)) hits &= members[probe];
+    for (const size_t probe : Bits(guard.outside)) hits &= ~members[probe];
+    const StoredRule& rule = rules_->rule(SlotOf(guard.match));
+    for (const size_t i : Bits(guard.asks_more ? hits : 0)) {
+      const Subject<Family> packet = {packets_->keys[i], packets_->traits[i], Facts(i)};
+      if (!rule.MatchesFlow(packet) || !rule.MatchesPacket(packet, false)) hits ^= 1U << i;
+    }
+    open &= ~hits;
+    for (const size_t i : Bits(hits)) {
+      if (out.matches[i] != kNoRule && rules_->rule(out.slot(i)).priority < guard.priority) {
+        hits ^= 1U << i;
+      } else {
+        out.matches[i] = guard.match;
+      }
+    }
+    out.learned &= ~hits;
+    out.learnable &= ~hits;
+    out.special = (guard.match & kSpecial) != 0 ? out.special | hits : out.special & ~hits;
+  }
+}
+
+// Later fragments show no ports, flags or type. So a first fragment that is let pass goes where
+// they will: by the rule that matches without those.
+template <typename Family>
+Decision Inquiry<Family>::SteerLikeLaterFragments(size_t i) const {
+  FlowKey<Family> key = packets_->keys[i];
+  PacketTraits traits = packets_->traits[i];
+  PacketFacts facts = packets_->facts[i];
+  key.source_port = key.destination_port = 0;
+  traits.flags = PacketTraits::kFragment | PacketTraits::kLaterFragment;
+  facts.icmp_code.reset();
+  RuleMatch match = kNoRule;
+  rules_->Classify<Family>({&key, 1}, &traits, &match, &facts);
+  const Subject<Family> packet = {key, traits, &facts};
+  for (const Guards::Guard& guard : rules_->guards().rules) {
+    const StoredRule& rule = rules_->rule(SlotOf(guard.match));
+    if ((match == kNoRule || guard.priority < rules_->rule(SlotOf(match)).priority) &&
+        rule.MatchesFlow(packet) && rule.MatchesPacket(packet)) {
+      match = guard.match;
+    }
+  }
+  const Decision decision = rules_->decision(SlotOf(match));
+  return decision.verdict == Verdict::kVia ? decision : Decision();
+}
+
 template <typename Family>
 [[gnu::noinline]] void Inquiry<Family>::DecideSpecial(Rulings& out) const {
   const FlowKey<Family>* const keys = packets_->keys;
   const PacketTraits* const traits = packets_->traits;
   uint32_t special = 0;
-  for (const size_t i : Bits(out.special | packets_->odd)) {
+  uint32_t limited = 0;
+  // A rule decides alone for all but the odd and the configured.
+  const uint32_t apart = packets_->odd | (out.special & out.configured);
+  for (const size_t i : Bits(out.special & ~apart)) {
+    const Decision& decision = out.decisions[i] = rules_->decision(out.slot(i));
+    limited |= static_cast<uint32_t>(decision.limited) << i;
+    special |= static_cast<uint32_t>(!decision.limited && !(Family::kIsV6 && decision.v4_only))
+               << i;
+  }
+  for (const size_t i : Bits(apart)) {
     const bool configured = HasBit(out.configured, i);
     Decision decision =
         configured ? FlowValue(values_[i]).decision() : rules_->decision(out.slot(i));
+    limited |= static_cast<uint32_t>(decision.limited) << i;
     const bool passes = decision.verdict == Verdict::kAccept || decision.verdict == Verdict::kVia;
     const bool flow_has_all = configured && !HasPorts(keys[i].protocol);
     if (HasBit(out.evasive, i)) {
       decision = {Verdict::kDrop};
     } else if (passes && !flow_has_all && traits[i].Has(PacketTraits::kFragment) &&
                !traits[i].Has(PacketTraits::kLaterFragment)) {
-      decision = SteerLikeLaterFragments(*rules_, keys[i], traits[i]);
+      decision = SteerLikeLaterFragments(i);
     }
     if (Family::kIsV6 && decision.v4_only) decision = {};
     out.decisions[i] = decision;
     special |= static_cast<uint32_t>(decision.verdict != Verdict::kAccept) << i;
   }
   out.special = special;
+  out.limited = limited;
 }
 
 template <typename Family>
 Rulings Decide(const FlowTable<Family>* flows, const RuleSet& rules, const FlowKey<Family>& key,
-               const PacketTraits& traits) {
+               const PacketTraits& traits, const PacketFacts& facts) {
   Columns<Family> packets = {};
+  packets.facts[0] = facts;
   packets.keys[0] = key;
   packets.traits[0] = traits;
   packets.size = 1;
   packets.odd = traits.is_odd() ? 1 : 0;
   Rulings rulings = {};
-  Inquiry<Family> inquiry = {};
+  Inquiry<Family> inquiry;
   inquiry.Start(packets, flows, rules);
   inquiry.Advance();
   inquiry.Finish(rulings);
@@ -208,8 +292,8 @@ Rulings Decide(const FlowTable<Family>* flows, const RuleSet& rules, const FlowK
 template class Inquiry<Ipv4>;
 template class Inquiry<Ipv6>;
 template Rulings Decide(const FlowTable<Ipv4>*, const RuleSet&, const FlowKey<Ipv4>&,
-                        const PacketTraits&);
+                        const PacketTraits&, const PacketFacts&);
 template Rulings Decide(const FlowTable<Ipv6>*, const RuleSet&, const FlowKey<Ipv6>&,
-                        const PacketTraits&);
+                        const PacketTraits&, const PacketFacts&);
 
 }  // namespace roost

@@ -1,5 +1,6 @@
 // Decides a burst of packets: configured flows first, then what a learned flow or a connection
-// remembers, then the rules. Workers, `explain` and `classify` all run this.
+// remembers or else the rules, and on top of those the guards. Workers, `explain` and `classify`
+// all run this.
 #pragma once
 
 #include <cstdint>
@@ -20,6 +21,9 @@ struct Rulings {
     return decision(i).verdict == Verdict::kAccept || decision(i).verdict == Verdict::kVia;
   }
 
+  // A bit for each place that holds the match.
+  uint32_t Matching(RuleMatch match) const;
+
   // Whether the packet, if it can open a connection, is to.
   bool Opens(size_t i, const RuleSet& rules) const {
     return Passes(i) && !rules.decision(slot(i)).notrack;
@@ -32,8 +36,10 @@ struct Rulings {
 
   // Those packets are to be decided another time.
   void Omit(uint32_t packets) {
+    omitted |= packets;
     for (const size_t i : Bits(packets)) matches[i] = kNoRule;
-    for (uint32_t* const mask : {&configured, &learned, &learnable, &special}) *mask &= ~packets;
+    for (uint32_t* const mask : {&configured, &learned, &learnable, &special, &limited})
+      *mask &= ~packets;
   }
 
   alignas(kCacheLine) RuleMatch matches[kBurst];  // kNoRule for configured and evasive packets.
@@ -43,11 +49,13 @@ struct Rulings {
   uint32_t learned;
   uint32_t learnable;  // Missed, and worth offering to the flow table.
   uint32_t evasive;    // Dropped for hiding a field that decides.
-  uint32_t special;    // Not simply accepted.
+  uint32_t special;    // Dropped or steered.
+  uint32_t omitted;
+  uint32_t limited;  // To pass only within its rule's limit.
 };
 
 // Take the three steps with the same packets, and no quiescent point among them. Other work
-// between the steps hides the flow table's waits for memory.
+// between the steps hides the tables' waits for memory. The facts must be there by Finish.
 template <typename Family>
 class Inquiry {
  public:
@@ -71,8 +79,15 @@ class Inquiry {
   void Recall(Rulings& out);
   uint32_t RecallConnections(const cuckoo::Value* remembered, uint32_t open, Rulings& out) const;
   void DistrustOdd(Rulings& out) const;
-  void AskRules(uint32_t open, Rulings& out) const;
+  void AskRules(uint32_t open, Rulings& out);
+  void StartProbes();
+  void AskGuards(Rulings& out);
   void DecideSpecial(Rulings& out) const;
+  Decision SteerLikeLaterFragments(size_t i) const;
+
+  const PacketFacts* Facts(size_t i) const {
+    return rules_->Needs(kReadsFacts) ? &packets_->facts[i] : nullptr;
+  }
 
   std::span<const FlowKey<Family>> Keys() const { return {packets_->keys, packets_->size}; }
 
@@ -82,11 +97,13 @@ class Inquiry {
   Generation generation_;
   cuckoo::Search search_;
   cuckoo::Value values_[kBurst];
+  typename Membership<Family>::Search probes_[Guards::kMostProbes];
+  PacketFacts open_facts_[kBurst];
 };
 
 // All the steps, for one packet.
 template <typename Family>
 Rulings Decide(const FlowTable<Family>* flows, const RuleSet& rules, const FlowKey<Family>& key,
-               const PacketTraits& traits);
+               const PacketTraits& traits, const PacketFacts& facts = {});
 
 }  // namespace roost

@@ -4,6 +4,7 @@
 #include <cstdint>
 #include <optional>
 #include <string>
+#include <vector>
 
 #include "lib/classify/match.h"
 #include "lib/net/flow_key.h"
@@ -24,13 +25,15 @@ struct Action {
 };
 
 // An action as workers read it.
-struct Decision {
+struct alignas(8) Decision {
   bool operator==(const Decision&) const = default;
+  bool is_special() const { return verdict != Verdict::kAccept || limited; }
 
   Verdict verdict = Verdict::kAccept;
   GroupId group = kNoRoute;  // For kVia.
   bool v4_only = false;      // The gateway is IPv4, so IPv6 follows the routes.
   bool notrack = false;      // It opens no connection.
+  bool limited = false;      // It accepts only so many.
 };
 
 struct Flow {
@@ -40,14 +43,34 @@ struct Flow {
   Action action;
 };
 
+struct Limit {
+  bool operator==(const Limit&) const = default;
+
+  uint64_t rate = 0;  // Packets or bits a second.
+  bool in_bits = false;
+  std::optional<uint32_t> burst;  // Packets or bytes.
+  bool per_source = false;
+};
+
 struct Rule {
   bool operator==(const Rule&) const = default;
+
+  // Puts one that is plain into `iif` or `match`, and any other among the clauses.
+  void Add(Clause clause);
+
+  // Those plain ones too, in the order in which they are shown.
+  std::vector<Clause> AllClauses() const;
+
+  bool AppliesTo(bool is_v6) const;
 
   uint32_t priority = 0;
   std::string iif;  // Empty: any port.
   Match match;
   Action action;
   bool notrack = false;
+  std::vector<Clause> clauses;
+  std::optional<Limit> limit;  // Its action accepts.
+  std::string comment;
 };
 
 }  // namespace roost

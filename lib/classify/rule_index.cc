@@ -96,7 +96,7 @@ bool RuleIndex<Family>::MakeRoom(bool adding) {
 template <typename Family>
 typename RuleIndex<Family>::Entry RuleIndex<Family>::EntryOf(RuleSlot slot, View view) const {
   const BoxedRule<Family> boxed = BoxOf<Family>(rules_[slot], view);
-  const RuleMatch match = (rules_[slot].decision.verdict != Verdict::kAccept ? kSpecial : 0) | slot;
+  const RuleMatch match = MatchFor(slot, rules_[slot].decision);
   return {Rank{rules_[slot].priority} << 32 | (boxed.picky ? kPicky : 0) | match, boxed.box};
 }
 
@@ -202,13 +202,13 @@ void RuleIndex<Family>::Remove(RuleSlot slot) {
 template <typename Family>
 Task<> RuleIndex<Family>::Build(uint32_t count, Pacer& pacer) {
   for (const StoredRule& rule : std::span(rules_ + 1, count)) {
-    if (rule.match.AppliesTo(Family::kIsV6)) views_.Count(rule.match, 1);
+    if (rule.IndexedFor(Family::kIsV6) != nullptr) views_.Count(rule.match, 1);
     co_await pacer.Step();
   }
   std::array<std::vector<RuleSlot>, kViews<Family>> slots;
   for (RuleSlot slot = 1; slot <= count; ++slot) {
-    const Match& match = rules_[slot].match;
-    if (match.AppliesTo(Family::kIsV6)) slots[views_.ViewOf(match)].push_back(slot);
+    if (rules_[slot].IndexedFor(Family::kIsV6) != nullptr)
+      slots[views_.ViewOf(rules_[slot].match)].push_back(slot);
     co_await pacer.Step();
   }
   for (View view = 0; view < kViews<Family>; ++view) {

@@ -35,10 +35,10 @@ class RuleIndex {
   // Takes up to kBurst packets. Returns a bit for each whose match holds for every packet of its
   // flow, fragments aside.
   uint32_t Classify(std::span<const FlowKey<Family>> keys, const PacketTraits* traits,
-                    RuleMatch* matches) const;
+                    RuleMatch* matches, const PacketFacts* facts) const;
 
   // Fills an empty index with those rules of slots 1 to `count`, which are in priority order, that
-  // apply to the family.
+  // are indexed for the family.
   Task<> Build(uint32_t count, Pacer& pacer);
 
   // Takes the memory for the next Add or Remove. False if that may not fit the arena.
@@ -65,7 +65,7 @@ class RuleIndex {
 
   template <typename Kernel>
   uint32_t ClassifyWith(std::span<const FlowKey<Family>> keys, const PacketTraits* traits,
-                        RuleMatch* matches) const;
+                        RuleMatch* matches, const PacketFacts* facts) const;
 
   List<Family> ListAt(Head head) const { return List<Family>(&arena_[OffsetOf(head)]); }
   Entry EntryOf(RuleSlot slot, View view) const;

@@ -14,8 +14,8 @@ template <typename Family, typename Kernel>
 class Search {
  public:
   Search(const StoredRule* rules, Unit* arena, std::span<const FlowKey<Family>> keys,
-         const PacketTraits* traits)
-      : rules_(rules), arena_(arena), keys_(keys), traits_(traits) {
+         const PacketTraits* traits, const PacketFacts* facts)
+      : rules_(rules), arena_(arena), keys_(keys), traits_(traits), facts_(facts) {
     Kernel::SetPoints(keys, traits, points_);
     best_.fill(kNone);
   }
@@ -180,19 +180,22 @@ class Search {
 
   [[gnu::noinline, gnu::flatten]] bool Satisfies(Rank rank, size_t packet) {
     const StoredRule& rule = rules_[SlotOf(rank)];
-    if (!rule.MatchesFlow(keys_[packet], traits_[packet])) return false;
-    if (rule.VariesWithinFlow()) {
+    const Subject<Family> subject = {keys_[packet], traits_[packet],
+                                     facts_ != nullptr ? &facts_[packet] : nullptr};
+    if (!rule.MatchesFlow(subject)) return false;
+    if ((rule.needs() & kVaries) != 0) {
       const bool has_one = (varying_ >> packet & 1) != 0;
       best_varying_[packet] = has_one ? std::min(best_varying_[packet], rank) : rank;
       varying_ |= 1U << packet;
     }
-    return rule.MatchesPacket(traits_[packet]);
+    return rule.MatchesPacket(subject);
   }
 
   const StoredRule* rules_;
   Unit* arena_;
   std::span<const FlowKey<Family>> keys_;
   const PacketTraits* traits_;
+  const PacketFacts* facts_;
   Points<Family> points_;
   std::array<Rank, kBurst> best_;
 
@@ -212,8 +215,9 @@ class Search {
 template <typename Family>
 template <typename Kernel>
 uint32_t RuleIndex<Family>::ClassifyWith(std::span<const FlowKey<Family>> keys,
-                                         const PacketTraits* traits, RuleMatch* matches) const {
-  Search<Family, Kernel> search(rules_, arena_.data(), keys, traits);
+                                         const PacketTraits* traits, RuleMatch* matches,
+                                         const PacketFacts* facts) const {
+  Search<Family, Kernel> search(rules_, arena_.data(), keys, traits, facts);
   for (View view = 0; view < kViews<Family>; ++view) {
     // Pairs with Publish.
     for (auto next = groups_[view].begin();
@@ -227,17 +231,18 @@ uint32_t RuleIndex<Family>::ClassifyWith(std::span<const FlowKey<Family>> keys,
 
 template <typename Family>
 uint32_t RuleIndex<Family>::Classify(std::span<const FlowKey<Family>> keys,
-                                     const PacketTraits* traits, RuleMatch* matches) const {
+                                     const PacketTraits* traits, RuleMatch* matches,
+                                     const PacketFacts* facts) const {
   if (isa_ == Isa::kAvx512)
-    return WithAvx512([&] { return ClassifyWith<Avx512Kernels>(keys, traits, matches); });
+    return WithAvx512([&] { return ClassifyWith<Avx512Kernels>(keys, traits, matches, facts); });
   if (isa_ == Isa::kAvx2)
-    return WithAvx2([&] { return ClassifyWith<Avx2Kernels>(keys, traits, matches); });
-  return ClassifyWith<PortableKernels>(keys, traits, matches);
+    return WithAvx2([&] { return ClassifyWith<Avx2Kernels>(keys, traits, matches, facts); });
+  return ClassifyWith<PortableKernels>(keys, traits, matches, facts);
 }
 
 template uint32_t RuleIndex<Ipv4>::Classify(std::span<const FlowKey<Ipv4>>, const PacketTraits*,
-                                            RuleMatch*) const;
+                                            RuleMatch*, const PacketFacts*) const;
 template uint32_t RuleIndex<Ipv6>::Classify(std::span<const FlowKey<Ipv6>>, const PacketTraits*,
-                                            RuleMatch*) const;
+                                            RuleMatch*, const PacketFacts*) const;
 
 }  // namespace roost::classify

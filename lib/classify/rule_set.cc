@@ -18,6 +18,7 @@ RuleSet::RuleSet(Reclaimer& reclaimer, Isa isa, size_t workers, size_t rules, si
       counters_(workers * rules_.size()),
       v4_(reclaimer, isa, rules_.data(), v4_rules),
       v6_(reclaimer, isa, rules_.data(), v6_rules),
+      reclaimer_(reclaimer),
       workers_(workers),
       slots_(reclaimer, rules + 1, rules_.size()),
       carried_(rules_.size()) {}
@@ -32,6 +33,9 @@ Task<std::unique_ptr<RuleSet>> RuleSet::Build(Reclaimer& reclaimer, Isa isa, siz
                                        applying(true));
   for (size_t i = 0; i < rules.size(); ++i) {
     set->Enter(i + 1, rules[i]);
+    set->rules_[i + 1].is_guard = set->guards_.Add(i + 1, rules[i]);
+    set->needs_ |= rules[i].needs();
+    if (rules[i].decision.limited) co_await rules[i].details->limiter->Reserve(pacer);
     co_await pacer.Step();
   }
   co_await set->v4_.Build(rules.size(), pacer);
@@ -41,11 +45,13 @@ Task<std::unique_ptr<RuleSet>> RuleSet::Build(Reclaimer& reclaimer, Isa isa, siz
 
 void RuleSet::Enter(RuleSlot slot, const StoredRule& rule) {
   rules_[slot] = rule;
+  rules_[slot].is_guard = false;
+  if (rule.details != nullptr) details_[slot] = rule.details->shared_from_this();
   decisions_[slot] = rule.decision;
   by_priority_.emplace_hint(by_priority_.end(), rule.priority, slot);
   size_.store(by_priority_.size(), std::memory_order_relaxed);
-  if (rule.ReadsDetail()) detail_rules_.fetch_add(1, std::memory_order_relaxed);
-  if (rule.match.state) NoteStateful(rule.priority, true);
+  if ((rule.needs() & kReadsDetail) != 0) detail_rules_.fetch_add(1, std::memory_order_relaxed);
+  if ((rule.needs() & kReadsState) != 0) NoteStateful(rule.priority, true);
 }
 
 void RuleSet::NoteStateful(uint32_t priority, bool present) {
@@ -65,18 +71,19 @@ void RuleSet::Add(const StoredRule& rule) {
   for (size_t worker = 0; worker < workers_; ++worker)
     counters_[worker * rules_.size() + slot] = {};
   Enter(slot, rule);
-  if (rule.match.AppliesTo(false)) v4_.Add(slot);
-  if (rule.match.AppliesTo(true)) v6_.Add(slot);
+  if (rule.IndexedFor(false) != nullptr) v4_.Add(slot);
+  if (rule.IndexedFor(true) != nullptr) v6_.Add(slot);
 }
 
 void RuleSet::Remove(uint32_t priority) {
   const RuleSlot slot = by_priority_.extract(priority).mapped();
   const StoredRule& rule = rules_[slot];
-  if (rule.match.AppliesTo(false)) v4_.Remove(slot);
-  if (rule.match.AppliesTo(true)) v6_.Remove(slot);
+  if (rule.IndexedFor(false) != nullptr) v4_.Remove(slot);
+  if (rule.IndexedFor(true) != nullptr) v6_.Remove(slot);
   size_.store(by_priority_.size(), std::memory_order_relaxed);
-  if (rule.ReadsDetail()) detail_rules_.fetch_sub(1, std::memory_order_relaxed);
-  if (rule.match.state) NoteStateful(priority, false);
+  if ((rule.needs() & kReadsDetail) != 0) detail_rules_.fetch_sub(1, std::memory_order_relaxed);
+  if ((rule.needs() & kReadsState) != 0) NoteStateful(priority, false);
+  if (rule.details != nullptr) reclaimer_.Retire(std::move(details_.extract(slot).mapped()));
   carried_[slot] = {};
   slots_.Release(slot);
 }
@@ -96,9 +103,10 @@ void RuleSet::Carry(RuleSlot slot, RuleCounts counts) {
 
 size_t RuleSet::bytes() const {
   constexpr size_t kOrderBytes = 12;  // A B-tree's 8, in nodes two thirds full.
+  constexpr size_t kDetailsBytes = sizeof(Details) + sizeof(Clause) + sizeof(Test);
   const size_t each =
       sizeof(StoredRule) + sizeof(Decision) + workers_ * sizeof(Counters) + kOrderBytes;
-  return by_priority_.size() * each + v4_.bytes() + v6_.bytes();
+  return by_priority_.size() * each + details_.size() * kDetailsBytes + v4_.bytes() + v6_.bytes();
 }
 
 }  // namespace roost

@@ -1,6 +1,6 @@
 // Rules in priority order, their index for each family, and their counters.
 //
-// Workers may call Classify, rule, decision, Count and the hints below between two of their
+// Workers may call Classify, guards, rule, decision, Count and the hints below between two of their
 // quiescent points. Only the writer may call the rest. A packet sees an Add or a Remove either
 // whole or not at all. A set has room for about a quarter more rules than it was built with; after
 // that the writer builds another, which also plans the groups anew.
@@ -17,14 +17,10 @@
 #include <span>
 
 #include "lib/base/counter.h"
+#include "lib/classify/guards.h"
 #include "lib/classify/rule_index.h"
 
 namespace roost {
-
-struct RuleCounts {
-  uint64_t packets = 0;
-  uint64_t bytes = 0;
-};
 
 // Which learned flows are true to the rules.
 struct alignas(8) Generation {
@@ -47,11 +43,17 @@ class RuleSet {
   RuleSet(Reclaimer& reclaimer, Isa isa, size_t workers, size_t rules = 0, size_t v4_rules = 0,
           size_t v6_rules = 0);
 
+  // By all rules but the guards. `facts` may be null unless some rule reads them.
   template <typename Family>
   uint32_t Classify(std::span<const FlowKey<Family>> keys, const PacketTraits* traits,
-                    RuleMatch* matches) const {
-    return Index(*this, Family{}).Classify(keys, traits, matches);
+                    RuleMatch* matches, const PacketFacts* facts = nullptr) const {
+    return Index(*this, Family{}).Classify(keys, traits, matches, facts);
   }
+  const Guards& guards() const { return guards_; }
+
+  // Whether some rule reads facts, an egress or a state. That changes only with the whole set.
+  bool Needs(FieldNeed need) const { return (needs_ & need) != 0; }
+  bool tracks() const { return Needs(kReadsState); }
 
   // That of kNoRule accepts.
   const StoredRule& rule(RuleSlot slot) const { return rules_[slot]; }
@@ -71,10 +73,10 @@ class RuleSet {
   // A hint each, by which a worker skips a stage. A change is acknowledged only after a grace
   // period, so they need no ordering.
   bool empty() const { return size_.load(std::memory_order_relaxed) == 0; }
+  bool has_only_guards() const {
+    return size_.load(std::memory_order_relaxed) == guards_.rules.size();
+  }
   bool reads_detail() const { return detail_rules_.load(std::memory_order_relaxed) != 0; }
-
-  // Whether some rule asks for a state. That changes only with the whole set.
-  bool tracks() const { return first_stateful_.load(std::memory_order_relaxed) != kStateless; }
 
   // Whether no rule up to that one asks for a state. It holds for the generation that was read
   // before it, if that is still the last.
@@ -92,9 +94,14 @@ class RuleSet {
   bool ReserveRoom();
   bool ReserveRemoval() { return v4_.MakeRoom(false) && v6_.MakeRoom(false); }
 
-  // Whether to add or to remove that rule would start or end tracking, which neither may.
-  bool WouldSwitchTracking(const StoredRule& rule, bool adding) const {
-    return rule.match.state && stateful_.size() == (adding ? 0 : 1);
+  // Whether Add or Remove can take that rule, or it needs another set.
+  bool CanAdd(const StoredRule& rule) const {
+    return (rule.needs() & (kReadsSet | ((kReadsFacts | kReadsEgress | kReadsState) & ~needs_))) ==
+           0;
+  }
+  bool CanRemove(const StoredRule& rule) const {
+    const bool ends_tracking = (rule.needs() & kReadsState) != 0 && stateful_.size() == 1;
+    return (rule.needs() & (kReadsSet | kReadsFacts)) == 0 && !ends_tracking;
   }
 
   // Needs ReserveRoom, and a priority that is free.
@@ -104,6 +111,9 @@ class RuleSet {
   void Remove(uint32_t priority);
 
   const SlotMap& by_priority() const { return by_priority_; }
+  const absl::btree_map<RuleSlot, std::shared_ptr<const Details>>& details() const {
+    return details_;
+  }
   RuleCounts counts(RuleSlot slot) const;
 
   // Adds what the same rule counted in an earlier set.
@@ -130,16 +140,20 @@ class RuleSet {
   std::atomic<uint32_t> size_ = 0;
   std::atomic<uint32_t> detail_rules_ = 0;
   std::atomic<uint64_t> first_stateful_ = kStateless;  // A priority.
+  uint8_t needs_ = 0;
+  Guards guards_;
   PageArray<StoredRule> rules_;
   PageArray<Decision> decisions_;  // Apart from the rules, so that they stay in cache.
   PageArray<Counters> counters_;
   classify::RuleIndex<Ipv4> v4_;
   classify::RuleIndex<Ipv6> v6_;
 
+  Reclaimer& reclaimer_;
   size_t workers_;
   IdPool slots_;
   std::optional<RuleSlot> reserved_;
   SlotMap by_priority_;
+  absl::btree_map<RuleSlot, std::shared_ptr<const Details>> details_;
   absl::btree_set<uint32_t> stateful_;
   PageArray<RuleCounts> carried_;
 };

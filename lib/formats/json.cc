@@ -5,6 +5,7 @@
 
 #include "lib/base/text.h"
 #include "lib/formats/routes/route_syntax.h"
+#include "lib/formats/rules/limit_syntax.h"
 #include "lib/formats/rules/rule_syntax.h"
 
 namespace roost {
@@ -44,6 +45,31 @@ Action TakeAction(JsonFields& fields) {
   }
   if (action.verdict != Verdict::kVia) action.nexthop = {};
   return action;
+}
+
+void TakeMatchFields(JsonFields& fields, bool negated, std::vector<StatedMatch>& stated) {
+  for (const MatchSyntax& syntax : MatchSyntaxes()) {
+    if (syntax.form == MatchSyntax::kFlag && !fields.Flag(syntax.field)) continue;
+    const std::optional<std::string> value =
+        syntax.form == MatchSyntax::kFlag ? "" : fields.TextOrDigits(syntax.field);
+    if (value) stated.push_back({&syntax, negated, *value});
+  }
+}
+
+std::optional<Limit> TakeLimit(JsonFields& fields) {
+  const bool limits = Lower(fields.Text("action").value_or("")) == "limit";
+  for (const char* name : {"rate", "burst", "per_source"}) {
+    if (!limits && fields.Find(name) != nullptr)
+      fields.Check(name, Invalid("it goes only with the action \"limit\""));
+  }
+  if (!limits) return std::nullopt;
+  if (fields.Find("via") != nullptr)
+    fields.Check("via", Invalid("a gateway goes with the action \"via\", and only with that"));
+  fields.Require({"rate"});
+  Limit limit = fields.Parsed("rate", ParseRate).value_or(Limit());
+  limit.burst = fields.Number("burst", 1, UINT32_MAX);
+  limit.per_source = fields.Flag("per_source");
+  return limit;
 }
 
 JsonFields FlowFields(const Json& json) {
@@ -190,19 +216,30 @@ Json ToJson(const Flow& flow) {
   return json;
 }
 
+Json ToJson(const IpPrefix& entry) { return Json::object({{"prefix", ToString(entry)}}); }
+
 Json ToJson(const Rule& rule) {
   Json json;
   json["priority"] = rule.priority;
-  for (const MatchSyntax& syntax : MatchSyntaxes()) {
-    const std::optional<std::string> value = syntax.print(rule);
-    if (!value) continue;
-    json[std::string(syntax.field)] = syntax.form == MatchSyntax::kFlag ? Json(true)
-                                      : syntax.form == MatchSyntax::kNumber
-                                          ? Json(std::stoull(*value))
-                                          : Json(*value);
+  for (const Clause& clause : rule.AllClauses()) {
+    const MatchSyntax& syntax = SyntaxOf(clause.field);
+    const std::string value = syntax.print(clause, rule);
+    const bool is_number =
+        syntax.form == MatchSyntax::kNumber && value.find_first_of(",-") == std::string::npos;
+    (clause.negated ? json["not"] : json)[std::string(syntax.field)] =
+        syntax.form == MatchSyntax::kFlag ? Json(true)
+        : is_number                       ? Json(std::stoull(value))
+                                          : Json(value);
   }
   json.update(ToJson(rule.action));
+  if (rule.limit) {
+    json["action"] = "limit";
+    json["rate"] = FormatRate(*rule.limit);
+    if (rule.limit->burst) json["burst"] = *rule.limit->burst;
+    if (rule.limit->per_source) json["per_source"] = true;
+  }
   if (rule.notrack) json["notrack"] = true;
+  if (!rule.comment.empty()) json["comment"] = rule.comment;
   return json;
 }
 
@@ -252,27 +289,37 @@ StatusOr<Flow> FlowFromJson(const Json& json) {
 
 StatusOr<Rule> RuleFromJson(const Json& json) {
   static const auto kFields = [] {
-    std::vector<std::string_view> names = {"priority", "action",  "via",    "dev",
-                                           "onlink",   "packets", "bytes",  "active",
-                                           "line",     "change",  "notrack"};
+    std::vector<std::string_view> names;
     for (const MatchSyntax& syntax : MatchSyntaxes()) names.push_back(syntax.field);
+    names.insert(names.end(), {"priority",      "action",
+                               "via",           "dev",
+                               "onlink",        "not",
+                               "notrack",       "comment",
+                               "rate",          "burst",
+                               "per_source",    "packets",
+                               "bytes",         "passed_packets",
+                               "passed_bytes",  "dropped_packets",
+                               "dropped_bytes", "active",
+                               "line",          "change"});
     return names;
   }();
   JsonFields fields(json, kFields);
   fields.Require({"priority"});
   Rule rule = {static_cast<uint32_t>(fields.Number("priority", 0, UINT32_MAX).value_or(0))};
-  for (const MatchSyntax& syntax : MatchSyntaxes()) {
-    if (syntax.form == MatchSyntax::kFlag && !fields.Flag(syntax.field)) continue;
-    const std::optional<std::string> value =
-        syntax.form == MatchSyntax::kFlag ? "" : fields.TextOrDigits(syntax.field);
-    if (value) fields.Check(syntax.field, syntax.parse(*value, rule));
+  std::vector<StatedMatch> stated;
+  TakeMatchFields(fields, false, stated);
+  if (const Json* const negated = fields.Find("not")) {
+    JsonFields inner(*negated, std::span(kFields).first(MatchSyntaxes().size()));
+    TakeMatchFields(inner, true, stated);
+    fields.Check("not", inner.status());
   }
-  if (std::optional<uint8_t>& number = rule.match.protocol)
-    number = ProtocolMeant(*fields.TextOrDigits("protocol"), *number, !rule.match.AppliesTo(false));
-  rule.action = TakeAction(fields);
+  rule.limit = TakeLimit(fields);
+  if (!rule.limit) rule.action = TakeAction(fields);
   rule.notrack = fields.Flag("notrack");
+  rule.comment = fields.Text("comment").value_or("");
+  fields.Check("comment", CheckComment(rule.comment));
   RETURN_IF_ERROR(fields.status());
-  RETURN_IF_ERROR(CheckMatch(rule.match));
+  RETURN_IF_ERROR(AddMatches(std::move(stated), true, rule));
   return rule;
 }
 

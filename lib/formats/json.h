@@ -66,6 +66,7 @@ Json ToJson(const Action& action);
 Json ToJson(const FlowTuple& tuple);
 Json ToJson(const Flow& flow);
 Json ToJson(const Rule& rule);
+Json ToJson(const IpPrefix& entry);  // Of a set.
 
 FlowTuple TakeTuple(JsonFields& fields);
 

@@ -33,6 +33,8 @@ struct alignas(kCacheLine) Columns {
 
   size_t size;
   uint32_t odd;  // A bit for each packet whose traits say so.
+
+  PacketFacts facts[kBurst];  // Only for rules that read them.
 };
 
 // Each has a bit for each packet.

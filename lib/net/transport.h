@@ -3,6 +3,7 @@
 #pragma once
 
 #include <cstdint>
+#include <optional>
 
 #include "lib/net/flow_key.h"
 #include "lib/net/headers.h"
@@ -39,6 +40,27 @@ struct PacketTraits {
   InterfaceId ingress = 0;
   uint16_t transport_offset = 0;
 };
+
+// What few rules ask, and so is gathered only for those.
+struct PacketFacts {
+  std::optional<uint16_t> length;
+  std::optional<InterfaceId> egress;  // By the routes.
+  std::optional<uint8_t> hop_limit;
+  std::optional<uint8_t> icmp_code;
+  bool to_self = false;
+};
+
+// Those that the packet itself shows.
+template <typename Family>
+PacketFacts FactsOf(Bytes packet, const PacketTraits& traits) {
+  const auto& ip = HeaderAt<IpHeader<Family>>(packet.data());
+  // A capture may have seen it before a device set its length.
+  PacketFacts facts = {ip.packet_size() >= ip.header_size() ? ip.packet_size() : packet.size(),
+                       std::nullopt, ip.hop_limit};
+  if (traits.Has(PacketTraits::kHasIcmpType) && traits.transport_offset + 1U < packet.size())
+    facts.icmp_code = packet[traits.transport_offset + 1];
+  return facts;
+}
 
 namespace transport_internal {
 

@@ -51,7 +51,7 @@ size_t Fib<Family>::RoomFor(const Version& version, const Prefix<Family>& prefix
                           3 * version.root_strokes);
 }
 
-// So that the fail-over of a default route finds its memory there.
+// So that the fail-over of the shortest routes finds its memory there.
 template <typename Family>
 size_t Fib<Family>::SpareRoom(const Version& version) {
   return Image::kMostForOneSet + RoomFor(version, {}) * 3 / 2;
@@ -120,7 +120,9 @@ void Fib<Family>::SetDraft(const Prefix<Family>& prefix, GroupId group) {
 
 template <typename Family>
 void Fib<Family>::SetIn(Version& version, const Prefix<Family>& prefix, GroupId group) {
-  if (prefix.length <= fib::kIndexBits) {
+  if (prefix.length == 0) {
+    ImageOf(version).SetFallback(group);
+  } else if (prefix.length <= fib::kIndexBits) {
     SetShort(version, prefix, group);
   } else if (prefix.length <= fib::kRootBits) {
     Edit(version, prefix.address, fib::kRootLevel, prefix.length - fib::kIndexBits,

@@ -48,6 +48,15 @@ class Fib {
   }
   static void Finish(std::span<const Address<Family>> addresses, Search& search, GroupId* groups) {
     search.image->Finish(addresses, search, groups);
+    search.image->FallBack({groups, addresses.size()});
+  }
+
+  // As if there were no default route, whose group it returns.
+  GroupId LookupSpecific(std::span<const Address<Family>> addresses, GroupId* groups) const {
+    Search search;
+    Start(addresses, search);
+    search.image->Finish(addresses, search, groups);
+    return search.image->fallback();
   }
 
   GroupId Lookup(const Address<Family>& address) const {

@@ -5,6 +5,7 @@
 // reused after a grace period.
 #pragma once
 
+#include <atomic>
 #include <cstdint>
 #include <span>
 #include <vector>
@@ -40,6 +41,16 @@ class Image {
   void Start(Addresses addresses, Search<Family>& search) const;
   void Advance(Addresses addresses, Search<Family>& search) const;
   void Finish(Addresses addresses, Search<Family>& search, GroupId* groups) const;
+
+  // The default route is in no leaf, so that a lookup can do without it. This gives its group to
+  // those that have none.
+  void FallBack(std::span<GroupId> groups) const {
+    const GroupId otherwise = fallback();
+    if (otherwise == kNoRoute) return;
+    for (GroupId& group : groups) group = group == kNoRoute ? otherwise : group;
+  }
+  GroupId fallback() const { return fallback_.load(std::memory_order_acquire); }
+  void SetFallback(GroupId group) { fallback_.store(group, std::memory_order_release); }
 
   // The cache lines that a lookup of `address` reads, hash tables aside.
   int LinesRead(const Address<Family>& address) const;
@@ -91,6 +102,7 @@ class Image {
   void PublishRoot(uint32_t index, uint64_t word);
 
   Isa isa_;
+  std::atomic<GroupId> fallback_ = kNoRoute;
   PageArray<uint64_t> index_;
   StemTable stems_;
   Arena<Leaf> leaves_;

@@ -36,6 +36,18 @@ Forwarding NextHopTable::Choose(GroupId id, uint64_t flow_hash) const {
   return chosen;
 }
 
+bool NextHopTable::Reaches(GroupId id, std::optional<InterfaceId> interface) const {
+  const auto serves = [&](InterfaceId way) { return interface.value_or(way) == way; };
+  const Forwarding forwarding = group(id);
+  if (forwarding.kind == Forwarding::kGateway)
+    return serves(adjacency(forwarding.index).interface());
+  if (forwarding.kind == Forwarding::kOnLink) return serves(forwarding.index);
+  return forwarding.kind == Forwarding::kMultipath &&
+         std::ranges::any_of(paths_[id], [&](const WeightedPath& path) {
+           return serves(path.interface) && link_up(path.interface);
+         });
+}
+
 void NextHopTable::SetGroup(GroupId id, Forwarding forwarding) {
   groups_[id].store(std::bit_cast<uint32_t>(forwarding), std::memory_order_release);
 }

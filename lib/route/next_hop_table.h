@@ -11,6 +11,7 @@
 #include <bit>
 #include <cstdint>
 #include <memory>
+#include <optional>
 #include <vector>
 
 #include "lib/base/pages.h"
@@ -122,6 +123,9 @@ class NextHopTable {
   // shares follow the weights, and the loss of a path moves only its own flows. A gateway that has
   // stopped answering is chosen only if all have.
   Forwarding Choose(GroupId id, uint64_t flow_hash) const;
+
+  // Whether some live path of the group leaves by that interface, or by any if none is given.
+  bool Reaches(GroupId id, std::optional<InterfaceId> interface) const;
 
   // Of a group that is kMultipath, which every group with an MTU is. As in Linux, IPv6 has 1280.
   uint16_t MtuOf(GroupId id, bool is_v6) const {

@@ -98,6 +98,7 @@ bool ConnectionTable<Family>::Insert(const Connection<Family>& connection, uint6
     return false;
   }
   reuses ? ++reused_ : ++fresh_;
+  newest_ = number;
   ++size_;
   MarkYielding(number, !connection.progress.Has(Progress::kSettled));
   return true;
@@ -108,8 +109,11 @@ bool ConnectionTable<Family>::Open(const Sighting<Family>& packet, uint64_t dige
                                    const Moment& moment) {
   const uint32_t earlier = Find(packet.key, digest);
   if (earlier != 0 && Tidy(earlier, moment)) return true;
-  const bool opened = (size_ < capacity_ || Evict()) &&
-                      Insert({packet.key, Progress::Opened(packet), moment.now}, digest);
+  const bool has_room = size_ < capacity_;
+  const bool opened =
+      (has_room || Evict()) && Insert({packet.key, Progress::Opened(packet), moment.now}, digest);
+  // What has expired was oldest, and so lay just ahead of the hand.
+  if (opened && has_room && newest_ - hand_ <= capacity_ / 8 + 1) hand_ = newest_ + 1;
   ++(opened ? counts_.opened : counts_.refused);
   return opened;
 }
@@ -117,7 +121,10 @@ bool ConnectionTable<Family>::Open(const Sighting<Family>& packet, uint64_t dige
 template <typename Family>
 bool ConnectionTable<Family>::Restore(const Connection<Family>& connection) {
   const uint64_t digest = Digest(connection.key);
-  return Find(connection.key, digest) != 0 || (size_ < capacity_ && Insert(connection, digest));
+  if (Find(connection.key, digest) != 0) return true;
+  const bool has_room =
+      size_ < capacity_ || (connection.progress.Has(Progress::kSettled) && Evict());
+  return has_room && Insert(connection, digest);
 }
 
 template <typename Family>
@@ -182,7 +189,7 @@ void ConnectionTable<Family>::MarkYielding(uint32_t number, bool yields) {
 }
 
 template <typename Family>
-bool ConnectionTable<Family>::Evict() {
+std::optional<Progress> ConnectionTable<Family>::FindYielding() {
   while (yielding_count_ != 0) {
     if (hand_ >= fresh_) hand_ = 0;
     const uint64_t ahead = yielding_[hand_ / 64] >> hand_ % 64;
@@ -192,15 +199,22 @@ bool ConnectionTable<Family>::Evict() {
     }
     hand_ += std::countr_zero(ahead);
     const Progress progress = records_[hand_].progress.load(std::memory_order_relaxed);
-    if (progress.Has(Progress::kSettled)) {
-      MarkYielding(hand_, false);
-    } else if (RemoveIfStill(hand_, progress)) {
-      counts_.evicted += progress.is_open() ? 1 : 0;
-      // The next to yield are most likely the records that follow.
-      constexpr uint32_t kAhead = 8;
-      if (hand_ + kAhead < fresh_) index_.FetchFirst(Digest(records_[hand_ + kAhead].key));
-      return true;
-    }
+    if (!progress.Has(Progress::kSettled)) return progress;
+    MarkYielding(hand_, false);
+  }
+  return std::nullopt;
+}
+
+template <typename Family>
+bool ConnectionTable<Family>::Evict() {
+  while (const std::optional<Progress> progress = FindYielding()) {
+    if (!RemoveIfStill(hand_, *progress)) continue;
+    counts_.evicted += progress->is_open() ? 1 : 0;
+    // The next to yield are most likely the records that follow.
+    constexpr uint32_t kAhead = 8;
+    if (hand_ + kAhead < fresh_) index_.FetchFirst(Digest(records_[hand_ + kAhead].key));
+    ++hand_;
+    return true;
   }
   return false;
 }

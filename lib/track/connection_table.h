@@ -97,7 +97,9 @@ class ConnectionTable {
   // that do not yield, or is not ready.
   bool Open(const Sighting<Family>& packet, uint64_t digest, const Moment& moment);
 
-  // Puts back a connection that was saved. It takes no other's place, and counts as no opening.
+  bool WouldRefuse() { return size_ == capacity_ && !FindYielding(); }
+
+  // Puts back a connection that was saved. It counts as no opening.
   bool Restore(const Connection<Family>& connection);
 
   // For a record that is in use.
@@ -127,6 +129,7 @@ class ConnectionTable {
   bool Insert(const Connection<Family>& connection, uint64_t digest);
   bool RemoveIfStill(uint32_t number, Progress progress);
   void Unlink(uint32_t number);
+  std::optional<Progress> FindYielding();  // It leaves the hand there.
   bool Evict();
   void MarkYielding(uint32_t number, bool yields);
 
@@ -157,6 +160,7 @@ class ConnectionTable {
   PageArray<uint64_t> yielding_;
   uint32_t yielding_count_ = 0;
   uint32_t hand_ = 0;
+  uint32_t newest_ = 0;
 };
 
 // All that tracking keeps.

@@ -6,6 +6,7 @@
 
 #include <cstdint>
 #include <optional>
+#include <span>
 
 #include "lib/base/pages.h"
 #include "lib/track/progress.h"
@@ -39,7 +40,10 @@ class FragmentNotes {
     return std::nullopt;
   }
 
-  size_t bytes() const { return notes_.bytes(); }
+  void Clear() const {
+    for (uint64_t& note : std::span(notes_.data(), notes_.size()))
+      __atomic_store_n(&note, 0, __ATOMIC_RELAXED);
+  }
 
  private:
   static constexpr size_t kWays = 4;

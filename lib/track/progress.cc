@@ -109,7 +109,8 @@ uint8_t FlagsAfter(Progress now, Event event, bool answers, Effect effect) {
   if (effect.phase == Phase::kSynCrossed) flags |= Progress::kCrossed;
   if (effect.phase == Phase::kSynReceived) flags &= ~Progress::kFinished;
   if (effect.phase == Phase::kFinWait) flags |= Progress::kFinished;
-  const bool carries_data = effect.phase == Phase::kEstablished || effect.phase >= Phase::kUdp;
+  const bool carries_data = now.phase == Phase::kEstablished ||
+                            effect.phase == Phase::kEstablished || effect.phase >= Phase::kUdp;
   if (carries_data && (flags & Progress::kAnswered) != 0) flags |= Progress::kSettled;
   return flags;
 }

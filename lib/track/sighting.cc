@@ -107,7 +107,6 @@ Sighting<Family> Sight(Bytes packet, const FlowKey<Family>& flow, const PacketTr
     return sighting;
   if (traits.Has(PacketTraits::kLaterFragment))
     return {DatagramOf(packet, flow), 0, Event::kLaterFragment};
-  if (Family::kIsV6 && flow.protocol == protocol::kNoNextHeader) return sighting;
   if (flow.protocol == kIcmpOf<Family>) {
     const IcmpHeader* const header = IcmpIn(packet, traits);
     if (header == nullptr) return sighting;

@@ -19,13 +19,9 @@ class ConnectionBench {
   Status Run() {
     if (flows_.empty()) return Invalid("no connection inside these rules can be forwarded");
     RuleList rules = pipeline_.rules;
-    States answers;
-    answers.Add(PacketState::kEstablished);
-    answers.Add(PacketState::kRelated);
-    rules.insert(rules.begin(), {.match = {.state = answers}});
-    for (size_t i = 0; i < rules.size(); ++i) rules[i].priority = i;
+    for (size_t i = 0; i < rules.size(); ++i) rules[i].priority = i + 1;
     RETURN_IF_ERROR(rig_.SetLearning(true));
-    RETURN_IF_ERROR(rig_.LoadRules(rules));
+    RETURN_IF_ERROR(rig_.LoadRules(rules, "0 state established,related accept"));
     if (session_.Wants(pipeline_.Name("established"))) RETURN_IF_ERROR(Established());
     if (!Family::kIsV6 && session_.Wants("open4")) RETURN_IF_ERROR(Open());
     if (!Family::kIsV6 && session_.Wants("established4/flood")) RETURN_IF_ERROR(Flood());
@@ -101,7 +97,8 @@ class ConnectionBench {
     ASSIGN_OR_RETURN(Result result,
                      pipeline_.Compare(pipeline_.Name("established"), traffic, peer_));
     const auto count = static_cast<double>(flows_.size());
-    session_.report(result.Note("connections", count)
+    session_.report(result.Note("rules", static_cast<double>(pipeline_.rules.size()))
+                        .Note("connections", count)
                         .Note("bytes_each", bytes_each_)
                         .Note("peer_bytes_each", static_cast<double>(peer_.bytes()) / count));
     return OkStatus();
@@ -118,7 +115,8 @@ class ConnectionBench {
     RETURN_IF_ERROR(CheckCount(flows_.size()));
     RETURN_IF_ERROR(Flush());
     const double opening = MedianDelay();
-    session_.report(result.Note("connections", static_cast<double>(flows_.size()))
+    session_.report(result.Note("rules", static_cast<double>(pipeline_.rules.size()))
+                        .Note("connections", static_cast<double>(flows_.size()))
                         .Note("added_delay_us", 1e6 * (opening - MedianDelay())));
     return OkStatus();
   }

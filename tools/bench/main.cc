@@ -117,7 +117,7 @@ int main(int argc, char** argv) {
         {"forward", "[FILE...]", "The worker's loop beside a bare one, and under churn",
          bench::With(bench::BenchForwarding)},
         {"pipeline", "[FILE...]",
-         "The worker's loop behind rules, flows and connections, beside a bare one",
+         "The worker's loop behind rules, flows, connections, sets and limits, beside a bare one",
          bench::With(bench::BenchPipeline)}}},
       argc, argv);
 }

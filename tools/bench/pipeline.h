@@ -46,7 +46,7 @@ struct Pipeline {
         }
       }
     }
-    return result.Note("rules", static_cast<double>(rules.size()));
+    return result;
   }
 
   Session& session;
@@ -62,5 +62,10 @@ template <typename Family>
 Status BenchConnections(Pipeline<Family>& pipeline);
 template <typename Family>
 std::vector<std::string> ConnectionCases();
+
+// The cases with a set or a limit, which are for IPv4.
+Status BenchEdge(const Pipeline<Ipv4>& pipeline, const RouteList<Ipv4>& table);
+inline const std::vector<std::string> kEdgeCases = {"set4", "set4/churn", "limit4",
+                                                    "limit4/per-source"};
 
 }  // namespace roost::bench

@@ -37,7 +37,8 @@ Status BenchFilter(const Pipeline<Family>& pipeline, const PageArray<FlowKey<Fam
   RETURN_IF_ERROR(pipeline.rig.SetLearning(false));
   BareFilter<Family> filter(pipeline.acl, pipeline.rules.size(), nullptr);
   ASSIGN_OR_RETURN(Result result, pipeline.Compare(pipeline.Name("filter"), traffic, filter));
-  pipeline.session.report(result.Note("flows", static_cast<double>(pipeline.flows.size())));
+  pipeline.session.report(result.Note("rules", static_cast<double>(pipeline.rules.size()))
+                              .Note("flows", static_cast<double>(pipeline.flows.size())));
   return OkStatus();
 }
 
@@ -52,7 +53,8 @@ Status BenchLearned(const Pipeline<Family>& pipeline, const PageArray<FlowKey<Fa
   const uint64_t before = hits.Read();
   ASSIGN_OR_RETURN(Result result, pipeline.Compare(pipeline.Name("flows"), traffic, filter));
   const auto sent = static_cast<double>(kQueries * (kRuns + 1));
-  pipeline.session.report(result.Note("flows", static_cast<double>(pipeline.flows.size()))
+  pipeline.session.report(result.Note("rules", static_cast<double>(pipeline.rules.size()))
+                              .Note("flows", static_cast<double>(pipeline.flows.size()))
                               .Note("learned", static_cast<double>(learned))
                               .Note("hit_share", static_cast<double>(hits.Read() - before) / sent));
   return OkStatus();
@@ -77,6 +79,7 @@ template <typename Family>
 Status BenchFamily(Session& session, Rig& rig, RouteList<Family> table, const RuleList& given) {
   std::vector<std::string> cases = ConnectionCases<Family>();
   cases.insert(cases.begin(), {Pipeline<Family>::Name("filter"), Pipeline<Family>::Name("flows")});
+  if (!Family::kIsV6) cases.insert(cases.end(), kEdgeCases.begin(), kEdgeCases.end());
   if (table.empty() || !session.WantsAny(cases)) return OkStatus();
   RuleList rules = RulesFor(Family::kIsV6, given);
   if (rules.empty()) rules = RulesWithin(table);
@@ -88,7 +91,9 @@ Status BenchFamily(Session& session, Rig& rig, RouteList<Family> table, const Ru
                                DistinctFlows<Family>(rig, rules, session.flows)};
   if (pipeline.flows.empty()) return Invalid("no flow inside these rules can be forwarded");
   RETURN_IF_ERROR(BenchStateless(pipeline));
-  return BenchConnections(pipeline);
+  RETURN_IF_ERROR(BenchConnections(pipeline));
+  if constexpr (!Family::kIsV6) return BenchEdge(pipeline, table);
+  return OkStatus();
 }
 
 }  // namespace

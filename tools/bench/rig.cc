@@ -2,6 +2,7 @@
 
 #include "daemon/tables/flow_change.h"
 #include "daemon/tables/route_change.h"
+#include "lib/formats/rules/rule_syntax.h"
 #include "lib/synthetic/generate.h"
 
 namespace roost::bench {
@@ -30,8 +31,12 @@ Task<Status> Load(Appliance& appliance, const RouteList<Family>& table) {
   co_return co_await appliance.transactions.Run(change);
 }
 
-Task<Status> ReplaceRules(Appliance& appliance, const RuleList& rules) {
+Task<Status> ReplaceRules(Appliance& appliance, const RuleList& rules, std::string_view written) {
   RuleChange change(appliance.rules, {.replace = true});
+  if (!written.empty()) {
+    CO_ASSIGN_OR_RETURN(const Rule rule, ParseRule(written));
+    CO_RETURN_IF_ERROR(change.Stage(rule));
+  }
   for (const StoredRule& rule : rules)
     CO_RETURN_IF_ERROR(change.Stage({rule.priority, "", rule.match}));
   co_return co_await appliance.transactions.Run(change);
@@ -120,8 +125,8 @@ Status Rig::LoadRoutes(const RouteList<Family>& table) {
   return Control([&](Appliance& appliance) { return Load(appliance, table); });
 }
 
-Status Rig::LoadRules(const RuleList& rules) {
-  return Control([&](Appliance& appliance) { return ReplaceRules(appliance, rules); });
+Status Rig::LoadRules(const RuleList& rules, std::string_view written) {
+  return Control([&](Appliance& appliance) { return ReplaceRules(appliance, rules, written); });
 }
 
 Status Rig::SetLearning(bool learn) {

@@ -46,8 +46,9 @@ class Rig {
   template <typename Family>
   Status LoadRoutes(const RouteList<Family>& table);
 
-  // In place of all others. They accept, so that every packet takes the whole way.
-  Status LoadRules(const RuleList& rules);
+  // In place of all others. They accept, so that every packet takes the whole way. `written` is one
+  // more, if it is given.
+  Status LoadRules(const RuleList& rules, std::string_view written = "");
 
   // Either way the learned flows are gone.
   Status SetLearning(bool learn);

@@ -13,8 +13,7 @@ StatusOr<RuleList> ReadRules(const std::string& file) {
     ASSIGN_OR_RETURN(const std::optional<Rule> rule, reader.Next());
     if (!rule) break;
     const Match& match = rule->match;
-    if (!rule->iif.empty() ||
-        match != Match{match.from, match.to, match.sport, match.dport, match.protocol}) {
+    if (!rule->iif.empty() || !rule->clauses.empty()) {
       return Invalid("{}:{}: the comparison takes only addresses, ports and protocol",
                      input->name(), reader.line());
     }

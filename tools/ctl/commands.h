@@ -9,14 +9,15 @@ using Run = Status(const Arguments&);
 
 Run AddRoute, ReplaceRoute, DeleteRoute, ShowRoutes, GetRoutes, LoadRoutes, FlushRoutes;
 Run AddFlow, DeleteFlow, GetFlow, ShowFlows, LoadFlows, FlushFlows, ResizeFlows;
-Run AddRule, DeleteRule, ShowRules, LoadRules;
+Run AddRule, ReplaceRule, DeleteRule, ShowRules, LoadRules, FlushRules;
+Run AddToSet, DeleteFromSet, ShowSets, TestSet, LoadSet, FlushSet, DestroySet;
 Run ShowConnections, DeleteConnections, FlushConnections;
 Run Explain, Classify;
 Run AddNeighbour, DeleteNeighbour, ShowNeighbours, ShowPorts, SetPort, Ping;
 Run ShowStats, Top;
 Run CapturePort, Backup, Restore;
 
-// Ports or tags, if one of them is to follow these words.
+// Ports, tags or sets, if one of them is to follow these words.
 std::vector<std::string> SuggestNames(const std::vector<std::string>& typed);
 
 }  // namespace roost::ctl

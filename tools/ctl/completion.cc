@@ -21,10 +21,15 @@ std::vector<std::string> SuggestNames(const std::vector<std::string>& typed) {
   if (words[words.size() - 3] == "port" && before == "set") return {"up", "down"};
 
   std::vector<std::string> names;
-  if (last == "dev" || last == "iif" || last == "--iif" || last == "capture" ||
+  if (last == "dev" || last == "iif" || last == "oif" || last == "--iif" || last == "capture" ||
       (before == "port" && last == "set")) {
     for (const Json& port : Connect(arguments).Call("GET", "/v1/ports").value_or(Json::array()))
       names.push_back(TextOf(port.at("name")));
+  } else if (before == "set" ||
+             (std::ranges::count(words, "rule") != 0 && (last == "from" || last == "to"))) {
+    const Json stats = Connect(arguments).Call("GET", "/v1/stats").value_or(Json::object());
+    const Json sets = stats.value("sets", Json::object());
+    for (const auto& set : sets.items()) names.push_back((before == "set" ? "" : "@") + set.key());
   } else if (last == "tag" || last == "--tag") {
     const Json stats = Connect(arguments).Call("GET", "/v1/stats").value_or(Json::object());
     for (const Json& family : stats.value("routes", Json::object())) {

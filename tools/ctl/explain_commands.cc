@@ -17,17 +17,19 @@ Status TakeDetails(Words& words, Json& question) {
       question["fragment"] = true;
       continue;
     }
-    constexpr std::array<std::string_view, 7> kWords = {"iif",  "tcp-flags", "state",  "fragment",
-                                                        "dscp", "icmp-type", "icmp-id"};
+    constexpr auto kWords =
+        std::to_array<std::string_view>({"iif", "tcp-flags", "state", "fragment", "dscp",
+                                         "icmp-type", "icmp-code", "icmp-id", "length", "ttl"});
     if (std::ranges::count(kWords, word) == 0)
       return Ungrammatical("unexpected word {}; {}", Quote(word), Hint(word, kWords));
     ASSIGN_OR_RETURN(const std::string_view value,
                      words.Expect(fmt::format("the value of '{}'", word)));
     std::string field(word);
     std::ranges::replace(field, '-', '_');
-    if (word == "dscp" || word.starts_with("icmp")) {
+    if (word != "iif" && word != "tcp-flags" && word != "state") {
       ASSIGN_OR_RETURN(question[field],
-                       ParseNumber(value, word, 0, word == "icmp-id" ? UINT16_MAX : UINT8_MAX));
+                       ParseNumber(value, word, 0,
+                                   word == "icmp-id" || word == "length" ? UINT16_MAX : UINT8_MAX));
     } else {
       question[field] = value;
     }
@@ -68,9 +70,10 @@ Status PrintWay(const FlowTuple& tuple, const Json& way) {
     step("neighbour", FormatNeighbour(way.at("neighbour")));
   }
   const Json& result = way.at("result");
-  step("result", result == "forward" ? "forward out " + TextOf(way.at("port"))
-                 : result == "drop"  ? "drop: " + TextOf(way.at("drop"))
-                                     : "local: for the appliance itself");
+  step("result", result == "forward" ? "forward out " + TextOf(way.at("port")) +
+                                           (way.at("action") == "limit" ? ", within the limit" : "")
+                 : result == "drop" ? "drop: " + TextOf(way.at("drop"))
+                                    : "local: for the appliance itself");
   return OkStatus();
 }
 
@@ -128,7 +131,10 @@ Status Classify(const Arguments& arguments) {
         return arguments.Has("--summary") ? "" : fmt::format("{:>7}  {}", number, verdict);
       }));
   RETURN_IF_ERROR(
-      Connect(arguments).Lines("POST", Url("/v1/classify").With("iif", arguments.Get("--iif")),
+      Connect(arguments).Lines("POST",
+                               Url("/v1/classify")
+                                   .With("iif", arguments.Get("--iif"))
+                                   .WithFlag("iif_by_route", arguments.Has("--iif-by-route")),
                                supply, [&](std::string_view line) { return listing.Add(line); }));
   listing.End();
   if (arguments.json()) return OkStatus();

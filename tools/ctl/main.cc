@@ -15,8 +15,19 @@ constexpr std::string_view kRouteDetails =
   roostctl route add default via fe80::1 dev wan        # IPv6
   roostctl route add default via inet6 fe80::1 dev wan  # IPv4, through an IPv6 gateway
   roostctl route add 10.0.0.0/8 nexthop via 192.0.2.9 weight 3 nexthop via 192.0.2.10)";
-const std::string kRule =
-    fmt::format("PRIORITY {} accept|drop|reject|via GW [notrack]", MatchSynopsis());
+const std::string kRule = fmt::format(
+    "PRIORITY {}\naccept|drop|reject|via GW|limit RATE [burst N] [per-source] [notrack] [comment "
+    "TEXT]",
+    MatchSynopsis());
+constexpr std::string_view kRuleDetails =
+    R"(The lowest priority wins. A packet that no rule matches is accepted. `not` before a match negates it.
+A RATE is 1000pps, or in kbit, mbit or gbit. A STATE is new, established, related or invalid; while
+some rule asks for one, whatever passes without notrack opens a connection.
+
+  roostctl rule add 10 from @blocked drop comment 'the block list'
+  roostctl rule add 20 state established,related accept
+  roostctl rule add 30 iif wan to self proto tcp dport 22,179 limit 10pps burst 20 per-source
+  roostctl rule add 40 not iif wan from 10.9.0.0/16 via 192.0.2.10)";
 constexpr std::string_view kConnections = "[proto P] [from PREFIX] [to PREFIX]";
 constexpr std::string_view kTuple = "PROTO SRC:PORT DST:PORT";
 
@@ -24,6 +35,11 @@ constexpr Option kReplace = {"--replace", "",
                              "Remove what the files do not hold, in the same atomic step"};
 constexpr Option kDryRun = {"--dry-run", "", "Show what would change, and change nothing"};
 constexpr Option kAllowEmpty = {"--allow-empty", "", "Let --replace leave nothing"};
+constexpr Option kPeer = {"--peer", "PEER",
+                          "Take only this address's or AS's routes from MRT or bgpdump"};
+constexpr Option kColumn = {"--column", "NAME|N",
+                            "The column of a table, or the key in JSON, that holds the prefixes"};
+constexpr Option kTimeout = {"--timeout", "DURATION", "Each entry expires after so long"};
 
 std::vector<Command> RouteCommands() {
   return {
@@ -57,9 +73,8 @@ std::vector<Command> RouteCommands() {
        {{"--via", "GW", "The next hop of every unicast route; one for each family", true},
         {"--blackhole", "", "Make every unicast route a blackhole"},
         {"--tag", "NAME", "The tag of every route"},
-        {"--peer", "PEER", "Take only this address's or AS's routes from MRT or bgpdump"},
-        {"--column", "NAME|N",
-         "The column of a table, or the key in JSON, that holds the prefixes"},
+        kPeer,
+        kColumn,
         kReplace,
         kDryRun,
         kAllowEmpty},
@@ -99,18 +114,14 @@ std::vector<Command> PolicyCommands() {
        "A line is what follows `flow add`."},
       {"flow flush", "", "Delete all flows", FlushFlows},
       {"flow resize", "N", "Change the capacity of each family, under traffic", ResizeFlows},
-      {"rule add",
+      {"rule add", kRule, "Add a rule", AddRule, {}, kRuleDetails},
+      {"rule replace",
        kRule,
-       "Add a rule",
-       AddRule,
+       "Add a rule, or change the one of that priority in one step",
+       ReplaceRule,
        {},
-       "The lowest priority wins. A packet that no rule matches is accepted.\n\n"
-       "  roostctl rule add 10 iif wan proto tcp dport 22 tcp-flags syn/syn,ack reject\n"
-       "  roostctl rule add 20 from 10.9.0.0/16 via 192.0.2.10\n"
-       "  roostctl rule add 30 state established,related accept\n\n"
-       "A STATE is new, established, related or invalid. While some rule asks for one, whatever "
-       "passes\n"
-       "without notrack opens a connection."},
+       kRuleDetails},
+      {"rule flush", "", "Delete all rules, so that everything is accepted", FlushRules},
       {"rule del", "PRIORITY", "Delete a rule", DeleteRule},
       {"rule show", "", "List the rules with their counters, as `rule load` reads them back",
        ShowRules},
@@ -144,7 +155,34 @@ std::vector<Command> PolicyCommands() {
        "Give the rules' verdict for each packet of a capture or a ClassBench trace",
        Classify,
        {{"--iif", "PORT", "The port on which they arrive; otherwise no rule with iif matches"},
+        {"--iif-by-route", "", "Each arrives on the port that leads to its source"},
         {"--summary", "", "Print only the count by rule"}}},
+  };
+}
+
+std::vector<Command> SetCommands() {
+  return {
+      {"set add",
+       "NAME [PREFIX...] [timeout DURATION]",
+       "Add entries, and make the set if there is none",
+       AddToSet,
+       {kTimeout},
+       "A DURATION is seconds, or as in 10m, 1h30m and 7d; 0 and -1 are for ever. Adding an entry "
+       "again\n"
+       "sets its timeout anew.\n\n"
+       "  roostctl set add banned 203.0.113.7 2001:db8:bad::/48 timeout 10m\n"
+       "  roostctl rule add 5 from @banned drop"},
+      {"set del", "NAME PREFIX...", "Delete entries, whether they are there or not", DeleteFromSet},
+      {"set show", "[NAME]", "List the sets, or the entries of one", ShowSets},
+      {"set test", "NAME ADDRESS...", "Show the longest entry that holds each address", TestSet},
+      {"set load",
+       "NAME FILE...",
+       "Load entries, all or none, and make the set if there is none",
+       LoadSet,
+       {kTimeout, kPeer, kColumn, kReplace, kDryRun, kAllowEmpty},
+       "A FILE is any that `route load` reads, and only its prefixes count."},
+      {"set flush", "NAME", "Delete all entries of a set", FlushSet},
+      {"set destroy", "NAME", "Delete a set that no rule names", DestroySet},
   };
 }
 
@@ -185,7 +223,7 @@ std::vector<Command> OtherCommands() {
         {"-c,--count", "N", "Stop after this many frames"},
         {"-f,--filter", "FILTER", "In tcpdump's language; or give it as words"}},
        "  roostctl capture wan -c 100 tcp port 179 | tcpdump -nr -"},
-      {"backup", "FILE", "Save the routes, rules, flows and static neighbours", Backup},
+      {"backup", "FILE", "Save the routes, rules, sets, flows and static neighbours", Backup},
       {"restore",
        "FILE",
        "Replace all of them with a backup's, in one transaction",
@@ -201,11 +239,12 @@ int main(int argc, char** argv) {
   namespace ctl = roost::ctl;
   roost::Program program = {
       "roostctl",
-      "Push routes, flows and rules to roostd, and watch it",
+      "Push routes, flows, rules and sets to roostd, and watch it",
       "Exit status: 0 done, 1 refused, 2 wrong usage, 3 daemon not reachable.",
       {{"--socket", "PATH", "The daemon's socket ($ROOST_SOCKET, or /run/roost/roost.sock)"},
        {"--json", "", "Print one JSON value"}}};
-  for (const auto& commands : {ctl::RouteCommands(), ctl::PolicyCommands(), ctl::OtherCommands()}) {
+  for (const auto& commands :
+       {ctl::RouteCommands(), ctl::PolicyCommands(), ctl::SetCommands(), ctl::OtherCommands()}) {
     program.commands.insert(program.commands.end(), commands.begin(), commands.end());
   }
   program.suggest = ctl::SuggestNames;

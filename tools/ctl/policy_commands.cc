@@ -26,8 +26,13 @@ StatusOr<std::string> FormatFlow(const Json& json) {
 StatusOr<std::string> FormatRule(const Json& json) {
   ASSIGN_OR_RETURN(const Rule rule, RuleFromJson(json));
   if (!json.contains("packets")) return ToString(rule);
-  return fmt::format("{}  # {} packets, {} bytes{}", rule, TextOf(json["packets"]),
-                     TextOf(json.at("bytes")), json.value("active", true) ? "" : ", inactive");
+  std::string counts =
+      fmt::format("{} packets, {} bytes", TextOf(json["packets"]), TextOf(json.at("bytes")));
+  if (rule.limit) {
+    counts += fmt::format(": {} passed, {} dropped", TextOf(json.at("passed_packets")),
+                          TextOf(json.at("dropped_packets")));
+  }
+  return fmt::format("{}  # {}{}", rule, counts, json.value("active", true) ? "" : ", inactive");
 }
 
 template <typename Record>
@@ -39,6 +44,19 @@ bool AppendRecord(const std::optional<Record>& record, uint64_t line, std::strin
   out += Dump(json) + "\n";
   ++count;
   return true;
+}
+
+// The shell has taken the quotes off a comment, and what it has left is the text.
+Status WriteRule(const Arguments& arguments, const char* method) {
+  Arguments quoted = arguments;
+  std::vector<std::string>& words = quoted.words;
+  const auto is_keyword = [](const std::string& word) { return Lower(word) == "comment"; };
+  if (words.size() > 2 && std::ranges::find_if(words, is_keyword) == words.end() - 2) {
+    RETURN_IF_ERROR(CheckComment(words.back()));
+    words.back() = QuoteComment(words.back());
+  }
+  ASSIGN_OR_RETURN(const Rule rule, ParseRule(quoted.Line()));
+  return Change(arguments, method, "/v1/rules", ToJson(rule));
 }
 
 }  // namespace
@@ -88,9 +106,11 @@ Status ResizeFlows(const Arguments& arguments) {
   return Change(arguments, "POST", "/v1/flows/resize", {{"capacity", capacity}});
 }
 
-Status AddRule(const Arguments& arguments) {
-  ASSIGN_OR_RETURN(const Rule rule, ParseRule(arguments.Line()));
-  return Change(arguments, "POST", "/v1/rules", ToJson(rule));
+Status AddRule(const Arguments& arguments) { return WriteRule(arguments, "POST"); }
+Status ReplaceRule(const Arguments& arguments) { return WriteRule(arguments, "PUT"); }
+
+Status FlushRules(const Arguments& arguments) {
+  return Change(arguments, "POST", "/v1/rules/flush");
 }
 
 Status DeleteRule(const Arguments& arguments) {

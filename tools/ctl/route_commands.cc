@@ -2,10 +2,9 @@
 
 #include <deque>
 
-#include "lib/formats/routes/bgp_view.h"
 #include "lib/formats/routes/route_syntax.h"
 #include "lib/formats/text/line_reader.h"
-#include "tools/ctl/load_summary.h"
+#include "tools/ctl/prefix_load.h"
 #include "tools/ctl/support.h"
 
 namespace roost::ctl {
@@ -169,43 +168,14 @@ Status GetRoutes(const Arguments& arguments) {
 
 Status LoadRoutes(const Arguments& arguments) {
   ASSIGN_OR_RETURN(const Overrides overrides, Overrides::Parse(arguments));
-  std::optional<PeerChoice> peer;
-  if (arguments.Has("--peer")) {
-    ASSIGN_OR_RETURN(peer, PeerChoice::Parse(arguments.Get("--peer")));
-  }
-  std::optional<ColumnChoice> column;
-  if (arguments.Has("--column")) {
-    ASSIGN_OR_RETURN(column, ColumnChoice::Parse(arguments.Get("--column")));
-  }
-  BgpView view(peer);
-  LoadSummary summary(arguments);
   RouteEncoder encoder(overrides);
-  std::vector<RouteRecord> records;
-  const auto open = [&](Input& input) -> StatusOr<RecordSource> {
-    ASSIGN_OR_RETURN(const std::shared_ptr<RouteReader> reader, OpenRoutes(input, view, column));
-    return [&, reader](std::string& out, uint64_t& count) -> StatusOr<bool> {
-      ASSIGN_OR_RETURN(const bool more, reader->Read(records));
-      for (const RouteRecord& record : records) {
-        const Status status = encoder.Append(record, out);
-        if (!status.ok()) return At(fmt::format("{}:{}", input.name(), record.line), status);
-        summary.Add(record);
-      }
-      if (!more) RETURN_IF_ERROR(summary.EndFile(input, *reader));
-      count = reader->routes();
-      return more;
-    };
-  };
-  const auto finish = [&] {
-    RETURN_IF_ERROR(At("--peer " + Escape(arguments.Get("--peer")), view.CheckPeerWasSeen()));
-    return summary.CheckSomeRemain();
-  };
-  ASSIGN_OR_RETURN(
-      const Json tally,
-      Load(arguments, Url("/v1/routes/load").With("tag", arguments.Get("--tag")), open, finish));
-  return summary.Print(tally, [](const Json& change) -> StatusOr<std::string> {
-    ASSIGN_OR_RETURN(const Route route, RouteFromJson(change));
-    return FormatRoute(route);
-  });
+  return LoadPrefixes(
+      arguments, Url("/v1/routes/load").With("tag", arguments.Get("--tag")),
+      [&](const RouteRecord& record, std::string& out) { return encoder.Append(record, out); },
+      [](const Json& change) -> StatusOr<std::string> {
+        ASSIGN_OR_RETURN(const Route route, RouteFromJson(change));
+        return FormatRoute(route);
+      });
 }
 
 Status FlushRoutes(const Arguments& arguments) {

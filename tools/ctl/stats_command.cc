@@ -62,6 +62,10 @@ Status ShowStats(const Arguments& arguments) {
     fmt::print("connections {}: {} opened, {} evicted, {} refused\n", Count(all, "count"),
                Count(all, "opened"), Count(all, "evicted"), Count(all, "refused"));
   }
+  const Json sets = stats.value("sets", Json::object());
+  for (const auto& set : sets.items())
+    fmt::print("set {}: {} entries, {}\n", set.key(), Count(set.value(), "count"),
+               Size(set.value(), "bytes"));
 
   std::string drops;
   for (const auto& item : stats.at("drops").items()) {

@@ -161,6 +161,10 @@ Status Restore(const Arguments& arguments) {
                  : fmt::format("restored {} routes, {} flows, {} rules and {} neighbours",
                                TextOf(counts->at("routes")), TextOf(counts->at("flows")),
                                TextOf(counts->at("rules")), TextOf(counts->at("neighbours"))));
+  if (counts->contains("sets") && !arguments.json()) {
+    fmt::print("restored {} sets with {} entries\n", TextOf(counts->at("sets")),
+               TextOf(counts->at("entries")));
+  }
   return OkStatus();
 }
 

@@ -42,23 +42,6 @@ constexpr std::array kTcpFlagNames = {"fin"sv, "syn"sv, "rst"sv, "psh"sv,
 constexpr std::array kStateNames = {"untracked"sv, "new"sv, "established"sv, "related"sv,
                                     "invalid"sv};
 
-StatusOr<States> ParseStates(std::string_view list) {
-  States states;
-  for (const absl::string_view item : absl::StrSplit(std::string(list), ',')) {
-    ASSIGN_OR_RETURN(const PacketState state, ParseState({item.data(), item.size()}));
-    states.Add(state);
-  }
-  return states;
-}
-
-std::string FormatStates(States states) {
-  std::vector<std::string_view> names;
-  for (size_t i = 0; i < kStateNames.size(); ++i) {
-    if (states.Contains(static_cast<PacketState>(i))) names.push_back(kStateNames[i]);
-  }
-  return fmt::format("{}", fmt::join(names, ","));
-}
-
 std::string FormatTcpFlagSet(uint8_t flags) {
   std::string text;
   for (size_t bit = 0; bit < kTcpFlagNames.size(); ++bit) {
@@ -68,68 +51,157 @@ std::string FormatTcpFlagSet(uint8_t flags) {
   return text.empty() ? "none" : text;
 }
 
-template <auto Field, auto Parse>
-Status ParseInto(std::string_view text, Rule& rule) {
-  ASSIGN_OR_RETURN(rule.match.*Field, Parse(text));
+template <typename Take>
+Status ForEachItem(std::string_view list, const Take& take) {
+  if (static_cast<size_t>(std::ranges::count(list, ',')) >= kLongestList)
+    return Exhausted("a list has at most {} items; a set holds more addresses", kLongestList);
+  for (const absl::string_view item : absl::StrSplit(std::string(list), ',')) {
+    if (item.empty() && !list.empty())
+      return Invalid("the list {} has an empty item; write it without spaces", Quote(list));
+    RETURN_IF_ERROR(take(std::string_view(item.data(), item.size())));
+  }
   return OkStatus();
 }
 
+template <typename Items, typename Print>
+std::string JoinItems(const Items& items, const Print& print) {
+  std::string text;
+  for (const auto& item : items) text += fmt::format("{}{}", text.empty() ? "" : ",", print(item));
+  return text;
+}
+
+PortRange Only(uint16_t number) { return {number, number}; }
+
+Status ParsePorts(std::string_view list, const Rule& /*rule*/, Clause& clause) {
+  return ForEachItem(list, [&](std::string_view name) {
+    return CheckName(clause.ports.emplace_back(name), "the port");
+  });
+}
+
+std::string PrintPorts(const Clause& clause, const Rule& /*rule*/) {
+  return JoinItems(clause.ports, std::identity());
+}
+
+Status ParseProtocols(std::string_view list, const Rule& rule, Clause& clause) {
+  return ForEachItem(list, [&](std::string_view word) {
+    ASSIGN_OR_RETURN(const uint8_t number, ParseProtocol(word));
+    clause.numbers.push_back(Only(ProtocolMeant(word, number, !rule.AppliesTo(false))));
+    return OkStatus();
+  });
+}
+
 // A number is taken as written, with whatever else the rule says.
-std::optional<std::string> PrintProtocol(const Rule& rule) {
-  const Match& match = rule.match;
-  if (!match.protocol) return std::nullopt;
-  return HasStrayPorts(match) ? std::to_string(*match.protocol)
-                              : FormatProtocol(*match.protocol, !match.AppliesTo(false));
+std::string PrintProtocols(const Clause& clause, const Rule& rule) {
+  return JoinItems(clause.numbers, [&](PortRange number) {
+    return HasStrayPorts(rule) && !clause.negated
+               ? std::to_string(number.first)
+               : FormatProtocol(number.first, !rule.AppliesTo(false));
+  });
 }
 
-// A field of Match, which Parse reads and Print writes.
-template <auto Field, auto Parse, auto Print>
-constexpr MatchSyntax Valued(std::string_view word, std::string_view value, std::string_view field,
-                             MatchSyntax::Form form = MatchSyntax::kText) {
-  return {word, value, field, form, ParseInto<Field, Parse>, [](const Rule& rule) {
-            return rule.match.*Field ? std::optional(Print(*(rule.match.*Field))) : std::nullopt;
-          }};
+Status ParseAddresses(std::string_view list, const Rule& /*rule*/, Clause& clause) {
+  return ForEachItem(list, [&](std::string_view item) {
+    const bool is_self = Lower(item) == "self";
+    if (!is_self && !item.starts_with('@')) {
+      ASSIGN_OR_RETURN(clause.prefixes.emplace_back(), ParsePrefix(item));
+      return OkStatus();
+    }
+    if (item != list)
+      return Invalid("{} cannot be in a list; give it a rule of its own", Quote(item));
+    if (!is_self) return CheckName(clause.set = item.substr(1), "the set");
+    clause.self = true;
+    return clause.field == Field::kTo
+               ? OkStatus()
+               : Invalid("'self' goes only with 'to': the appliance's own packets pass no rules");
+  });
 }
 
-constexpr auto kPlainly = [](const auto& value) { return fmt::format("{}", value); };
-
-StatusOr<uint64_t> ParseDscp(std::string_view word) { return ParseNumber(word, "dscp", 0, 63); }
-StatusOr<uint8_t> ParseIcmpType(std::string_view word) {
-  return ParseNumber<uint8_t>(word, "icmp-type");
+std::string PrintAddresses(const Clause& clause, const Rule& /*rule*/) {
+  if (clause.self) return "self";
+  return !clause.set.empty() ? "@" + clause.set : JoinItems(clause.prefixes, std::identity());
 }
 
-constexpr std::array kSyntaxes = {
-    MatchSyntax{
-        "iif", "PORT", "iif", MatchSyntax::kText,
-        [](std::string_view name, Rule& rule) { return CheckName(rule.iif = name, "the port"); },
-        [](const Rule& rule) { return rule.iif.empty() ? std::nullopt : std::optional(rule.iif); }},
-    MatchSyntax{"proto", "P", "protocol", MatchSyntax::kText,
-                ParseInto<&Match::protocol, ParseProtocol>, PrintProtocol},
-    Valued<&Match::from, ParsePrefix, kPlainly>("from", "PREFIX", "from"),
-    Valued<&Match::to, ParsePrefix, kPlainly>("to", "PREFIX", "to"),
-    Valued<&Match::sport, ParsePortRange, kPlainly>("sport", "A[-B]", "sport"),
-    Valued<&Match::dport, ParsePortRange, kPlainly>("dport", "A[-B]", "dport"),
-    Valued<&Match::dscp, ParseDscp, kPlainly>("dscp", "N", "dscp", MatchSyntax::kNumber),
-    Valued<&Match::tcp_flags, ParseTcpFlags, kPlainly>("tcp-flags", "SET/MASK", "tcp_flags"),
-    Valued<&Match::icmp_type, ParseIcmpType, kPlainly>("icmp-type", "N", "icmp_type",
-                                                       MatchSyntax::kNumber),
-    Valued<&Match::state, ParseStates, FormatStates>("state", "STATE,...", "state"),
-    MatchSyntax{"fragment", "", "fragment", MatchSyntax::kFlag,
-                [](std::string_view /*value*/, Rule& rule) {
-                  rule.match.fragment = true;
-                  return OkStatus();
-                },
-                [](const Rule& rule) {
-                  return rule.match.fragment ? std::optional<std::string>("") : std::nullopt;
-                }},
-};
+StatusOr<PortRange> ParseRange(std::string_view word, std::string_view what, uint16_t most) {
+  const size_t dash = word.find('-');
+  PortRange range;
+  ASSIGN_OR_RETURN(range.first, ParseNumber(word.substr(0, dash), what, 0, most));
+  ASSIGN_OR_RETURN(range.last, ParseNumber(word.substr(dash + 1), what, 0, most));
+  if (range.first > range.last)
+    return Invalid("the {} range {} runs backwards", what == "a port" ? "port" : what, Quote(word));
+  return range;
+}
+
+template <uint16_t Most>
+Status ParseNumbers(std::string_view list, const Rule& /*rule*/, Clause& clause) {
+  const bool of_ports = clause.field == Field::kSport || clause.field == Field::kDport;
+  return ForEachItem(list, [&](std::string_view item) {
+    ASSIGN_OR_RETURN(clause.numbers.emplace_back(),
+                     ParseRange(item, of_ports ? "a port" : SyntaxOf(clause.field).word, Most));
+    return OkStatus();
+  });
+}
+
+std::string PrintNumbers(const Clause& clause, const Rule& /*rule*/) {
+  return JoinItems(clause.numbers, std::identity());
+}
+
+Status ParseStates(std::string_view list, const Rule& /*rule*/, Clause& clause) {
+  return ForEachItem(list, [&](std::string_view item) {
+    ASSIGN_OR_RETURN(const PacketState state, ParseState(item));
+    clause.numbers.push_back(Only(static_cast<uint16_t>(state)));
+    return OkStatus();
+  });
+}
+
+std::string PrintStates(const Clause& clause, const Rule& /*rule*/) {
+  return JoinItems(clause.numbers, [](PortRange state) { return kStateNames[state.first]; });
+}
+
+constexpr auto kSyntaxes = std::to_array<MatchSyntax>({
+    {"iif", "PORT,...", "iif", MatchSyntax::kText, ParsePorts, PrintPorts},
+    {"oif", "PORT,...", "oif", MatchSyntax::kText, ParsePorts, PrintPorts},
+    {"proto", "P,...", "protocol", MatchSyntax::kText, ParseProtocols, PrintProtocols},
+    {"from", "PREFIX,...|@SET", "from", MatchSyntax::kText, ParseAddresses, PrintAddresses},
+    {"to", "PREFIX,...|@SET|self", "to", MatchSyntax::kText, ParseAddresses, PrintAddresses},
+    {"sport", "A[-B],...", "sport", MatchSyntax::kText, ParseNumbers<UINT16_MAX>, PrintNumbers},
+    {"dport", "A[-B],...", "dport", MatchSyntax::kText, ParseNumbers<UINT16_MAX>, PrintNumbers},
+    {"dscp", "N,...", "dscp", MatchSyntax::kNumber, ParseNumbers<63>, PrintNumbers},
+    {"tcp-flags", "SET/MASK", "tcp_flags", MatchSyntax::kText,
+     [](std::string_view value, const Rule& /*rule*/, Clause& clause) {
+       ASSIGN_OR_RETURN(clause.flags, ParseTcpFlags(value));
+       return OkStatus();
+     },
+     [](const Clause& clause, const Rule& /*rule*/) {
+       return ToString(clause.flags.value_or(TcpFlags()));
+     }},
+    {"icmp-type", "N,...", "icmp_type", MatchSyntax::kNumber, ParseNumbers<UINT8_MAX>,
+     PrintNumbers},
+    {"icmp-code", "N,...", "icmp_code", MatchSyntax::kNumber, ParseNumbers<UINT8_MAX>,
+     PrintNumbers},
+    {"length", "A[-B]", "length", MatchSyntax::kText, ParseNumbers<UINT16_MAX>, PrintNumbers},
+    {"ttl", "A[-B]", "ttl", MatchSyntax::kText, ParseNumbers<UINT8_MAX>, PrintNumbers},
+    {"state", "STATE,...", "state", MatchSyntax::kText, ParseStates, PrintStates},
+    {"fragment", "", "fragment", MatchSyntax::kFlag,
+     [](std::string_view /*value*/, const Rule& /*rule*/, Clause& clause) {
+       clause.numbers = {Only(1)};
+       return OkStatus();
+     },
+     [](const Clause& /*clause*/, const Rule& /*rule*/) { return std::string(); }},
+});
+static_assert(kSyntaxes.size() == static_cast<size_t>(Field::kFragment) + 1);
+
+// Null unless the rule has that match without `not`.
+const Clause* Affirmed(const std::vector<Clause>& clauses, Field field) {
+  const auto found = std::ranges::find(clauses, field, &Clause::field);
+  return found != clauses.end() && !found->negated ? &*found : nullptr;
+}
 
 }  // namespace
 
 std::span<const MatchSyntax> MatchSyntaxes() { return kSyntaxes; }
 
 std::string MatchSynopsis() {
-  constexpr size_t kEachLine = 6;
+  constexpr size_t kEachLine = 4;
   std::string text;
   for (size_t i = 0; i < kSyntaxes.size(); ++i) {
     if (i != 0) text += i % kEachLine == 0 ? '\n' : ' ';
@@ -139,17 +211,45 @@ std::string MatchSynopsis() {
   return text;
 }
 
-Status CheckMatch(const Match& match) {
-  if (match.from && match.to && match.from->is_v6() != match.to->is_v6()) {
-    return Invalid("{} and {} are not of one family", *match.from, *match.to);
+Status AddMatches(std::vector<StatedMatch> stated, bool as_json, Rule& rule) {
+  // What "icmp" means depends on the addresses.
+  std::ranges::sort(stated, {}, [](const StatedMatch& one) {
+    return std::tuple(one.syntax == &SyntaxOf(Field::kProtocol), one.syntax, one.negated);
+  });
+  for (size_t i = 0; i < stated.size(); ++i) {
+    const auto& [syntax, negated, value] = stated[i];
+    if (i != 0 && stated[i - 1].syntax == syntax && stated[i - 1].negated == negated)
+      return Ungrammatical("'{}{}' is given twice", negated ? "not " : "", syntax->word);
+    Clause clause = {static_cast<Field>(syntax - kSyntaxes.data()), negated};
+    const Status status = syntax->parse(value, rule, clause);
+    RETURN_IF_ERROR(as_json ? At(syntax->field, status) : status);
+    rule.Add(std::move(clause));
   }
-  if (match.tcp_flags && match.protocol.value_or(protocol::kTcp) != protocol::kTcp) {
+  return CheckMatches(rule);
+}
+
+Status CheckMatches(const Rule& rule) {
+  if (rule.clauses.empty() && (rule.AppliesTo(false) || rule.AppliesTo(true))) return OkStatus();
+  const std::vector<Clause> all = rule.AllClauses();
+  if (!rule.AppliesTo(false) && !rule.AppliesTo(true)) {
+    std::vector<std::string> lists;
+    for (const Clause& clause : all) {
+      if (!clause.prefixes.empty()) lists.push_back(PrintAddresses(clause, rule));
+    }
+    return Invalid("{} are not of one family", fmt::join(lists, " and "));
+  }
+  const auto has = [&](Field field) { return Affirmed(all, field) != nullptr; };
+  const auto allows = [&](uint8_t number) {
+    const Clause* const listed = Affirmed(all, Field::kProtocol);
+    return listed == nullptr || std::ranges::count(listed->numbers, Only(number)) != 0;
+  };
+  if (has(Field::kTcpFlags) && !allows(protocol::kTcp))
     return Invalid("tcp-flags goes only with proto tcp");
-  }
-  const uint8_t icmp = match.protocol.value_or(protocol::kIcmp);
-  if (match.icmp_type && ((icmp != protocol::kIcmp && icmp != protocol::kIcmpv6) ||
-                          match.tcp_flags || match.sport || match.dport)) {
-    return Invalid("icmp-type goes only with proto icmp or icmpv6, and with no ports or tcp-flags");
+  if ((has(Field::kIcmpType) || has(Field::kIcmpCode)) &&
+      (!(allows(protocol::kIcmp) || allows(protocol::kIcmpv6)) || has(Field::kTcpFlags) ||
+       has(Field::kSport) || has(Field::kDport))) {
+    return Invalid("{} goes only with proto icmp or icmpv6, and with no ports or tcp-flags",
+                   has(Field::kIcmpType) ? "icmp-type" : "icmp-code");
   }
   return OkStatus();
 }
@@ -166,8 +266,12 @@ uint8_t ProtocolMeant(std::string_view word, uint8_t number, bool for_v6) {
   return for_v6 && Lower(word) == "icmp" ? protocol::kIcmpv6 : number;
 }
 
-bool HasStrayPorts(const Match& match) {
-  return (match.sport || match.dport) && match.protocol && !HasPorts(*match.protocol);
+bool HasStrayPorts(const Rule& rule) {
+  const Match& match = rule.match;
+  return match.protocol && !HasPorts(*match.protocol) &&
+         (match.sport || match.dport || std::ranges::any_of(rule.clauses, [](const Clause& clause) {
+            return clause.field == Field::kSport || clause.field == Field::kDport;
+          }));
 }
 
 std::string FormatProtocol(uint8_t number, bool for_v6) {
@@ -186,12 +290,7 @@ StatusOr<PacketState> ParseState(std::string_view word) {
 std::string_view ToString(PacketState state) { return kStateNames[static_cast<size_t>(state)]; }
 
 StatusOr<PortRange> ParsePortRange(std::string_view word) {
-  const size_t dash = word.find('-');
-  PortRange range;
-  ASSIGN_OR_RETURN(range.first, ParseNumber<uint16_t>(word.substr(0, dash), "a port"));
-  ASSIGN_OR_RETURN(range.last, ParseNumber<uint16_t>(word.substr(dash + 1), "a port"));
-  if (range.first > range.last) return Invalid("the port range {} runs backwards", Quote(word));
-  return range;
+  return ParseRange(word, "a port", UINT16_MAX);
 }
 
 std::string ToString(const PortRange& range) {

@@ -5,32 +5,49 @@
 #include <span>
 #include <string>
 #include <string_view>
+#include <vector>
 
 #include "lib/base/status.h"
 #include "lib/classify/rule.h"
 
 namespace roost {
 
+// A list has at most this many items.
+inline constexpr size_t kLongestList = 1024;
+
 struct MatchSyntax {
-  // What JSON has for it. A flag is a word with no value.
+  // What JSON has for a single item. A list is always text, and a flag is a word with no value.
   enum Form : uint8_t { kText, kNumber, kFlag };
 
   std::string_view word;
   std::string_view value;  // What the help calls it.
   std::string_view field;  // In JSON.
   Form form;
-  Status (*parse)(std::string_view value, Rule& rule);
-  std::optional<std::string> (*print)(const Rule& rule);  // Nothing if the rule leaves it out.
+
+  // Both get the rest of the rule: when parsing, its addresses at least.
+  Status (*parse)(std::string_view value, const Rule& rule, Clause& clause);
+  std::string (*print)(const Clause& clause, const Rule& rule);
 };
 
-// In the order in which they are shown.
+// By Field.
 std::span<const MatchSyntax> MatchSyntaxes();
+inline const MatchSyntax& SyntaxOf(Field field) {
+  return MatchSyntaxes()[static_cast<size_t>(field)];
+}
 
-// `[iif PORT] [proto P] ...`, on a few lines.
+// `[iif PORT,...] [proto P,...] ...`, on a few lines.
 std::string MatchSynopsis();
 
-// Refuses a match that no packet can have.
-Status CheckMatch(const Match& match);
+struct StatedMatch {
+  const MatchSyntax* syntax;
+  bool negated;
+  std::string value;
+};
+
+// Gives the rule these matches, and refuses what no packet can have. With `as_json` an error names
+// its field.
+Status AddMatches(std::vector<StatedMatch> stated, bool as_json, Rule& rule);
+Status CheckMatches(const Rule& rule);
 
 // A name such as "tcp", or a number.
 StatusOr<uint8_t> ParseProtocol(std::string_view word);
@@ -39,8 +56,8 @@ StatusOr<uint8_t> ParseProtocol(std::string_view word);
 std::string FormatProtocol(uint8_t number, bool for_v6 = false);
 uint8_t ProtocolMeant(std::string_view word, uint8_t number, bool for_v6);
 
-// Whether the match has ports and a protocol that has none, as ClassBench rules may.
-bool HasStrayPorts(const Match& match);
+// Whether the rule has ports and a protocol that has none, as ClassBench rules may.
+bool HasStrayPorts(const Rule& rule);
 
 StatusOr<PacketState> ParseState(std::string_view word);
 std::string_view ToString(PacketState state);

@@ -1,5 +1,7 @@
 #include "lib/formats/rules/rule_file.h"
 
+#include <absl/strings/str_replace.h>
+
 #include <algorithm>
 #include <charconv>
 
@@ -8,20 +10,36 @@
 namespace roost {
 namespace {
 
-// A spreadsheet quotes a line that holds a comma, and pads short rows.
-std::string_view WithoutCellMarks(std::string_view text) {
-  while (text.ends_with(',')) text = Trim(text.substr(0, text.size() - 1));
-  if (text.size() >= 2 && text.starts_with('"') && text.ends_with('"')) {
-    return Trim(text.substr(1, text.size() - 2));
-  }
-  return text;
+// A rule's own comment, if it is in quotes, may hold the signs that start the line's.
+std::string_view WithoutRemark(std::string_view line) {
+  const std::string_view before = WithoutComment(line);
+  const size_t word = Lower(before).find("comment");
+  size_t at = word == std::string::npos ? word : before.find('"', word);
+  if (at == std::string_view::npos) return before;
+  for (++at; at < line.size() && line[at] != '"';) at += line[at] == '\\' ? 2 : 1;
+  return at >= line.size() ? line : line.substr(0, at + WithoutComment(line.substr(at)).size());
 }
 
-StatusOr<std::optional<std::string_view>> NextEntry(LineReader& lines) {
+// A spreadsheet quotes a line that holds a comma or a quote, doubles that, and pads short rows.
+std::string WithoutCellMarks(std::string_view text) {
+  const auto unpadded = [](std::string_view row) {
+    while (row.ends_with(',')) row = Trim(row.substr(0, row.size() - 1));
+    return row;
+  };
+  const size_t end = text.rfind('"');
+  if (!text.starts_with('"') || end == 0 ||
+      !unpadded(Trim(WithoutComment(text.substr(end + 1)))).empty())
+    return std::string(unpadded(Trim(WithoutRemark(text))));
+  const std::string cell =
+      absl::StrReplaceAll(std::string(text.substr(1, end - 1)), {{"\"\"", "\""}});
+  return std::string(Trim(WithoutRemark(cell)));
+}
+
+StatusOr<std::optional<std::string>> NextEntry(LineReader& lines) {
   while (true) {
-    ASSIGN_OR_RETURN(const std::optional<std::string_view> line, lines.NextContent());
-    if (!line) return line;
-    if (!WithoutCellMarks(*line).empty()) return WithoutCellMarks(*line);
+    ASSIGN_OR_RETURN(const std::optional<std::string_view> line, lines.Next());
+    if (!line) return std::nullopt;
+    if (std::string entry = WithoutCellMarks(Trim(*line)); !entry.empty()) return entry;
   }
 }
 
@@ -69,7 +87,7 @@ StatusOr<Match> TakeClassBenchMatch(Words& words) {
                    ParseHexByte(slash == std::string_view::npos ? "" : word.substr(slash + 1)));
   if (mask != 0 && mask != 0xff) return Invalid("a protocol's mask must be 0x00 or 0xFF");
   if (mask != 0) match.protocol = number;
-  RETURN_IF_ERROR(CheckMatch(match));
+  RETURN_IF_ERROR(CheckMatches({.match = match}));
   return match;
 }
 
@@ -94,17 +112,20 @@ StatusOr<Rule> RuleReader::Parse(std::string_view text) {
 }
 
 StatusOr<std::optional<Rule>> RuleReader::Next() {
-  ASSIGN_OR_RETURN(const std::optional<std::string_view> text, NextEntry(lines_));
+  ASSIGN_OR_RETURN(const std::optional<std::string> text, NextEntry(lines_));
   if (!text) return std::nullopt;
   StatusOr<Rule> rule = Parse(*text);
   if (!rule.ok()) return lines_.Here(rule.status());
-  if (action_) rule->action = *action_;
+  if (action_) {
+    rule->action = *action_;
+    rule->limit.reset();
+  }
   return *std::move(rule);
 }
 
 StatusOr<std::optional<Flow>> ReadFlow(LineReader& lines) {
   while (true) {
-    ASSIGN_OR_RETURN(const std::optional<std::string_view> text, NextEntry(lines));
+    ASSIGN_OR_RETURN(const std::optional<std::string> text, NextEntry(lines));
     if (!text) return std::nullopt;
     if (text->find(" learned ") != std::string_view::npos) continue;
     StatusOr<Flow> flow = ParseFlow(*text);

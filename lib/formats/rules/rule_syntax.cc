@@ -2,9 +2,10 @@
 
 #include <algorithm>
 #include <array>
-#include <set>
+#include <nlohmann/json.hpp>
 
 #include "lib/formats/routes/route_syntax.h"
+#include "lib/formats/rules/limit_syntax.h"
 
 namespace roost {
 namespace {
@@ -37,6 +38,7 @@ Status ParseEndpoint(std::string_view word, bool needs_port, IpAddress& address,
 
 Status Unexpected(std::string_view word) {
   std::vector<std::string_view> known(kVerdicts.begin(), kVerdicts.end());
+  known.insert(known.end(), {"limit", "not"});
   for (const MatchSyntax& syntax : MatchSyntaxes()) known.push_back(syntax.word);
   return Ungrammatical("unexpected word {}; {}", Quote(word), Hint(word, known));
 }
@@ -128,62 +130,126 @@ std::string ToString(const Flow& flow) {
 
 namespace {
 
-// Sets `protocol` to the word that the text has for that.
-StatusOr<Rule> ParseWords(std::string_view text, std::string_view& protocol) {
+bool EndsMatches(const std::string& word) {
+  return std::ranges::count(kVerdicts, word) != 0 || word == "limit" || word == "notrack" ||
+         word == "comment";
+}
+
+StatusOr<std::vector<StatedMatch>> TakeMatches(Words& words) {
+  std::vector<StatedMatch> stated;
+  while (!words.done() && !EndsMatches(Lower(words.Peek()))) {
+    std::string word = Lower(words.Next());
+    const bool negated = word == "not";
+    if (negated && (words.done() || EndsMatches(Lower(words.Peek()))))
+      return Ungrammatical("'not' goes before a match");
+    if (negated) word = Lower(words.Next());
+    const auto syntax = std::ranges::find(MatchSyntaxes(), word, &MatchSyntax::word);
+    if (syntax == MatchSyntaxes().end()) return Unexpected(word);
+    const bool has_value = syntax->form != MatchSyntax::kFlag;
+    if (has_value && words.done()) return Ungrammatical("'{}' needs a value", word);
+    const std::string_view value = has_value ? words.Next() : "";
+    if (Lower(value) == "not" && word != "iif" && word != "oif")
+      return Ungrammatical("'not' goes before the match: not {} ...", word);
+    if (value.ends_with(',') && !words.done() && !EndsMatches(Lower(words.Peek())))
+      return Invalid("the list {} has an empty item; write it without spaces", Quote(value));
+    stated.push_back({&*syntax, negated, std::string(value)});
+  }
+  return stated;
+}
+
+// The rest of the line, as it is or in quotes.
+StatusOr<std::string> ParseComment(std::string_view text) {
+  if (text.empty()) return Ungrammatical("'comment' needs a text");
+  std::string comment(text);
+  if (text.starts_with('"')) {
+    const auto quoted = nlohmann::json::parse(text, nullptr, false);
+    if (!quoted.is_string())
+      return Invalid(R"(the comment {} must end the rule, in quotes, with \" and \\ inside)",
+                     Quote(text));
+    comment = quoted.get<std::string>();
+  }
+  RETURN_IF_ERROR(CheckComment(comment));
+  return comment;
+}
+
+Status TakeRuleAction(Words& words, Rule& rule) {
+  const auto accept = [&](std::string_view word) {
+    return Lower(words.Peek()) == word && !words.Next().empty();
+  };
+  if (Lower(words.Peek()) == "comment") return Ungrammatical("the action goes before the comment");
+  if (accept("limit")) {
+    ASSIGN_OR_RETURN(rule.limit, ParseLimit(words));
+  } else if (Lower(words.Peek()) != "notrack") {  // Alone, that accepts.
+    ASSIGN_OR_RETURN(rule.action, TakeActionWords(words));
+  }
+  rule.notrack = accept("notrack");
+  if (accept("comment")) {
+    ASSIGN_OR_RETURN(rule.comment, ParseComment(words.Rest()));
+  }
+  return words.ExpectEnd();
+}
+
+// Sets `named` to whether the text names its protocol, and does not number it.
+StatusOr<Rule> ParseWords(std::string_view text, bool& named) {
   Words words(text);
   Rule rule;
   ASSIGN_OR_RETURN(const std::string_view priority, words.Expect("the priority"));
   ASSIGN_OR_RETURN(rule.priority, ParseNumber<uint32_t>(priority, "the priority"));
-
-  std::set<std::string> seen;
-  while (!words.done() && std::ranges::count(kVerdicts, Lower(words.Peek())) == 0 &&
-         Lower(words.Peek()) != "notrack") {
-    const std::string word = Lower(words.Next());
-    const auto syntax = std::ranges::find(MatchSyntaxes(), word, &MatchSyntax::word);
-    if (syntax == MatchSyntaxes().end()) return Unexpected(word);
-    if (!seen.insert(word).second) return Ungrammatical("'{}' is given twice", word);
-    const bool has_value = syntax->form != MatchSyntax::kFlag;
-    if (has_value && words.done()) return Ungrammatical("'{}' needs a value", word);
-    if (word == "proto") protocol = words.Peek();
-    RETURN_IF_ERROR(syntax->parse(has_value ? words.Next() : "", rule));
-  }
-  // Alone, it accepts.
-  if (Lower(words.Peek()) != "notrack") {
-    ASSIGN_OR_RETURN(rule.action, TakeActionWords(words));
-  }
-  rule.notrack = Lower(words.Peek()) == "notrack";
-  if (rule.notrack) words.Next();
-  RETURN_IF_ERROR(words.ExpectEnd());
-
-  Match& match = rule.match;
-  if (match.protocol)
-    match.protocol = ProtocolMeant(protocol, *match.protocol, !match.AppliesTo(false));
-  RETURN_IF_ERROR(CheckMatch(match));
+  ASSIGN_OR_RETURN(std::vector<StatedMatch> stated, TakeMatches(words));
+  named = std::ranges::any_of(stated, [](const StatedMatch& one) {
+    return one.syntax == &SyntaxOf(Field::kProtocol) && !one.negated &&
+           !ParseNumber<uint8_t>(one.value, "").ok();
+  });
+  RETURN_IF_ERROR(AddMatches(std::move(stated), false, rule));
+  RETURN_IF_ERROR(TakeRuleAction(words, rule));
   return rule;
 }
 
 }  // namespace
 
+Status CheckComment(std::string_view comment) {
+  constexpr size_t kLongest = 256;
+  if (comment.size() > kLongest) return Exhausted("a comment has at most {} bytes", kLongest);
+  if (Escape(comment) != comment)
+    return Invalid("the comment {} must be visible characters in UTF-8, on one line",
+                   Quote(comment));
+  return OkStatus();
+}
+
+std::string QuoteComment(std::string_view comment) {
+  // A file's reader would fold typographic signs, such as quotes, into plain ones.
+  bool folds = false;
+  for (std::string_view rest = comment; !rest.empty() && !folds;) {
+    const uint32_t c = TakeUtf8(rest).value_or(0xffff);
+    folds = (c >= 0x80 && c < 0xc0) || (c >= 0x2000 && c <= 0x3000) || (c >= 0xfe00 && c <= 0xffff);
+  }
+  return nlohmann::json(comment).dump(-1, ' ', folds, nlohmann::json::error_handler_t::replace);
+}
+
 StatusOr<Rule> ParseStoredRule(std::string_view text) {
-  std::string_view protocol;
-  return ParseWords(text, protocol);
+  bool named = false;
+  return ParseWords(text, named);
 }
 
 StatusOr<Rule> ParseRule(std::string_view text) {
-  std::string_view protocol;
-  ASSIGN_OR_RETURN(Rule rule, ParseWords(text, protocol));
-  if (HasStrayPorts(rule.match) && !ParseNumber<uint8_t>(protocol, "").ok())
-    return Invalid("protocol {} has no ports", FormatProtocol(*rule.match.protocol));
+  bool named = false;
+  ASSIGN_OR_RETURN(Rule rule, ParseWords(text, named));
+  if (HasStrayPorts(rule) && named)
+    return Invalid("protocol {} has no ports", FormatProtocol(rule.match.protocol.value_or(0)));
   return rule;
 }
 
 std::string ToString(const Rule& rule) {
   std::string text = std::to_string(rule.priority);
-  for (const MatchSyntax& syntax : MatchSyntaxes()) {
-    const std::optional<std::string> value = syntax.print(rule);
-    if (value) text += fmt::format(" {}{}{}", syntax.word, value->empty() ? "" : " ", *value);
+  for (const Clause& clause : rule.AllClauses()) {
+    const MatchSyntax& syntax = SyntaxOf(clause.field);
+    const std::string value = syntax.print(clause, rule);
+    text += fmt::format(" {}{}{}{}", clause.negated ? "not " : "", syntax.word,
+                        value.empty() ? "" : " ", value);
   }
-  return text + " " + ToString(rule.action) + (rule.notrack ? " notrack" : "");
+  text += " " + (rule.limit ? ToString(*rule.limit) : ToString(rule.action));
+  if (rule.notrack) text += " notrack";
+  return rule.comment.empty() ? text : text + " comment " + QuoteComment(rule.comment);
 }
 
 }  // namespace roost

@@ -26,6 +26,11 @@ std::string ToString(const FlowTuple& tuple);
 StatusOr<Flow> ParseFlow(std::string_view text);
 std::string ToString(const Flow& flow);
 
+Status CheckComment(std::string_view comment);
+
+// As a rule's text has it.
+std::string QuoteComment(std::string_view comment);
+
 // What follows `rule add`. It refuses ports with a protocol that is named and has none.
 StatusOr<Rule> ParseRule(std::string_view text);
 

@@ -1,0 +1,160 @@
+#include "lib/sets/membership.h"
+
+#include <algorithm>
+#include <bit>
+#include <new>
+
+#include "lib/base/vectors_avx2.h"
+
+namespace roost {
+
+template <typename Family>
+Membership<Family>::Membership(Isa isa, size_t room)
+    : units_(std::min(Pages::MappedSize((room + kOverread) * sizeof(Number)) / sizeof(Number),
+                      size_t{1} << (32 - kOffsetAt))),
+      isa_(isa) {}
+
+template <typename Family>
+bool Membership<Family>::IsIn(Slot slot, Number address) const {
+  const Number* const edges = EdgesOf(slot);
+  uint32_t crossed = slot;
+  for (uint32_t i = 0; i < CountOf(slot); ++i) crossed += address > edges[i] ? 1 : 0;
+  return (crossed & 1) != 0;
+}
+
+template <typename Family>
+bool Membership<Family>::Contains(Number address) const {
+  Slot slot = Load(root_);
+  while (IsInner(slot)) slot = Load(NodeAt(slot).slots()[NodeAt(slot).PlaceOf(address)]);
+  return IsIn(slot, address);
+}
+
+template <typename Family>
+void Membership<Family>::Start(Search& search) const {
+  search.table = this;
+  const Slot root = Load(root_);
+  const size_t count = search.count;
+  if (!IsInner(root)) {
+    std::ranges::fill(search.slots, root);
+    search.open = 0;
+    return;
+  }
+  search.open = FirstBits(count);
+  const Node node = {NodeAt(root).first, NodeAt(root).last, NodeAt(root).shift};
+  const Slot* const slots = NodeAt(root).slots();
+  WithBits(isa_, [&] {
+    for (size_t i = 0; i < count; ++i) search.places[i] = slots + node.PlaceOf(search.addresses[i]);
+    for (size_t i = 0; i < count; ++i) Prefetch(search.places[i]);
+  });
+}
+
+template <typename Family>
+void Membership<Family>::Read(Search& search) const {
+  const Number* const units = units_.data();
+  uint32_t inner = 0;
+  for (const size_t i : Bits(search.open)) {
+    const Slot slot = search.slots[i] = Load(*search.places[i]);
+    const Number* const edges = units + (slot >> kOffsetAt);
+    Prefetch(edges);
+    Prefetch(edges + kCacheLine / sizeof(Number) - 1);
+    inner |= static_cast<uint32_t>(IsInner(slot)) << i;
+  }
+  search.open = inner;
+}
+
+template <typename Family>
+void Membership<Family>::Descend(Search& search) const {
+  for (const size_t i : Bits(search.open)) {
+    Node& node = NodeAt(search.slots[i]);
+    Prefetch(search.places[i] = node.slots() + node.PlaceOf(search.addresses[i]));
+  }
+}
+
+template <typename Family>
+void Membership<Family>::Advance(Search& search) {
+  WithBits(search.table->isa_, [&] { search.table->Read(search); });
+}
+
+// The twin of IsIn, for IPv4. It reads past a slot's edges, and ignores what it finds.
+template <typename Family>
+[[ROOST_AVX2]] uint32_t Membership<Family>::ScanAvx2(const Search& search) const
+  requires(!Family::kIsV6)
+{
+  uint32_t members = 0;
+  for (size_t i = search.count; i-- != 0;) {
+    const Slot slot = search.slots[i];
+    const avx2::Eight address = avx2::Eight{} + search.addresses[i];
+    const uint32_t ahead = avx2::Signs(address <= avx2::Load(EdgesOf(slot))) |
+                           avx2::Signs(address <= avx2::Load(EdgesOf(slot) + 8)) << 8;
+    members += members + ((std::countr_zero(ahead | 1U << CountOf(slot)) ^ slot) & 1);
+  }
+  return members;
+}
+
+template <typename Family>
+uint32_t Membership<Family>::Finish(Search& search) {
+  const Membership& table = *search.table;
+  WithBits(table.isa_, [&] {
+    while (search.open != 0) {
+      table.Descend(search);
+      table.Read(search);
+    }
+  });
+  if constexpr (!Family::kIsV6) {
+    if (table.isa_ != Isa::kPortable) return table.ScanAvx2(search);
+  }
+  uint32_t members = 0;
+  for (size_t i = 0; i < search.count; ++i)
+    members |= static_cast<uint32_t>(table.IsIn(search.slots[i], search.addresses[i])) << i;
+  return members;
+}
+
+template <typename Family>
+std::optional<uint32_t> Membership<Family>::Allocate(size_t units, uint32_t count, bool inside) {
+  if (used_ + units + kOverread > units_.size()) return std::nullopt;
+  const size_t offset = units == 0 ? 0 : std::exchange(used_, used_ + units);
+  return offset << kOffsetAt | count << 1 | (inside ? 1 : 0);
+}
+
+template <typename Family>
+std::optional<uint32_t> Membership<Family>::AppendLeaf(std::span<const Number> edges, bool inside) {
+  const std::optional<Slot> slot = Allocate(edges.size(), edges.size(), inside);
+  if (slot) std::ranges::copy(edges, EdgesOf(*slot));
+  return slot;
+}
+
+template <typename Family>
+Task<std::optional<uint32_t>> Membership<Family>::Append(std::span<const Number> edges, bool inside,
+                                                         Pacer& pacer) {
+  if (edges.size() <= kMostEdges) co_return AppendLeaf(edges, inside);
+  const size_t most_slots = std::max<size_t>(4, edges.size() / 2);
+  uint32_t shift = 0;
+  while ((edges.back() >> shift) - (edges.front() >> shift) >= most_slots) ++shift;
+  const auto last = static_cast<uint32_t>((edges.back() >> shift) - (edges.front() >> shift));
+  const size_t bytes = sizeof(Node) + (last + 1) * sizeof(Slot);
+  const std::optional<Slot> own = Allocate((bytes - 1) / sizeof(Number) + 1, kInner, false);
+  if (!own) co_return std::nullopt;
+  Node& node = *new (EdgesOf(*own)) Node{edges.front() >> shift, last, shift,
+                                         static_cast<int32_t>(edges.size() / 4)};
+  for (uint32_t place = 0; place <= last; ++place) {
+    size_t count = 0;
+    while (count < edges.size() && node.PlaceOf(edges[count]) == place) ++count;
+    std::optional<Slot> slot;
+    if (count <= kMostEdges) {
+      slot = AppendLeaf(edges.first(count), inside);
+    } else {
+      slot = co_await Append(edges.first(count), inside, pacer);
+    }
+    if (!slot) co_return std::nullopt;
+    node.slots()[place] = *slot;
+    inside ^= count % 2 == 1;
+    edges = edges.subspan(count);
+    co_await pacer.Step();
+  }
+  co_return own;
+}
+
+template class Membership<Ipv4>;
+template class Membership<Ipv6>;
+
+}  // namespace roost

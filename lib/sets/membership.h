@@ -1,0 +1,107 @@
+// Tells whether an address is in a set: what workers read of one family's prefixes.
+//
+// It holds only the edges at which addresses go in or out, so prefixes that nest or touch cost
+// nothing. A node divides the span of its edges evenly, into slots for a few edges each. A slot
+// names those, or another node where they crowd. So memory follows the size of the set, and most
+// lookups read one slot and its edges.
+//
+// Any thread may look up between two of its quiescent points. The writer never overwrites what a
+// slot has named: it appends, and stores the slot. When the room is used up it makes another table.
+#pragma once
+
+#include <cstdint>
+#include <optional>
+#include <span>
+
+#include "lib/base/bits.h"
+#include "lib/base/isa.h"
+#include "lib/base/pages.h"
+#include "lib/net/address.h"
+
+namespace roost {
+
+template <typename Family>
+class Membership {
+ public:
+  using Number = typename Family::Number;
+
+  // From the top: an offset, the number of edges there or kInner, and whether the addresses before
+  // the first edge are in.
+  using Slot = uint32_t;
+
+  // Its slots follow it. The first and the last also take all that lies beyond them.
+  struct alignas(Number) Node {
+    uint32_t PlaceOf(Number address) const {
+      return std::min<Number>(std::max(address >> shift, first) - first, last);
+    }
+    Number StartOf(uint32_t place) const { return (first + place) << shift; }
+    Slot* slots() { return reinterpret_cast<Slot*>(this + 1); }
+
+    Number first;
+    uint32_t last;
+    uint32_t shift;
+    int32_t edits_left;  // The writer's own: after these, the node is made anew.
+  };
+
+  struct Search {
+    Number addresses[kBurst];
+    const Slot* places[kBurst];
+    Slot slots[kBurst];
+    size_t count;
+    uint32_t open;  // A bit for each address whose place is yet to be read.
+    const Membership* table;
+  };
+
+  // Empty, with room for about so many edges.
+  Membership(Isa isa, size_t room);
+
+  // For a search whose addresses and count are set. Each step fetches what the next will read, and
+  // Finish gives a bit for each address that is in.
+  void Start(Search& search) const;
+  static void Advance(Search& search);
+  static uint32_t Finish(Search& search);
+
+  bool Contains(Number address) const;
+
+  // An edge is the last address before a change. Gives the slot that names them, which no reader
+  // sees yet; nothing if the room is used up.
+  Task<std::optional<Slot>> Append(std::span<const Number> edges, bool inside, Pacer& pacer);
+
+  static void Publish(Slot& place, Slot slot) {
+    __atomic_store_n(&place, slot, __ATOMIC_RELEASE);  // Pairs with Load.
+  }
+  Slot& root() { return root_; }
+  Node* NodeOf(Slot slot) const { return IsInner(slot) ? &NodeAt(slot) : nullptr; }
+
+  size_t room() const { return units_.size(); }
+  size_t used() const { return used_; }
+  size_t bytes() const { return units_.bytes(); }
+
+ private:
+  static constexpr uint32_t kInner = 15;
+  static constexpr int kOffsetAt = 5;
+  static constexpr uint32_t kMostEdges = Family::kIsV6 ? 6 : kInner - 1;
+  static constexpr uint32_t kOverread = 16;
+
+  static Slot Load(const Slot& place) { return __atomic_load_n(&place, __ATOMIC_ACQUIRE); }
+  static uint32_t CountOf(Slot slot) { return slot >> 1 & kInner; }
+  static bool IsInner(Slot slot) { return CountOf(slot) == kInner; }
+  Number* EdgesOf(Slot slot) const { return &units_[slot >> kOffsetAt]; }
+  Node& NodeAt(Slot slot) const { return *reinterpret_cast<Node*>(EdgesOf(slot)); }
+
+  bool IsIn(Slot slot, Number address) const;
+  void Descend(Search& search) const;
+  void Read(Search& search) const;
+  [[ROOST_AVX2]] uint32_t ScanAvx2(const Search& search) const
+    requires(!Family::kIsV6);
+  std::optional<Slot> Allocate(size_t units, uint32_t count, bool inside);
+  std::optional<Slot> AppendLeaf(std::span<const Number> edges, bool inside);
+
+  PageArray<Number> units_;
+  Slot root_ = 0;
+  Isa isa_;
+
+  alignas(kCacheLine) size_t used_ = 0;
+};
+
+}  // namespace roost
