@@ -272,6 +272,14 @@ paths:
             schema: *rule
             example: &new_rule {priority: 20, iif: wan, to: 10.0.0.0/8, dport: 1-1023, tcp_flags: "syn/syn,ack", action: drop}
       responses: *changed
+    put:
+      summary: Add a rule, or replace the one of its priority
+      requestBody:
+        content:
+          application/json:
+            schema: *rule
+            example: {priority: 10, dport: "22,179", not: {from: "@banned"}, action: limit, rate: 10pps, per_source: true}
+      responses: *changed
     delete:
       summary: Delete a rule
       requestBody:
@@ -288,6 +296,84 @@ paths:
         content:
           application/x-ndjson: {schema: {type: array, items: {anyOf: [*rule, *file]}}, example: [*new_rule]}
       responses: *changed
+  /v1/rules/flush:
+    post:
+      summary: Delete all rules
+      responses: *changed
+
+  /v1/sets:
+    get:
+      summary: The sets, each with the priorities of the rules that name it
+      responses:
+        "200":
+          description: By name
+          content: {application/x-ndjson: {schema: {type: array, items: {required: [name, count, ipv4, ipv6, rules]}}}}
+    delete:
+      summary: Destroy a set; 409 while a rule names it
+      parameters: [&set {name: name, in: query, required: true, schema: {type: string}, example: banned}]
+      responses: *changed
+  /v1/sets/entries:
+    get:
+      summary: A set's entries
+      parameters: [*set]
+      responses:
+        "200":
+          description: In order
+          content:
+            application/x-ndjson:
+              schema:
+                type: array
+                items:
+                  required: [prefix, expires]
+                  properties: {expires: &expires {type: [integer, "null"], description: Seconds left}}
+        default: *error
+    delete:
+      summary: Delete entries, whether they are there or not
+      parameters: [*set]
+      requestBody: &entries
+        content:
+          application/x-ndjson:
+            schema:
+              type: array
+              items:
+                anyOf:
+                  - {type: string, description: A prefix}
+                  - {required: [prefix], properties: {withdraw: {type: boolean, description: Deletes it}}}
+                  - *file
+            example: [10.0.0.0/8, {prefix: "2001:db8::/32"}]
+      responses: *changed
+  /v1/sets/load:
+    post:
+      summary: Add entries, all or none, and make the set if there is none
+      parameters:
+        - *set
+        - {name: timeout, in: query, schema: {type: string}, description: For each entry; 0 is for ever, example: 1h30m}
+        - *replace
+        - *dry_run
+        - *allow_empty
+      requestBody: *entries
+      responses: *changed
+  /v1/sets/flush:
+    post:
+      summary: Delete all entries of a set
+      parameters: [*set]
+      responses: *changed
+  /v1/sets/lookup:
+    post:
+      summary: The longest entry that holds each of up to a million addresses
+      parameters: [*set]
+      requestBody:
+        content:
+          application/x-ndjson: {schema: {type: array, items: {type: string}}, example: [10.0.0.1, "::1"]}
+      responses:
+        "200":
+          description: In the order asked
+          content:
+            application/x-ndjson:
+              schema:
+                type: array
+                items: {required: [address, prefix], properties: {prefix: {type: [string, "null"]}, expires: *expires}}
+        default: *error
 
   /v1/connections:
     get:
@@ -334,6 +420,9 @@ paths:
                 dscp: {type: integer}
                 tcp_flags: {type: string, description: "By default what its connection expects next, or syn"}
                 icmp_type: {type: integer, description: By default an echo request}
+                icmp_code: {type: integer, default: 0}
+                length: {type: integer, description: "By default 60, or 80 for IPv6"}
+                ttl: {type: integer, default: 64}
                 icmp_id: {type: integer, description: By default that of any connection between the two}
                 state: {enum: [new, established, related, invalid], description: In place of the one it would have}
                 fragment: {type: boolean}
@@ -365,7 +454,9 @@ paths:
   /v1/classify:
     post:
       summary: The rules' verdict for each packet, with connections tracked among them alone; no counter moves
-      parameters: [{name: iif, in: query, schema: {type: string}, example: lan}]
+      parameters:
+        - {name: iif, in: query, schema: {type: string}, example: lan}
+        - {name: iif_by_route, in: query, schema: {type: boolean}, description: Each arrives on the port that leads to its source}
       requestBody:
         content:
           application/x-ndjson:
@@ -389,7 +480,7 @@ paths:
                 items:
                   required: [action, rule]
                   properties:
-                    action: &action {enum: [accept, drop, reject, via]}
+                    action: &action {enum: [accept, drop, reject, via, limit], description: Only a rule can limit}
                     rule: {type: [integer, "null"]}
                     reason: {enum: [not_ip, bad_header, hidden_header, connection_limit]}
                     state: {enum: [new, established, related, invalid, untracked], description: While a rule asks}
@@ -488,17 +579,26 @@ components:
       additionalProperties: false
       properties:
         priority: {type: integer}
-        iif: {type: string}
+        iif: {type: string, description: "A list has commas, as on the command line"}
+        oif: {type: string}
         protocol: {type: [string, integer]}
-        from: {type: string}
-        to: {type: string}
+        from: {type: string, description: "Prefixes, or @SET"}
+        to: {type: string, description: "Prefixes, @SET or self"}
         sport: {type: [string, integer]}
         dport: {type: [string, integer]}
-        dscp: {type: integer}
+        dscp: {type: [integer, string]}
         tcp_flags: {type: string}
-        icmp_type: {type: integer}
+        icmp_type: {type: [integer, string]}
+        icmp_code: {type: [integer, string]}
+        length: {type: [string, integer]}
+        ttl: {type: [string, integer]}
         fragment: {type: boolean}
         state: {type: string, example: "established,related"}
+        not: {type: object, description: "The matches that are negated, as the fields above"}
+        rate: {type: string, description: Of a limit, example: 10mbit}
+        burst: {type: integer}
+        per_source: {type: boolean}
+        comment: {type: string}
         action: *action
         notrack: {type: boolean}
         via: {type: string}
@@ -506,6 +606,10 @@ components:
         onlink: {type: boolean}
         packets: {type: integer, readOnly: true}
         bytes: {type: integer, readOnly: true}
+        passed_packets: &of_limit {type: integer, readOnly: true, description: Of a limit}
+        passed_bytes: *of_limit
+        dropped_packets: *of_limit
+        dropped_bytes: *of_limit
         active: {type: boolean, readOnly: true}
         change: *change
         line: {type: integer}
@@ -543,7 +647,7 @@ components:
         addresses: {type: array, items: {type: string}}
     Stats:
       required: [version, vectors, huge_pages, durable, healthy, uptime_seconds, ports, drops, local,
-                 workers, routes, flows, connections, next_hop_groups, rules, neighbours, transactions, memory]
+                 workers, routes, flows, connections, sets, next_hop_groups, rules, neighbours, transactions, memory]
       properties:
         ports:
           additionalProperties:
@@ -560,6 +664,7 @@ components:
         connections:
           required: [tracking, count, opened, refused, evicted, expired, waiting_packets, families]
           properties: {families: {required: [ipv4, ipv6], additionalProperties: {required: [count, capacity, bytes]}}}
+        sets: {additionalProperties: {required: [count, bytes]}}
         rules: {required: [count, bytes, inactive]}
         neighbours: {required: [count, capacity, pinned, held_packets, states]}
         memory: {required: [resident_bytes, spare_bytes, refusals, buffers, free_buffers]}

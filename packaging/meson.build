@@ -28,6 +28,23 @@ configure_file(
   configuration: {'sbindir': prefix / get_option('sbindir'), 'datadir': data_folder},
   install_dir: unit_folder,
 )
+configure_file(
+  input: 'roost-set@.service.in',
+  output: 'roost-set.service',
+  configuration: {'datadir': data_folder, 'docdir': prefix / datadir / 'doc/roost/docs'},
+)
+install_data(
+  meson.current_build_dir() / 'roost-set.service',
+  'roost-set@.timer',
+  rename: ['roost-set@.service', 'roost-set@.timer'],
+  install_dir: unit_folder,
+)
+install_data('refresh-set', install_dir: data_folder, install_mode: 'rwxr-xr-x')
+meson.add_install_script(
+  'install-config',
+  files('fail2ban-roost.conf'),
+  '/etc/fail2ban/action.d/roost.conf',
+)
 install_data('af-xdp.conf', 'no-iommu.conf', install_dir: data_folder)
 install_data('roost.sysusers', rename: 'roost.conf', install_dir: 'lib/sysusers.d')
 

@@ -41,23 +41,31 @@ void Membership<Family>::Start(Search& search) const {
   }
   search.open = FirstBits(count);
   const Node node = {NodeAt(root).first, NodeAt(root).last, NodeAt(root).shift};
-  const Slot* const slots = NodeAt(root).slots();
-  WithBits(isa_, [&] {
-    for (size_t i = 0; i < count; ++i) search.places[i] = slots + node.PlaceOf(search.addresses[i]);
-    for (size_t i = 0; i < count; ++i) Prefetch(search.places[i]);
+  const uint32_t first = FirstPlaceOf(root);
+  const Slot* const all = words();
+  std::fill(search.addresses + count, search.addresses + kBurst, 0);
+  WithBits(isa_, [&search, node, first, all, count] {
+    for (size_t i = 0; i < kBurst; ++i)
+      search.places[i] = first + node.PlaceOf(search.addresses[i]);
+    for (size_t i = 0; i < count; ++i) Prefetch(all + search.places[i]);
   });
 }
 
 template <typename Family>
 void Membership<Family>::Read(Search& search) const {
   const Number* const units = units_.data();
+  const Slot* const all = words();
+  const uint32_t open = search.open;
   uint32_t inner = 0;
-  for (const size_t i : Bits(search.open)) {
-    const Slot slot = search.slots[i] = Load(*search.places[i]);
-    const Number* const edges = units + (slot >> kOffsetAt);
+  for (const size_t i : Bits(open)) {
+    const Slot slot = search.slots[i] = Load(all[search.places[i]]);
+    if (IsInner(slot)) [[unlikely]]
+      inner |= 1U << i;
+  }
+  for (const size_t i : Bits(open)) {
+    const Number* const edges = units + (search.slots[i] >> kOffsetAt);
     Prefetch(edges);
-    Prefetch(edges + kCacheLine / sizeof(Number) - 1);
-    inner |= static_cast<uint32_t>(IsInner(slot)) << i;
+    Prefetch(edges + (Family::kIsV6 ? kMostEdges / 2 : 7 + (CountOf(search.slots[i]) & 8)));
   }
   search.open = inner;
 }
@@ -65,8 +73,9 @@ void Membership<Family>::Read(Search& search) const {
 template <typename Family>
 void Membership<Family>::Descend(Search& search) const {
   for (const size_t i : Bits(search.open)) {
-    Node& node = NodeAt(search.slots[i]);
-    Prefetch(search.places[i] = node.slots() + node.PlaceOf(search.addresses[i]));
+    const Slot slot = search.slots[i];
+    search.places[i] = FirstPlaceOf(slot) + NodeAt(slot).PlaceOf(search.addresses[i]);
+    Prefetch(words() + search.places[i]);
   }
 }
 
@@ -81,11 +90,13 @@ template <typename Family>
   requires(!Family::kIsV6)
 {
   uint32_t members = 0;
+  const Number* const units = units_.data();
   for (size_t i = search.count; i-- != 0;) {
     const Slot slot = search.slots[i];
+    const Number* const edges = units + (slot >> kOffsetAt);
     const avx2::Eight address = avx2::Eight{} + search.addresses[i];
-    const uint32_t ahead = avx2::Signs(address <= avx2::Load(EdgesOf(slot))) |
-                           avx2::Signs(address <= avx2::Load(EdgesOf(slot) + 8)) << 8;
+    const uint32_t ahead = avx2::Signs(address <= avx2::Load(edges)) |
+                           avx2::Signs(address <= avx2::Load(edges + (CountOf(slot) & 8))) << 8;
     members += members + ((std::countr_zero(ahead | 1U << CountOf(slot)) ^ slot) & 1);
   }
   return members;

@@ -45,7 +45,7 @@ class Membership {
 
   struct Search {
     Number addresses[kBurst];
-    const Slot* places[kBurst];
+    uint32_t places[kBurst];  // In Slots from the start of the table.
     Slot slots[kBurst];
     size_t count;
     uint32_t open;  // A bit for each address whose place is yet to be read.
@@ -88,6 +88,9 @@ class Membership {
   static bool IsInner(Slot slot) { return CountOf(slot) == kInner; }
   Number* EdgesOf(Slot slot) const { return &units_[slot >> kOffsetAt]; }
   Node& NodeAt(Slot slot) const { return *reinterpret_cast<Node*>(EdgesOf(slot)); }
+
+  const Slot* words() const { return reinterpret_cast<const Slot*>(units_.data()); }
+  uint32_t FirstPlaceOf(Slot inner) const { return NodeAt(inner).slots() - words(); }
 
   bool IsIn(Slot slot, Number address) const;
   void Descend(Search& search) const;

@@ -90,6 +90,9 @@ class Daemon {
                        R"({"via":"2001:db8:1::3"}]})");
     Post("/v1/rules", R"({"priority":1,"protocol":"tcp","dport":"22","action":"reject"})");
     Post("/v1/rules", R"({"priority":2,"state":"related","action":"accept"})");
+    Post("/v1/sets/load?name=a", R"("10.1.0.0/16")");
+    Post("/v1/rules", R"({"priority":3,"to":"@a","not":{"oif":"lan","icmp_code":"1,2"},)"
+                      R"("action":"limit","rate":"9pps","per_source":true})");
   }
 
   Task<> Start() {

@@ -7,7 +7,8 @@ import time
 from lab import FAR4, FAR6, Sink, Stream, numbered_routes, send_udp, wait_for
 
 SECONDS = int(os.environ.get("ROOST_SOAK_SECONDS", "600"))
-STATEFUL = "5000 state established,related accept\n6000 iif lan accept\n7000 drop\n"
+STATEFUL = ("0 from @banned drop\n4000 dport 9 limit 1mpps per-source\n"
+            "5000 state established,related accept\n6000 iif lan accept\n7000 drop\n")
 
 
 def churn(lab, turn):
@@ -16,6 +17,8 @@ def churn(lab, turn):
               input=f"{FAR4}\n" + numbered_routes(100_000, start=turn % 7 * 1000))
     roost.ctl(f"route replace {FAR6} via 2001:db8:2::2")
     roost.ctl("route add 10.0.0.0/8 via 198.18.0.2")
+    roost.ctl("set load banned - --replace", input=numbered_routes(50_000, start=turn % 7 * 1000))
+    roost.ctl(f"set add banned 10.1.{turn % 200}.1 timeout 1")
     roost.ctl("rule load - --replace", input=STATEFUL + "".join(
         f"{n} proto udp dport {10_000 + (n + turn) % 3000} drop\n" for n in range(1, 2000)))
     roost.ctl(f"flow resize {50_000 + turn % 2 * 50_000}")

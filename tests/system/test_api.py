@@ -42,6 +42,7 @@ def test_each_example_is_answered_as_described(lab, method, path, operation):
         body = "\n".join(map(json.dumps, content["example"] if "nd" in kind else [content["example"]]))
     if path == "/v1/capture":  # There is then an ARP request to capture.
         roost.ctl("route add 10.5.0.0/16 via 192.0.2.10")
+    roost.ctl("set add banned 10.0.0.0/8")
     if path == "/v1/connections":
         roost.ctl("rule add 5 state invalid drop")
         roost.ctl("ping 192.0.2.8 -c 1 -W 0.01", check=False)

@@ -3,14 +3,14 @@ import collections
 import signal
 import socket
 import struct
-import threading
 import time
 import zlib
 
 import pytest
 
 from lab import FAR4, FAR6, LINKS, Sink, Stream, Wire, family_of, port_config, router_mac, wait_for
-from packets import GRE, Way, is_upkeep, packed
+from packets import GRE, Way, packed
+from traffic import Frames, carry, connect, listener
 from file_ports import forwarded, through, write_pcap
 
 EDGE = "10 state established,related accept\n20 iif lan accept\n30 drop\n"
@@ -22,56 +22,6 @@ def edge(lab, settings="", **options):
     roost = lab.start(daemon=TWO_WORKERS, rest=f"[connections]\n{settings}", **options)
     roost.ctl("rule load -", input=EDGE)
     return roost.know_the_hosts()
-
-
-class Frames:
-    """Crafted packets between two hosts that answer none."""
-
-    def __init__(self, lab):
-        self.roost = lab.roost
-        self.wires = {"lan": Wire(lab.left), "wan": Wire(lab.right)}
-        for host in (lab.left, lab.right):
-            host.fall_silent()
-
-    def send(self, way, *packets):
-        self.wires[way.port].send(*map(way.frame, packets))
-
-    def arrived(self, way, quiet=0.1):
-        return [frame[14:] for frame in self.wires[way.other].collect(quiet) if not is_upkeep(frame)]
-
-    def passes(self, way, *packets):
-        self.send(way, *packets)
-        return len(self.arrived(way))
-
-    def shake_hands(self, out, port):
-        for way, packet in ((out, out.tcp(port, 80, "S")), (out.back(), out.back().tcp(80, port, "SA")),
-                            (out, out.tcp(port, 80, "A"))):
-            self.send(way, packet)
-            wait_for(lambda: self.arrived(way, 0.002))
-
-
-def listener(host, address, port):
-    server = host.socket(family_of(address), socket.SOCK_STREAM)
-    server.bind((address, port))
-    server.listen(200)
-    server.settimeout(10)
-    return server
-
-
-def connect(host, address, port, patience=10):
-    client = host.socket(family_of(address), socket.SOCK_STREAM)
-    client.settimeout(patience)
-    client.connect((address, port))
-    return client
-
-
-def carry(sender, receiver, size):
-    thread = threading.Thread(target=sender.sendall, args=(bytes(size),))
-    thread.start()
-    receiver.settimeout(10)
-    while size > 0:
-        size -= len(receiver.recv(1 << 20))
-    thread.join()
 
 
 def connections(roost):
@@ -185,6 +135,8 @@ def test_a_later_fragment_waits_for_its_first_but_not_for_long_nor_in_numbers(la
         frames.send(back, *(list(back.fragments(answer, n))[1] for n in range(batch, batch + 100)))
         assert connections(roost)["waiting_packets"] <= 2 * 512
     assert frames.passes(back, *reversed(list(back.fragments(answer, 4)))) == 4
+    roost.ctl("conn flush")
+    assert frames.passes(back, list(back.fragments(answer, 4))[1]) == 0
     wait_for(lambda: connections(roost)["waiting_packets"] == 0 and roost.unaccounted() == 0)
 
 
@@ -197,7 +149,7 @@ def test_packets_of_a_flow_stay_in_order_while_it_is_opened(lab):
         counters[flow] += 1
         packet = out.udp(1000 + flow, 9, struct.pack("!HH", flow, counters[flow]) * 6)
         pieces = out.fragments(packet, number, 16) if number % 11 == 0 else [packet]
-        frames += map(out.frame, pieces)
+        frames += map(out.frame, list(pieces)[::-1 if number % 2 else 1])
     _, left, stats = through(lab, frames, ["rule add 10 state established,related accept",
                                            "rule add 20 state new accept", "rule add 30 drop"])
     by_flow = collections.defaultdict(list)
@@ -289,6 +241,7 @@ def test_unanswered_connections_and_handshakes_yield_and_no_others(lab):
         frames.shake_hands(out, port)
     assert frames.passes(out, out.udp(1, 1), out.udp(1, 1), out.tcp(4000, 80, "S")) == 0
     assert roost.drops("connection_limit") == 3 and connections(roost)["refused"] >= 2
+    assert roost.json("explain udp 192.0.2.2:1 198.51.100.2:1")["drop"] == "connection_limit"
     assert "[connections] capacity" in roost.refuses("ping 198.51.100.2 -c 1")
     wait_for(lambda: "[connections] capacity = 40" in roost.log())
     assert frames.passes(Way("lan", True), Way("lan", True).udp(1, 1)) == 1
@@ -368,7 +321,7 @@ def test_a_flush_under_traffic_leaves_no_verdict_behind(lab):
 def test_without_a_state_rule_nothing_is_opened_refreshed_or_kept_in_memory(lab):
     roost = edge(lab, "udp_seconds = 3")
     frames, out = Frames(lab), Way("lan", False)
-    assert frames.passes(out, out.udp(1, 53)) == 1
+    assert frames.passes(out, out.udp(1, 53)) == roost.stats()["flows"]["ipv4"]["misses"] == 1
     families = connections(roost)["families"]
     assert 0 < families["ipv4"]["bytes"] <= 64 * families["ipv4"]["capacity"]
     roost.ctl("rule del 10")
@@ -428,13 +381,14 @@ def block(version, *rows):
     return struct.pack("!I", zlib.crc32(rest)) + rest
 
 
-def saved_udp(port, phase=11):
-    return packed("10.0.0.1") + packed("10.0.0.2") + struct.pack("!HHBBBBI", port, 53, 17, phase, 0, 3, 80)
+def saved_udp(port, phase=11, flags=3):
+    return packed("10.0.0.1") + packed("10.0.0.2") + struct.pack("!HHBBBBI", port, 53, 17, phase, 0, flags, 80)
 
 
 @pytest.mark.parametrize("content, count, warning", [
     (lambda: block(4, saved_udp(1), saved_udp(2)) + block(0), 2, None),
-    (lambda: block(4, *map(saved_udp, range(9))) + block(0), 5, "capacity is too small"),
+    (lambda: block(4, saved_udp(99, flags=0), *map(saved_udp, range(9))) + block(0), 5,
+     "capacity is too small"),
     (lambda: block(4, saved_udp(1)) + block(4, saved_udp(2))[:-1], 1, "is damaged"),
     (lambda: block(4, saved_udp(1))[:-1] + b"x" + block(0), 0, "is damaged"),
     (lambda: block(4, saved_udp(1, phase=99)) + block(0), 0, "is damaged"),
@@ -448,7 +402,7 @@ def test_saved_connections_never_hinder_a_start(lab, content, count, warning):
 
 
 def test_classify_tracks_within_its_capture_by_its_times(roost, lab):
-    roost.ctl("rule load -", input=EDGE.replace("iif lan", "from 192.0.2.0/24"))
+    roost.ctl("rule load -", input=EDGE)
     out = Way("lan", False)
     back = out.back()
     first, *later = back.fragments(back.udp(53, 1, bytes(1000)), 7)
@@ -462,8 +416,8 @@ def test_classify_tracks_within_its_capture_by_its_times(roost, lab):
     path = lab.folder / "capture"
     write_pcap(path, [out.frame(packet) for _, packet, _, _ in story], [at for at, *_ in story])
     wanted = [(state, rule) for _, _, state, rule in story]
-    assert [(one["state"], one["rule"]) for one in roost.json("classify", path)] == wanted
-    assert "drop   rule 30, invalid" in roost.ctl("classify --summary", path)
+    assert [(one["state"], one["rule"]) for one in roost.json("classify --iif-by-route", path)] == wanted
+    assert "drop   rule 30, invalid" in roost.ctl("classify --iif-by-route --summary", path)
 
     def piece(kind, body):
         body += bytes(-len(body) % 4)
@@ -473,7 +427,7 @@ def test_classify_tracks_within_its_capture_by_its_times(roost, lab):
         + piece(1, struct.pack("<IIHHI", 101, 0, 9, 1, 3))
         + b"".join(piece(6, struct.pack("<5I", 0, 0, 1000 * at, len(packet), len(packet)) + packet)
                    for at, packet, _, _ in story))
-    assert [(one["state"], one["rule"]) for one in roost.json("classify", path)] == wanted
+    assert [(one["state"], one["rule"]) for one in roost.json("classify --iif-by-route", path)] == wanted
     assert connections(roost)["opened"] == 0
 
 

@@ -199,6 +199,7 @@ DIFFERENCES = {
                        "dropped", "established"),
     "a bad length": ([(OUT, OUT.udp(5, 6)), (BACK, BACK.summed(17, struct.pack("!4H", 6, 5, 99, 0), 6))],
                      "dropped", "established"),
+    "no next header": ([(Way("lan", True), Way("lan", True).ip(59, bytes(8)))], "invalid", "new"),
     "SCTP": ([(OUT, OUT.ip(132, struct.pack("!HH12x", 7, 8)))], "invalid", "new"),
     "PPTP's GRE": ([(OUT, OUT.ip(GRE, struct.pack("!4H", 0x2001, 0x880b, 0, 1))),
                     (BACK, BACK.ip(GRE, struct.pack("!4H", 0x2001, 0x880b, 0, 2)))],

@@ -50,10 +50,12 @@ def fill(roost, command, piece):
 PIECES = {
     "ipv4": ("route load - --blackhole", lambda n: numbered_routes(100_000, n * 100_000)),
     "hosts": ("route load - --blackhole", lambda n: host_routes(30_000, n, "2000::/3")),
+    "sets": ("set load big -", lambda n: host_routes(30_000, n, "2000::/3")),
     "rules": ("rule load -", lambda n: rule_lines(10_000, n * 10_000))}
 
 
-@pytest.mark.parametrize("kind, more", [("ipv4", 30), ("ipv4", 130), ("hosts", 150), ("rules", 100)])
+@pytest.mark.parametrize("kind, more", [("ipv4", 30), ("ipv4", 130), ("hosts", 150), ("rules", 100),
+                                        ("sets", 80)])
 def test_what_was_acknowledged_starts_again_under_the_same_cap(lab, kind, more):
     roost = lab.alone(durable=True)
     same_cap = roost.cap_memory(more * MB)
@@ -199,6 +201,7 @@ REQUESTS = {
     "flow resize": ("POST", "/v1/flows/resize", {"capacity": 200_000}),
     "rule add": ("POST", "/v1/rules", {"priority": 2, "dport": "7"} | VIA),
     "first state rule": ("POST", "/v1/rules", {"priority": 2, "state": "new", "action": "drop"}),
+    "set load": ("POST", "/v1/sets/load?name=s&replace&timeout=1h", lines("10.0.0.0/8", "::1")),
     "rule load": ("POST", "/v1/rules/load?replace", lines(
         {"priority": 3, "dport": "7"} | VIA, {"priority": 4, "action": "drop"})),
     "neigh add": ("PUT", "/v1/neighbours", {"address": "192.0.2.6", "lladdr": "02:00:00:00:00:06"}),
@@ -227,7 +230,7 @@ def test_memory_runs_out_at_each_allocation_of_a_transaction_in_turn(lab, name):
             stored = [state.execute(f"SELECT * FROM {table}").fetchall()
                       for table in ("routes", "flows", "rules", "neighbours")]
         return ([sorted(roost.request("GET", f"/v1/{kind}")[1].splitlines())
-                 for kind in ("routes", "flows", "rules")], stored,
+                 for kind in ("routes", "flows", "rules", "sets")], stored,
                 roost.request("POST", "/v1/routes/lookup", addresses), stats["next_hop_groups"],
                 stats["neighbours"]["pinned"], stats["flows"]["ipv4"]["capacity"])
 

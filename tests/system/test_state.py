@@ -164,7 +164,7 @@ def test_a_full_disk_refuses_the_change_and_forwarding_goes_on(lab):
 
 def newer(path):
     with sqlite3.connect(path) as database:
-        database.execute("PRAGMA user_version = 2")
+        database.execute("PRAGMA user_version = 3")
 
 
 def rewrite(change):

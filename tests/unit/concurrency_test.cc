@@ -145,6 +145,50 @@ TYPED_TEST(ConcurrencyTest, AConnectionThatAReaderHasAnsweredNeverYields) {
   EXPECT_EQ(readers.wrong(), 0);
 }
 
+// Some hosts stay, and those between them come and go.
+TYPED_TEST(ConcurrencyTest, SetReadersSeeWhatStaysAndNothingThatWasNeverThere) {
+  constexpr uint32_t kHosts = 300;
+  Readers readers;
+  Reclaimer reclaimer(&readers);
+  PrefixSet<TypeParam> set(reclaimer, IsasToWatch().back());
+  const auto change = [&](uint32_t number, Expiry expiry) {
+    Pacer pacer;
+    set.Draft({Address<TypeParam>::FromNumber(number), TypeParam::kBits}, expiry);
+    set.Build(false, pacer).RunNow();
+    set.Commit();
+    set.Settle(pacer).RunNow();
+    reclaimer.Poll();
+  };
+  for (uint32_t i = 0; i < kHosts; ++i) change(8 * i, kNever);
+  readers.Run([&](Random& random) {
+    typename Membership<TypeParam>::Search search = {.count = kBurst};
+    for (size_t i = 0; i < kBurst; ++i) search.addresses[i] = 8 * random.Below(kHosts) + i % 2;
+    set.Read().Start(search);
+    Membership<TypeParam>::Advance(search);
+    return std::popcount(Membership<TypeParam>::Finish(search) ^ 0x55555555);
+  });
+  for (uint32_t i = 0; i < 10'000 || readers.rounds() < 1000; ++i)
+    change(8 * (i % kHosts) + 4, i / kHosts % 2 == 0 ? kNever : kNotThere);
+  readers.Stop();
+  EXPECT_EQ(readers.wrong(), 0);
+}
+
+TEST(Concurrency, WorkersTogetherTakeExactlyTheBurst) {
+  for (const bool per_source : {false, true}) {
+    Limiter limiter({1'000'000, false, 100'000, per_source}, 2);
+    Pacer pacer;
+    limiter.Reserve(pacer).RunNow();
+    const Limiter::Time now = std::chrono::steady_clock::now();
+    const auto offer = [&](size_t worker) {
+      const FlowKey<Ipv4> key = {};
+      const uint16_t size = 64;
+      for (int i = 0; i < 150'000; ++i) limiter.Police(worker, 1, &key, &size, now);
+    };
+    std::array{std::jthread(offer, 0), std::jthread(offer, 1)}[0].join();
+    EXPECT_EQ(limiter.dropped().packets, 200'000);
+  }
+}
+
 template <typename Family>
 void SetAside(Fib<Family>& fib, const Prefix<Family>& prefix, GroupId group) {
   Pacer at_once;

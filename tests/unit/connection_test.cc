@@ -169,6 +169,20 @@ TYPED_TEST(ConnectionTest, InAFloodANewConnectionLastsUntilTheTableHasTurnedOver
   }
 }
 
+TYPED_TEST(ConnectionTest, ThoseThatReplaceTheExpiredDoNotYieldFirst) {
+  uint32_t flow = 0;
+  for (; flow < this->kCapacity; ++flow) {
+    this->moment.now += flow == 10 ? 20 * kTicksPerSecond : 0;
+    this->Pass(this->Datagram(flow, false));
+  }
+  this->moment.now += 20 * kTicksPerSecond;
+  this->table.Tidy(1, this->table.end(), this->moment);
+  for (; flow < this->kCapacity + 30; ++flow) this->Pass(this->Datagram(flow, false));
+  EXPECT_EQ(this->counts.evicted, 20);
+  for (flow = this->kCapacity; flow < this->kCapacity + 30; ++flow)
+    EXPECT_NE(this->table.Find(this->Datagram(flow, false).key), 0);
+}
+
 TYPED_TEST(ConnectionTest, ALimitIsNeverShortAndAtMostASixteenthLong) {
   for (const int32_t seconds : {1, 7, 120, 86'400, Limits::kMostSeconds}) {
     this->moment.limits.udp_seconds = seconds;

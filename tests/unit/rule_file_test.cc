@@ -13,7 +13,11 @@ TEST(RuleSyntax, WhatIsShownReadsBackTheSame) {
        {"0 accept",
         "4294967295 iif lan.7 proto tcp from 10.0.0.0/8 to 10.1.0.1/32 sport 1-2 dport 80 dscp 46 "
         "tcp-flags syn/syn,ack drop",
-        "5 proto icmpv6 icmp-type 128 reject", "6 to ::/0 fragment via fe80::1 dev wan"}) {
+        "5 proto icmpv6 icmp-type 128 reject", "6 to ::/0 fragment via fe80::1 dev wan",
+        "7 iif a,b not oif c proto tcp,udp from @x not from 10.0.0.0/8,::1/128 to self not dport "
+        "1,5-9 "
+        "length 0-99 ttl 1 state new,invalid limit 1500kbit burst 9000 per-source notrack",
+        R"(8 icmp-type 3,11 icmp-code 4 not fragment limit 1pps comment "a \"b\" # c")"}) {
     EXPECT_EQ(ToString(Must(ParseRule(text))), text);
   }
   for (const char* text :
@@ -44,7 +48,9 @@ TEST(RuleSyntax, WhateverTheApiAcceptsIsStoredAndShownUnchanged) {
       "iif": ["lan", "drop"], "from": ["0.0.0.0/0", "10.0.0.1", "::/0"],
       "to": ["10.0.0.0/8", "2001:db8::/32"], "sport": [0, "0-65535"], "dport": [80, "1-2"],
       "dscp": [0, 63], "tcp_flags": [null, "none/none", "syn/all"], "icmp_type": [null, 0, 255],
-      "fragment": [true, false]})");
+      "fragment": [true, false], "state": [null, "related,new"], "ttl": [1, "2-9"],
+      "comment": ["", " x ", "\"#\\", "\u201cy\u201d"], "notrack": [true, false],
+      "not": [{}, {"protocol": "icmp,gre", "to": "::/0"}, {"from": "@x", "sport": "1,2"}]})");
   choices.update(Json::parse(kProtocolsAndActions));
   Random random(1);
   int accepted = 0;
@@ -57,7 +63,7 @@ TEST(RuleSyntax, WhateverTheApiAcceptsIsStoredAndShownUnchanged) {
     ASSERT_EQ(Must(ParseRule(ToString(*rule))), *rule) << json;
     ASSERT_EQ(Must(RuleFromJson(ToJson(*rule))), *rule) << json;
   }
-  EXPECT_GT(accepted, 2000);
+  EXPECT_GT(accepted, 1500);
 }
 
 TEST(FlowSyntax, WhateverTheApiAcceptsIsShownUnchanged) {

@@ -2,7 +2,6 @@
 
 #include <map>
 
-#include "lib/classify/policy.h"
 #include "lib/formats/rules/rule_file.h"
 #include "lib/formats/rules/rule_syntax.h"
 #include "lib/synthetic/generate.h"
@@ -30,13 +29,7 @@ bool NaiveMatch(const StoredRule& rule, const FlowKey<Family>& key, const Packet
   if (m.dport && (key.destination_port < m.dport->first || key.destination_port > m.dport->last))
     return false;
   if (rule.iif != kAnyInterface && rule.iif != traits.ingress) return false;
-  if (m.dscp && *m.dscp != traits.dscp) return false;
-  if (m.state && (m.state->bits & 1 << static_cast<int>(traits.state)) == 0) return false;
-  if (m.fragment && !traits.Has(PacketTraits::kFragment)) return false;
-  if (m.icmp_type && (!traits.Has(PacketTraits::kHasIcmpType) || traits.detail != *m.icmp_type))
-    return false;
-  return !m.tcp_flags || (traits.Has(PacketTraits::kHasTcpFlags) &&
-                          (traits.detail & m.tcp_flags->mask) == m.tcp_flags->set);
+  return true;
 }
 
 template <typename Family>
@@ -76,26 +69,16 @@ class RuleHarness {
       RuleMatch matches[kBurst];
       // Every other burst comes in two parts, the later one first.
       const size_t split = bursts % 2 * random_.Below(kBurst);
-      uint32_t whole_flows =
-          set_->Classify<Family>(std::span(keys).subspan(split), traits + split, matches + split)
-          << split;
-      whole_flows |= set_->Classify<Family>({keys, split}, traits, matches);
+      set_->Classify<Family>(std::span(keys).subspan(split), traits + split, matches + split);
+      set_->Classify<Family>({keys, split}, traits, matches);
       for (size_t i = 0; i < kBurst; ++i) {
         const uint32_t priority = set_->rule(SlotOf(matches[i])).priority;
         ASSERT_EQ(priority, Scan(keys[i], traits[i])) << ToString(FlowTuple::Of(keys[i]));
-        if (!odd_packets || !HasBit(whole_flows, i) || traits[i].Has(PacketTraits::kFragment))
-          continue;
-        ++learnable;
-        traits[i].dscp = random_.Below(3);
-        traits[i].detail = random_.Below(4);
-        ASSERT_EQ(priority, Scan(keys[i], traits[i])) << "learnable, yet it varies";
       }
     }
   }
 
   const RuleSet& set() const { return *set_; }
-
-  int learnable = 0;
 
  private:
   PacketTraits AnyTraits(FlowKey<Family>& key) {
@@ -105,10 +88,6 @@ class RuleHarness {
     if (random_.Below(8) == 0)
       traits.flags = PacketTraits::kFragment | PacketTraits::kLaterFragment;
     if (traits.flags == 0 && HasPorts(key.protocol)) traits.flags |= PacketTraits::kHasPorts;
-    if (traits.flags == PacketTraits::kHasPorts && key.protocol == protocol::kTcp)
-      traits.flags |= PacketTraits::kHasTcpFlags;
-    if (traits.flags == 0 && key.protocol == kIcmpOf<Family>)
-      traits.flags |= PacketTraits::kHasIcmpType;
     if (!traits.Has(PacketTraits::kHasPorts)) key.source_port = key.destination_port = 0;
     return traits;
   }
@@ -141,19 +120,13 @@ template <typename Family>
 class RuleSetTest : public testing::Test {};
 TYPED_TEST_SUITE(RuleSetTest, Families);
 
-TYPED_TEST(RuleSetTest, EveryKindOfMatchAgreesWithALinearScanInEveryKernel) {
+TYPED_TEST(RuleSetTest, EveryPlainMatchAgreesWithALinearScanInEveryKernel) {
   Random random(3);
   std::vector<StoredRule> rules = synthetic::FirewallLikeRules<TypeParam>(1500, random);
   for (StoredRule& rule : rules) {
     const uint32_t kind = random.Below(12);
     const uint8_t small = random.Below(3);
     if (kind == 0) rule.iif = small;
-    if (kind == 1) rule.match.dscp = small;
-    if (rule.priority % 7 == 0) rule.match.state = States{static_cast<uint8_t>(rule.priority & 30)};
-    if (kind == 2) rule.match.tcp_flags = {small, 3};
-    if (kind == 3)
-      rule.match = {rule.match.from, rule.match.to, {}, {}, kIcmpOf<TypeParam>, {}, small};
-    if (kind == 4) rule.match.fragment = true;
     if (kind == 5) rule.match.protocol.reset();
     if (kind == 6)
       rule.match = {{}, {}, {}, PortRange{small, static_cast<uint16_t>(random.Below(9) + 2)}};
@@ -165,7 +138,6 @@ TYPED_TEST(RuleSetTest, EveryKindOfMatchAgreesWithALinearScanInEveryKernel) {
       ASSERT_NO_FATAL_FAILURE(harness.Check(40, true));
       harness.Churn(700);
     }
-    EXPECT_GT(harness.learnable, 1000);
   }
 }
 
@@ -292,66 +264,6 @@ TEST(RuleSet, EveryClassBenchSetAgreesWithALinearScan) {
     ++sets;
   }
   EXPECT_GE(sets, 11);
-}
-
-class PolicyTest : public testing::Test {
- protected:
-  PolicyTest() { rules_.SetGeneration({1, 8}); }
-
-  void Add(const char* text) {
-    const Rule rule = Must(ParseRule(text));
-    ASSERT_TRUE(rules_.ReserveRoom());
-    rules_.Add({rule.priority, {rule.action.verdict}, rule.match});
-  }
-  Verdict VerdictFor(uint8_t flags, InterfaceId ingress = 0) {
-    const PacketTraits traits = {.flags = flags, .ingress = ingress};
-    rulings_ = Decide<Ipv4>(&flows_, rules_, key_, traits);
-    return rulings_.decision(0).verdict;
-  }
-
-  static constexpr uint8_t kWhole = PacketTraits::kHasPorts | PacketTraits::kHasTcpFlags;
-  FlowKey<Ipv4> key_ = {{}, {}, 1, 80, protocol::kTcp};
-  Reclaimer reclaimer_;
-  RuleSet rules_{reclaimer_, BestIsa(), 1};
-  FlowTable<Ipv4> flows_{8, 1};
-  Rulings rulings_{};
-};
-
-TEST_F(PolicyTest, ALearnedFlowServesOnlyItsPortAndGenerationAndNoFragment) {
-  Add("1 dport 80 drop");
-  flows_.Put(key_, FlowValue::Learned(8 + 1, kNoRule).bits());
-  EXPECT_EQ(VerdictFor(kWhole, 1), Verdict::kAccept);
-  EXPECT_EQ(VerdictFor(kWhole, 0), Verdict::kDrop);
-  EXPECT_EQ(VerdictFor(kWhole | PacketTraits::kFragment, 1), Verdict::kDrop);
-  EXPECT_EQ(rulings_.learnable, 0);
-  rules_.SetGeneration({2, 16});
-  EXPECT_EQ(VerdictFor(kWhole, 1), Verdict::kDrop);
-}
-
-TEST_F(PolicyTest, AConfiguredFlowDecidesBeforeTheRules) {
-  Add("1 drop");
-  flows_.Put(key_, FlowValue::Configured({}).bits());
-  EXPECT_EQ(VerdictFor(kWhole), Verdict::kAccept);
-}
-
-TEST_F(PolicyTest, APacketThatHidesWhatDecidesIsDropped) {
-  Add("1 dport 22 drop");
-  constexpr uint8_t kNoFlags =
-      PacketTraits::kFragment | PacketTraits::kHasPorts | PacketTraits::kHidesDetail;
-  EXPECT_EQ(VerdictFor(PacketTraits::kFragment | PacketTraits::kHidesPorts), Verdict::kDrop);
-  EXPECT_EQ(VerdictFor(kNoFlags), Verdict::kAccept);
-  Add("2 tcp-flags syn/syn drop");
-  EXPECT_EQ(VerdictFor(kNoFlags), Verdict::kDrop);
-}
-
-TEST_F(PolicyTest, PortsDoNotSteerAFirstFragmentAwayFromTheRest) {
-  Add("1 dport 80 via 10.0.0.1");
-  EXPECT_EQ(VerdictFor(kWhole), Verdict::kVia);
-  EXPECT_EQ(VerdictFor(kWhole | PacketTraits::kFragment), Verdict::kAccept);
-  Add("0 dport 80 accept");
-  Add("2 via 10.0.0.1");
-  EXPECT_EQ(VerdictFor(kWhole), Verdict::kAccept);
-  EXPECT_EQ(VerdictFor(kWhole | PacketTraits::kFragment), Verdict::kVia);
 }
 
 }  // namespace

@@ -115,25 +115,32 @@ Status BenchSets(const Pipeline<Ipv4>& pipeline, const RouteList<Ipv4>& table) {
       [](Appliance& appliance, size_t first, size_t /*wanted*/) { return Ban(appliance, first); });
 }
 
-// The limit is never reached, so that every packet takes the whole way.
+// The limit is never reached, so that every packet takes the whole way. The same flows, but for
+// their port, meet a rule that accepts. All are learned.
 Status BenchLimit(const Pipeline<Ipv4>& pipeline, const RouteList<Ipv4>& table,
-                  const std::string& name, std::string_view rule) {
+                  const std::string& name, std::string_view limit) {
   constexpr uint32_t kSources = 50'000;
   Rig& rig = pipeline.rig;
-  const Packets4 traffic = TrafficFrom(rig, table, [](Random& random) {
+  const Packets4 all = TrafficFrom(rig, table, [](Random& random) {
     return Address<Ipv4>::FromNumber(Mix(random.Below(kSources)));
   });
+  std::vector<FlowKey<Ipv4>> flows;
+  for (size_t i = 0; i < std::min<size_t>(pipeline.session.flows, kQueries) / 2 * 2; ++i)
+    flows.emplace_back(all[i / 2]).destination_port = 1 + i % 2;
+  RETURN_IF_ERROR(rig.LoadRules({{2}}, fmt::format("1 dport 1 limit {}", limit)));
+  RETURN_IF_ERROR(rig.Teach<Ipv4>(flows).status());
+  const std::array traffic = {Packets4(kQueries), Packets4(kQueries)};
+  Random random(8);
+  for (size_t i = 0; i < kQueries; ++i) {
+    const size_t pair = random.Below(flows.size() / 2);
+    for (const size_t side : {0, 1}) traffic[side][i] = flows[2 * pair + side];
+  }
   const PageArray<GroupId> limited(kQueries);
   const PageArray<GroupId> accepted(kQueries);
-  Status loaded;
-  const auto under = [&](std::string_view text, const PageArray<GroupId>& hops) {
-    loaded.Update(rig.LoadRules({}, text));
-    return rig.Forward(traffic, hops);
-  };
-  const Result result = Race(name, kQueries,
-                             {{"Roost", [&] { return under(rule, limited); }},
-                              {"Roost with accept", [&] { return under("1 accept", accepted); }}});
-  RETURN_IF_ERROR(loaded);
+  const Result result =
+      Race(name, kQueries,
+           {{"Roost", [&] { return rig.Forward(traffic[0], limited); }},
+            {"Roost with accept", [&] { return rig.Forward(traffic[1], accepted); }}});
   RETURN_IF_ERROR(CheckSame(name, limited, accepted));
   pipeline.session.report(result);
   return OkStatus();
@@ -146,10 +153,9 @@ Status BenchEdge(const Pipeline<Ipv4>& pipeline, const RouteList<Ipv4>& table) {
   if (!session.WantsAny(kEdgeCases)) return OkStatus();
   RETURN_IF_ERROR(pipeline.rig.SetLearning(true));
   if (session.WantsAny({"set4", "set4/churn"})) RETURN_IF_ERROR(BenchSets(pipeline, table));
-  if (session.Wants("limit4"))
-    RETURN_IF_ERROR(BenchLimit(pipeline, table, "limit4", "1 limit 500mpps"));
+  if (session.Wants("limit4")) RETURN_IF_ERROR(BenchLimit(pipeline, table, "limit4", "500mpps"));
   if (!session.Wants("limit4/per-source")) return OkStatus();
-  return BenchLimit(pipeline, table, "limit4/per-source", "1 limit 1mpps per-source");
+  return BenchLimit(pipeline, table, "limit4/per-source", "1mpps per-source");
 }
 
 }  // namespace roost::bench

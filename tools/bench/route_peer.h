@@ -75,16 +75,18 @@ class RteFib {
   };
 
   void Create(size_t routes, uint32_t groups, bool two_bytes, GroupId otherwise) {
+    static int made = 0;  // Two may not share a name.
+    const std::string name = fmt::format("{}-{}", kName, ++made);
     if constexpr (Family::kIsV6) {
       rte_fib6_conf settings = {
           .type = RTE_FIB6_TRIE, .default_nh = otherwise, .max_routes = static_cast<int>(routes)};
       settings.trie = {two_bytes ? RTE_FIB6_TRIE_2B : RTE_FIB6_TRIE_4B, groups};
-      table_.reset(rte_fib6_create(kName, PeerSocket(), &settings));
+      table_.reset(rte_fib6_create(name.c_str(), PeerSocket(), &settings));
     } else {
       rte_fib_conf settings = {
           .type = RTE_FIB_DIR24_8, .default_nh = otherwise, .max_routes = static_cast<int>(routes)};
       settings.dir24_8 = {two_bytes ? RTE_FIB_DIR24_8_2B : RTE_FIB_DIR24_8_4B, groups};
-      table_.reset(rte_fib_create(kName, PeerSocket(), &settings));
+      table_.reset(rte_fib_create(name.c_str(), PeerSocket(), &settings));
     }
   }
 

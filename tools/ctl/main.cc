@@ -143,8 +143,8 @@ std::vector<Command> PolicyCommands() {
        "A side that the rules permit opens one again with its next packet. To cut it, add a drop."},
       {"conn flush", "", "Delete all connections", FlushConnections},
       {"explain",
-       "PROTO SRC:PORT DST:PORT [iif PORT] [dscp N] [tcp-flags SET] [icmp-type N]\n[icmp-id N] "
-       "[state STATE] [fragment]",
+       "PROTO SRC:PORT DST:PORT [iif PORT] [dscp N] [tcp-flags SET] [icmp-type N]\n[icmp-code N] "
+       "[icmp-id N] [length N] [ttl N] [state STATE] [fragment]",
        "Show a packet's whole way",
        Explain,
        {},
