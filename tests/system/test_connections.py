@@ -382,7 +382,8 @@ def block(version, *rows):
 
 
 def saved_udp(port, phase=11, flags=3):
-    return packed("10.0.0.1") + packed("10.0.0.2") + struct.pack("!HHBBBBI", port, 53, 17, phase, 0, flags, 80)
+    rest = struct.pack("!HHBBBBI", port, 53, 17, phase, 0, flags, 80)
+    return packed("10.0.0.1") + packed("10.0.0.2") + rest
 
 
 @pytest.mark.parametrize("content, count, warning", [

@@ -232,8 +232,8 @@ def test_sources_are_checked(lab, six, setting, passing):
     ways = {name: Way("lan", six, source) for name, source in sources.items()}
     assert [name for name, way in ways.items() if frames.passes(way, way.udp(1, 2))] == passing.split()
     assert roost.drops("rpf") == 5 - len(passing.split())
-    assert [name for name, way in ways.items()
-            if roost.json("explain udp", *way.endpoints(1, 2), "iif", "lan")["drop"] != "rpf"] == passing.split()
+    told = {name: roost.json("explain udp", *way.endpoints(1, 2), "iif", "lan") for name, way in ways.items()}
+    assert [name for name in ways if told[name]["drop"] != "rpf"] == passing.split()
 
 
 def test_newcomers_and_link_local_sources_need_no_route(lab):

@@ -32,7 +32,8 @@ def rule_lines(count, start):
 def counts(roost):
     stats = roost.stats()
     return [stats["routes"][family]["count"] for family in ("ipv4", "ipv6")] + [
-        stats["flows"]["ipv4"]["count"], stats["flows"]["ipv4"]["capacity"], stats["rules"]["count"]]
+        stats["flows"]["ipv4"]["count"], stats["flows"]["ipv4"]["capacity"],
+        sum(one["count"] for one in stats["sets"].values()), stats["rules"]["count"]]
 
 
 def fill(roost, command, piece):

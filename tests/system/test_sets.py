@@ -77,7 +77,7 @@ def test_a_replacement_reports_the_true_difference(roost):
     assert "- 11.0.4.0/24" in roost.ctl("set load list - --replace --dry-run", input=newer)
     assert tally(roost.json("set load list - --replace", input=newer)) == [1005, 1, 6, 5994]
     assert tally(roost.json("set load list - --replace", input=newer)) == [0, 0, 0, 7000]
-    assert "input:2" in roost.refuses("set load list - --replace", input="10.0.0.0/8\n10.0.0.1/33\n")
+    assert "stdin:2" in roost.refuses("set load list - --replace", input="10.0.0.0/8\n10.0.0.1/33\n")
     roost.ctl("set load other - --dry-run", input="A 10.0.0.0/8\nA 10.1.0.0/16\nW 10.0.0.0/8\n")
     assert [(one["name"], one["count"]) for one in roost.json("set show")] == [("list", 7000)]
 
@@ -191,8 +191,6 @@ def test_sets_are_stored_and_in_backups_and_a_file_of_format_2_opens_whole(lab):
     roost.ctl("backup", backup)
     roost.kill()
     assert stored(roost.start()) == wanted and version_of(roost.state) == version_of(backup) == 2
-    if os.environ.get("KEEP"):
-        shutil.copy(roost.state, TOP / "tests/state/v2.db")
     shutil.copy(TOP / "tests/state/v2.db", other.state)
     assert stored(other.start()) == wanted
 
