@@ -113,7 +113,8 @@ bool ConnectionTable<Family>::Open(const Sighting<Family>& packet, uint64_t dige
   const bool opened =
       (has_room || Evict()) && Insert({packet.key, Progress::Opened(packet), moment.now}, digest);
   // What has expired was oldest, and so lay just ahead of the hand.
-  if (opened && has_room && newest_ - hand_ <= capacity_ / 8 + 1) hand_ = newest_ + 1;
+  if (opened && has_room && newest_ - (hand_ < fresh_ ? hand_ : 0) <= capacity_ / 8 + 1)
+    hand_ = newest_ + 1;
   ++(opened ? counts_.opened : counts_.refused);
   return opened;
 }

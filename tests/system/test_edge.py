@@ -74,7 +74,7 @@ def any_rules(dice):
         for family, matches in zip(("ipv4", "ipv6"), both):
             if all(text for *_, text in matches):
                 theirs.append(f"meta nfproto {family} {' '.join(text for *_, text in matches)} counter "
-                              f'{ours[-1].split()[-1]} comment "{len(ours)}"')
+                              f"name n{len(ours)} {ours[-1].split()[-1]}")
     return ours, theirs
 
 
@@ -100,12 +100,12 @@ def test_random_rules_with_every_match_agree_with_nftables(lab, tmp_path):
         for six, prefix in enumerate((FAR4, FAR6)):
             router.ip(f"route add {prefix} via {LINKS['alt'][six]}2")
             roost.ctl(f"route add {prefix} via {LINKS['alt'][six]}2")
-        sets = ""
+        objects = "".join(f"counter n{number} {{ }}\n" for number in range(1, 31))
         for name, prefixes in SETS.items():
             roost.ctl(f"set add {name}", *prefixes)
             for six, kind in enumerate(("ipv4_addr", "ipv6_addr")):
                 own = ",".join(prefix for prefix in prefixes if (":" in prefix) == six)
-                sets += f"set {name}{six} {{ type {kind}; flags interval; elements = {{ {own} }}; }}\n"
+                objects += f"set {name}{six} {{ type {kind}; flags interval; elements = {{ {own} }}; }}\n"
         wires = []
         for side in (linux, lab):
             wires.append([Wire(host) for host in (side.left, side.right, side.spare)])
@@ -118,7 +118,7 @@ def test_random_rules_with_every_match_agree_with_nftables(lab, tmp_path):
             ours, theirs = any_rules(dice)
             roost.ctl("rule flush")
             roost.ctl("rule load -", input="\n".join(ours))
-            router.nft("flush ruleset\ntable inet edge {\n" + sets + "chain rules {\n"
+            router.nft("flush ruleset\ntable inet edge {\n" + objects + "chain rules {\n"
                        "type filter hook prerouting priority 0\nip6 hoplimit { 1, 255 } accept\n"
                        + "\n".join(theirs) + "\n}\n}")
             frames = [any_frame(dice, number) for number in range(400)]
@@ -129,10 +129,8 @@ def test_random_rules_with_every_match_agree_with_nftables(lab, tmp_path):
                     seen |= {(place, frame[-4:]) for place, wire in enumerate(receivers)
                              for frame in wire.collect() if not is_upkeep(frame)}
             wait_for(lambda: roost.unaccounted() == 0)
-            counted = dict.fromkeys(range(1, 31), 0)
-            for packets, number in re.findall(r'packets (\d+) .* comment "(\d+)"',
-                                              router.run("nft", "list", "ruleset").stdout):
-                counted[int(number)] += int(packets)
+            counted = {int(number): int(packets) for number, packets in re.findall(
+                r"counter n(\d+) {\s+packets (\d+)", router.run("nft", "list", "counters").stdout)}
             assert {rule["priority"]: rule["packets"] for rule in roost.json("rule show")} == counted, ours
             assert left[0] == left[1] and len(left[0]) > 20
             write_pcap(tmp_path / "sent", frames * 2)

@@ -34,6 +34,7 @@ class Frames:
 
 def listener(host, address, port):
     server = host.socket(family_of(address), socket.SOCK_STREAM)
+    server.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
     server.bind((address, port))
     server.listen(200)
     server.settimeout(10)

@@ -82,9 +82,10 @@ class RuleHarness {
 
  private:
   PacketTraits AnyTraits(FlowKey<Family>& key) {
-    PacketTraits traits = {
-        0, static_cast<uint8_t>(random_.Below(3)), static_cast<uint8_t>(random_.Below(4)),
-        static_cast<PacketState>(random_.Below(5)), static_cast<InterfaceId>(random_.Below(3))};
+    PacketTraits traits = {.dscp = static_cast<uint8_t>(random_.Below(3)),
+                           .detail = static_cast<uint8_t>(random_.Below(4)),
+                           .state = static_cast<PacketState>(random_.Below(5)),
+                           .ingress = static_cast<InterfaceId>(random_.Below(3))};
     if (random_.Below(8) == 0)
       traits.flags = PacketTraits::kFragment | PacketTraits::kLaterFragment;
     if (traits.flags == 0 && HasPorts(key.protocol)) traits.flags |= PacketTraits::kHasPorts;
