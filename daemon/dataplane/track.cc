@@ -20,8 +20,10 @@ bool Park(Lane& lane, Burst<Family>& burst, size_t i, WaitingRoom::Seat leader) 
   const bool leads = leader == WaitingRoom::kNone;
   const WaitingRoom::Seat seat =
       leads ? room.Lead(parked, burst.tracking.digest(i)) : room.Follow(parked, leader);
-  if (const std::optional<uint64_t> datagram = burst.tracking.DatagramOfFirstFragment(i))
+  if (const std::optional<uint64_t> datagram = burst.tracking.DatagramOfFirstFragment(i)) {
     room.AddDatagram(seat, leads ? seat : leader, *datagram);
+    lane.orphans.HandOver(*datagram, room, leads ? seat : leader);
+  }
   lane.counters.parked.Add();
   return true;
 }
@@ -46,32 +48,22 @@ template <typename Family>
   }
 }
 
-void Ask(Lane& lane, std::span<const Opening> openings) {
-  if (openings.empty()) return;
-  lane.openings.asked.Push(openings);
-  lane.dataplane.openings.bell.Sound();
-}
-
-// A first fragment whose later ones have been waiting is parked as their leader, so that the rest
-// of its flow does not overtake them.
+// The first fragments whose later ones have been waiting.
 template <typename Family>
-[[gnu::noinline]] void Reunite(Lane& lane, Burst<Family>& burst) {
-  Opening places[kBurst];
-  size_t count = 0;
+[[gnu::noinline]] uint32_t Awaited(const Lane& lane, const Burst<Family>& burst) {
+  uint32_t awaited = 0;
   for (const size_t i : Bits(FirstBits(burst.size) & ~burst.gone)) {
-    if (count != 0 && FollowsALeader(lane, burst, i)) continue;
     const std::optional<uint64_t> datagram = burst.tracking.DatagramOfFirstFragment(i);
-    if (!datagram || lane.waiting.full() || !lane.orphans.Awaits(*datagram)) continue;
-    Park(lane, burst, i, WaitingRoom::kNone);
-    lane.orphans.HandOver(*datagram, lane.waiting, lane.waiting.LeaderFor(*datagram));
-    places[count++] = track::Sighting<Family>{.event = track::Event::kUntracked};
+    awaited |= static_cast<uint32_t>(datagram && lane.orphans.Awaits(*datagram)) << i;
   }
-  Ask(lane, {places, count});
+  return awaited;
 }
 
 // Packets that are parked here have not yet counted for their rule; those that are dropped have.
+// An awaited first fragment leads its later ones, so that the rest of its flow does not pass them.
 template <typename Family>
-[[gnu::noinline]] void Open(Lane& lane, Burst<Family>& burst, Rulings& rulings, uint32_t opening) {
+[[gnu::noinline]] void Open(Lane& lane, Burst<Family>& burst, Rulings& rulings, uint32_t opening,
+                            uint32_t awaited) {
   Opening openings[kBurst];
   size_t count = 0;
   uint32_t parked = 0;
@@ -80,7 +72,13 @@ template <typename Family>
       parked |= 1U << i;
       continue;
     }
-    if (!HasBit(opening, i)) continue;
+    if (!HasBit(opening, i)) {
+      if (!HasBit(awaited, i) || lane.waiting.full()) continue;
+      Park(lane, burst, i, WaitingRoom::kNone);
+      openings[count++] = track::Sighting<Family>{.event = track::Event::kUntracked};
+      parked |= 1U << i;
+      continue;
+    }
     if (HasBit(rulings.special, i)) burst.groups[i] = rulings.decisions[i].group;
     if (!HasBit(burst.local, i) && DropIfHopeless(lane, burst, i)) {
       burst.gone |= 1U << i;
@@ -94,7 +92,9 @@ template <typename Family>
   }
   rulings.Omit(parked);
   rulings.special &= ~burst.gone;
-  Ask(lane, {openings, count});
+  if (count == 0) return;
+  lane.openings.asked.Push(std::span<const Opening>(openings, count));
+  lane.dataplane.openings.bell.Sound();
 }
 
 // A connection remembers what holds for its established packets. A flow may be learned only if it
@@ -114,14 +114,19 @@ template <typename Family>
 template <typename Family>
 void Track(Lane& lane, Burst<Family>& burst) {
   if (!lane.waiting.empty()) {
-    for (size_t i = 0; i < burst.size; ++i) FollowsALeader(lane, burst, i);
+    for (size_t i = 0; i < burst.size; ++i) {
+      if (!FollowsALeader(lane, burst, i) || !burst.traits[i].Has(PacketTraits::kFragment))
+        continue;
+      // Its later fragments may have come just before it.
+      for (const size_t earlier : Bits(FirstBits(i) & ~burst.gone))
+        FollowsALeader(lane, burst, earlier);
+    }
   }
   const track::Moment moment = lane.dataplane.tables.Now();
   burst.tracking.Finish(FirstBits(burst.size) & ~burst.gone, moment);
   lane.saw_first_fragment |= burst.tracking.firsts != 0;
   if (const uint32_t orphans = burst.tracking.orphans & ~burst.waited; orphans != 0)
     HoldOrphans(lane, burst, orphans, moment.now);
-  if (burst.tracking.firsts != 0 && !lane.orphans.empty()) Reunite(lane, burst);
 }
 
 template <typename Family>
@@ -134,7 +139,9 @@ void Connect(Lane& lane, Burst<Family>& burst, Rulings& rulings) {
   uint32_t opening = 0;
   for (const size_t i : Bits(wanting & ~burst.gone))
     opening |= static_cast<uint32_t>(rulings.Opens(i, burst.inquiry.rules())) << i;
-  if (opening != 0) Open(lane, burst, rulings, opening);
+  const uint32_t awaited =
+      burst.tracking.firsts != 0 && !lane.orphans.empty() ? Awaited(lane, burst) : 0;
+  if ((opening | awaited) != 0) Open(lane, burst, rulings, opening, awaited);
   if (rulings.learnable != 0) Memorise(burst, rulings);
 }
 

@@ -44,7 +44,7 @@ Task<> Rules::Export(Journal& journal) const {
 
 // From kMostInterfaces on for a port that is gone.
 StatusOr<InterfaceId> RuleChange::NumberOf(const std::string& port) {
-  const StatusOr<InterfaceId> interface = rules_.dataplane.interfaces.Find(port);
+  StatusOr<InterfaceId> interface = rules_.dataplane.interfaces.Find(port);
   std::vector<std::string>& absent = rules_.absent_ports;
   if (interface.ok() || options_.fit == Fit::kRequired || absent.size() >= 4 * kMostInterfaces)
     return interface;

@@ -34,6 +34,7 @@ std::shared_ptr<NamedSet> Sets::Take(const std::string& name) {
 Status Sets::Missing(const std::string& name) const {
   const std::vector<std::shared_ptr<NamedSet>> all = All();
   std::vector<std::string_view> names;
+  names.reserve(all.size());
   for (const auto& set : all) names.push_back(set->name);
   return NotFound("there is no set {}; {}", Quote(name),
                   names.empty() ? "`set add` and `set load` make one" : Hint(name, names));

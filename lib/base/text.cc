@@ -210,7 +210,7 @@ std::string_view Words::Next() {
 }
 
 std::string_view Words::Rest() {
-  const std::string_view all = Trim({word_.data(), rest_.data() + rest_.size()});
+  const std::string_view all = Trim({word_.begin(), rest_.end()});
   word_ = rest_ = rest_.substr(rest_.size());
   return all;
 }

@@ -72,7 +72,7 @@ Match HullOf(Match hull, const std::vector<Test>& tests) {
 StatusOr<std::shared_ptr<const Details>> Details::Of(const Rule& rule, const Names& names,
                                                      size_t workers) {
   if (rule.clauses.empty() && !rule.limit && rule.comment.empty()) return nullptr;
-  const auto details = std::make_shared<Details>();
+  auto details = std::make_shared<Details>();
   details->clauses = rule.clauses;
   details->limit = rule.limit;
   details->comment = rule.comment;

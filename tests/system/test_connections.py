@@ -434,7 +434,7 @@ def test_classify_tracks_within_its_capture_by_its_times(roost, lab):
 
 @pytest.mark.parametrize("command, status, cause", [
     ("rule add 1 state open accept", 1, "give new, established"),
-    ("rule add 1 state new, accept", 1, "is not a state"),
+    ("rule add 1 state new, accept", 1, "has an empty item"),
     ("rule add 1 state untracked accept", 1, "is not a state"),
     ("rule add 1 accept notrack notrack", 2, "unexpected word"),
     ("flow add udp 10.0.0.1:1 10.0.0.2:2 accept notrack", 2, "unexpected word"),

@@ -119,7 +119,7 @@ def test_random_rules_with_every_match_agree_with_nftables(lab, tmp_path):
             roost.ctl("rule flush")
             roost.ctl("rule load -", input="\n".join(ours))
             router.nft("flush ruleset\ntable inet edge {\n" + objects + "chain rules {\n"
-                       "type filter hook prerouting priority 0\nip6 hoplimit { 1, 255 } accept\n"
+                       "type filter hook prerouting priority 0\niif lo accept\nip6 hoplimit { 1, 255 } accept\n"
                        + "\n".join(theirs) + "\n}\n}")
             frames = [any_frame(dice, number) for number in range(400)]
             left = [set(), set()]
@@ -129,8 +129,9 @@ def test_random_rules_with_every_match_agree_with_nftables(lab, tmp_path):
                     seen |= {(place, frame[-4:]) for place, wire in enumerate(receivers)
                              for frame in wire.collect() if not is_upkeep(frame)}
             wait_for(lambda: roost.unaccounted() == 0)
+            # `nft list` would decode the rules too, and aborts on some of these.
             counted = {int(number): int(packets) for number, packets in re.findall(
-                r"counter n(\d+) {\s+packets (\d+)", router.run("nft", "list", "counters").stdout)}
+                r"counter n(\d+) {\s+packets (\d+)", router.run("nft", "reset", "counters").stdout)}
             assert {rule["priority"]: rule["packets"] for rule in roost.json("rule show")} == counted, ours
             assert left[0] == left[1] and len(left[0]) > 20
             write_pcap(tmp_path / "sent", frames * 2)

@@ -70,7 +70,7 @@ StatusOr<Action> TakeActionWords(Words& words) {
 }  // namespace
 
 StatusOr<Action> ParseAction(Words& words) {
-  ASSIGN_OR_RETURN(const Action action, TakeActionWords(words));
+  ASSIGN_OR_RETURN(Action action, TakeActionWords(words));
   RETURN_IF_ERROR(words.ExpectEnd());
   return action;
 }
