@@ -119,8 +119,8 @@ def test_random_rules_with_every_match_agree_with_nftables(lab, tmp_path):
             roost.ctl("rule flush")
             roost.ctl("rule load -", input="\n".join(ours))
             router.nft("flush ruleset\ntable inet edge {\n" + objects + "chain rules {\n"
-                       "type filter hook prerouting priority 0\niif lo accept\nip6 hoplimit { 1, 255 } accept\n"
-                       + "\n".join(theirs) + "\n}\n}")
+                       "type filter hook prerouting priority 0\niif lo accept\n"
+                       "ip6 hoplimit { 1, 255 } accept\n" + "\n".join(theirs) + "\n}\n}")
             frames = [any_frame(dice, number) for number in range(400)]
             left = [set(), set()]
             for batch in (frames[:200], frames[200:]) * 2:  # The second time, some flows are learned.
