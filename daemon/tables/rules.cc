@@ -68,10 +68,13 @@ Status RuleChange::Stage(const Rule& rule, Origin origin) {
     return number < kMostInterfaces ? std::optional(number) : std::nullopt;
   };
   const auto set = [&](const std::string& name) -> std::shared_ptr<const AddressSet> {
+    named_sets_.insert(name);
     return rules_.sets.Take(name);
   };
   ASSIGN_OR_RETURN(const std::shared_ptr<const Details> details,
                    Details::Of(rule, {port, set}, rules_.dataplane.workers()));
+  if (named_sets_.size() > kMostSets)
+    return Invalid("the rules name more sets than the {} that there can be", kMostSets);
   stored.details = details.get();
   const Staged& known =
       staged_.try_emplace(staged_.end(), rule.priority, Staged{stored, origin, details})->second;

@@ -6,6 +6,7 @@
 
 #include <deque>
 #include <memory>
+#include <set>
 #include <string>
 #include <vector>
 
@@ -98,6 +99,7 @@ class RuleChange : public Change {
   Options options_;
   HeldGroups groups_;
   absl::btree_map<uint32_t, Staged> staged_;
+  std::set<std::string> named_sets_;
   std::optional<uint32_t> removal_;
   std::deque<Step> steps_;
   std::vector<Difference> differences_;

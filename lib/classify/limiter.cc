@@ -38,11 +38,14 @@ Task<> Limiter::Reserve(Pacer& pacer) {
 }
 
 // Takes from `least` to `most` tokens for a packet that costs so much, or none. A bucket holds just
-// under two such packets however small its burst, so that one can always pass, and what is earned
-// until the next comes is not lost.
+// under two of the dearest packets however small its burst, so that one can always pass, and what
+// is earned until the next comes is not lost.
 uint64_t Limiter::Take(Bucket& bucket, uint64_t earned, uint64_t cost, uint64_t least,
-                       uint64_t most) const {
-  const auto depth = static_cast<int64_t>(std::max(burst_, 2 * cost - 1));
+                       uint64_t most) {
+  const uint64_t dearest = dearest_.load(std::memory_order_relaxed);
+  if (cost > dearest) [[unlikely]]
+    dearest_.store(cost, std::memory_order_relaxed);
+  const auto depth = static_cast<int64_t>(std::max(burst_, 2 * std::max(cost, dearest) - 1));
   uint64_t taken = bucket.load(std::memory_order_relaxed);
   while (true) {
     const int64_t there = std::min(Unspent(earned, taken), depth);

@@ -62,8 +62,7 @@ class Limiter {
     Bucket buckets[kWays];
   };
 
-  uint64_t Take(Bucket& bucket, uint64_t earned, uint64_t cost, uint64_t least,
-                uint64_t most) const;
+  uint64_t Take(Bucket& bucket, uint64_t earned, uint64_t cost, uint64_t least, uint64_t most);
   bool TakeShared(Share& share, uint64_t earned, uint64_t cost);
   Bucket* BucketOf(uint64_t name, uint64_t earned) const;
   Ways& WaysOf(uint64_t bits) const { return sources_[bits % (kSources / Ways::kWays)]; }
@@ -71,6 +70,7 @@ class Limiter {
   bool in_bytes_;
   bool per_source_;
   double per_nanosecond_;
+  std::atomic<uint64_t> dearest_ = 0;  // Of the packets so far. A lost store is made again.
   uint64_t burst_;
   uint64_t loan_;
   uint64_t idle_;  // A bucket that has earned this much since it was last drawn on is free.

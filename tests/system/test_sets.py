@@ -165,6 +165,8 @@ def test_there_are_at_most_256_sets(roost):
     assert [roost.json(f"explain udp 10.0.0.1:1 192.0.2.2:{n}")["rule"] for n in (0, 255, 256)] == [
         0, 255, None]
     assert sum(one["bytes"] for one in roost.stats()["sets"].values()) < 4 << 20
+    many = "".join(f"{n} from @t{n} drop\n" for n in range(100_000))
+    assert "stdin:257: the rules name more sets" in roost.refuses("rule load - --replace", input=many)
 
 
 STORED = ["set add empty", "set add ban 10.0.0.0/8 2001:db8::/32", "set add ban 10.1.0.1 timeout 36500d",
@@ -279,7 +281,8 @@ def test_the_manuals_block_list_refreshes_and_outlasts_a_bad_source(lab):
     assert f"/etc/roost/sets/{name}.conf" in recipe
     unit = re.search(r"ExecStart=(.*)", (TOP / "packaging/roost-set@.service.in").read_text())[1]
     words = {"@datadir@/refresh-set": [TOP / "packaging/refresh-set"], "%i": [name], "--": ["--"],
-             "$OPTIONS": ["--timeout", "7d"], "$SOURCES": [f"http://127.0.0.1:{server.server_port}/", own]}
+             "$OPTIONS": ["--timeout", "7d"],
+             "$SOURCES": [f"http://127.0.0.1:{server.server_port}/?filter[type]=ip", own]}
 
     def refresh(status, body):
         answer[:] = status, body

@@ -42,6 +42,16 @@ class Limited {
   Limiter::Time now = std::chrono::steady_clock::now();
 };
 
+TEST(Limiter, SmallPacketsDoNotStarveLargeOnesBelowTheRate) {
+  for (const char* limit : {"100kbit", "100kbit per-source", "100kbit burst 1"}) {
+    for (const uint16_t large : {1500, 9000}) {
+      Limited limited(limit);
+      for (int step = 0; step < 200; ++step, limited.now += 50ms)
+        ASSERT_TRUE(limited.Passes(1, step % 20 == 0 ? large : 64)) << limit << " at " << step;
+    }
+  }
+}
+
 TEST(Limiter, HoldsItsRateOnAnyNumberOfWorkers) {
   struct Case {
     const char* limit;
