@@ -10,7 +10,7 @@
 #include "daemon/api/handlers.h"
 #include "daemon/api/listener.h"
 #include "daemon/base/allocator.h"
-#include "daemon/control/appliance.h"
+#include "daemon/control/reload.h"
 #include "daemon/dataplane/worker.h"
 #include "lib/base/memory.h"
 #include "lib/base/memory_limits.h"
@@ -19,13 +19,15 @@
 namespace roost {
 namespace {
 
-constexpr std::string_view kUsage = R"(Usage: roostd [--config FILE] [--check | --grant-cards USER]
+constexpr std::string_view kUsage =
+    R"(Usage: roostd [--config FILE] [--check | --grant-cards USER | --remove-taps]
 
 Classifies and routes packets, in the foreground, until SIGTERM. SIGHUP reads the config again.
 
   -c, --config FILE       the config (default: /etc/roost/roostd.toml)
       --check             only validate it, and warn of what this machine lacks for it
       --grant-cards USER  only give USER the vfio files of its cards
+      --remove-taps       only remove what stopped daemons have left in Linux
       --version           print the version
   -h, --help              print this
 )";
@@ -51,10 +53,8 @@ Status CheckMemory(const Config& config) {
 
 class Daemon {
  public:
-  Daemon(std::string path, const Config& config, Hardware hardware)
-      : path_(std::move(path)),
-        dataplane_(config, std::move(hardware)),
-        appliance_(config, dataplane_, loop_) {}
+  Daemon(const Config& config, Hardware hardware)
+      : dataplane_(config, std::move(hardware)), appliance_(config, dataplane_, loop_) {}
 
   Status Run(const FileDescriptor& signals, ManagementSocket& socket,
              const FileDescriptor& metrics) {
@@ -84,7 +84,9 @@ class Daemon {
   }
 
   Task<> Start(ManagementSocket& socket, const FileDescriptor& metrics) {
+    Mutex::Guard no_reload = co_await appliance_.reloading.Lock();
     outcome_ = co_await BecomeReady(socket, metrics);
+    no_reload.reset();
     if (!outcome_.ok()) loop_.Stop();
     uint64_t watchdog = 0;
     while (sd_watchdog_enabled(0, &watchdog) > 0) {
@@ -93,29 +95,12 @@ class Daemon {
     }
   }
 
-  Task<> Reload() {
-    // One at a time, or one that waits for a transaction would end after a later one that need not.
-    const Mutex::Guard guard = co_await reloading_.Lock();
-    StatusOr<Config> config;
-    const auto load = [&] { config = LoadConfig(path_); };
-    try {
-      co_await loop_.WaitForDisk(load);
-    } catch (const std::bad_alloc&) {
-      config = memory::Shortage();
-    }
-    Status status = config.status();
-    if (status.ok()) status = co_await appliance_.Reload(*config);
-    if (status.ok()) {
-      LogInfo("reloaded {}", Escape(path_));
-    } else {
-      LogError("{}; keeping the old config", Message(status));
-    }
-  }
+  Task<> HangUp() { std::ignore = co_await Reload(appliance_); }
 
   Task<> WatchSignals(int descriptor) {
     signalfd_siginfo signal{};
     do {
-      if (signal.ssi_signo == SIGHUP) loop_.Spawn(Reload());
+      if (signal.ssi_signo == SIGHUP) loop_.Spawn(HangUp());
       co_await loop_.Readable(descriptor);
     } while (read(descriptor, &signal, sizeof(signal)) > 0 && signal.ssi_signo == SIGHUP);
     LogInfo("stopping");
@@ -123,9 +108,7 @@ class Daemon {
     loop_.Stop();
   }
 
-  std::string path_;
   Loop loop_;
-  Mutex reloading_{loop_};
   Dataplane dataplane_;
   Appliance appliance_;
   std::vector<std::jthread> workers_;
@@ -145,6 +128,12 @@ Status GrantOnly(const std::string& path, const std::string& user) {
   return Hardware::Grant(config, user);
 }
 
+Status RemoveTapsOnly() {
+  ASSIGN_OR_RETURN(const size_t removed, RemoveAllLeftovers());
+  fmt::print("removed {} TAP{}\n", removed, removed == 1 ? "" : "s");
+  return OkStatus();
+}
+
 Status Run(const std::string& path) {
   const FileDescriptor signals = CatchSignals();
   ASSIGN_OR_RETURN(Config config, LoadConfig(path));
@@ -160,35 +149,40 @@ Status Run(const std::string& path) {
   }
   ASSIGN_OR_RETURN(Hardware hardware, Hardware::Open(config));
   const BackgroundLog log;
-  return std::make_unique<Daemon>(path, config, std::move(hardware))
-      ->Run(signals, *socket, metrics);
+  return std::make_unique<Daemon>(config, std::move(hardware))->Run(signals, *socket, metrics);
 }
 
 int Main(int argc, char** argv) {
-  constexpr std::array<option, 6> kOptions = {{{"config", required_argument, nullptr, 'c'},
+  constexpr std::array<option, 7> kOptions = {{{"config", required_argument, nullptr, 'c'},
                                                {"check", no_argument, nullptr, 'k'},
                                                {"grant-cards", required_argument, nullptr, 'g'},
+                                               {"remove-taps", no_argument, nullptr, 'r'},
                                                {"version", no_argument, nullptr, 'v'},
                                                {"help", no_argument, nullptr, 'h'}}};
   std::string path = "/etc/roost/roostd.toml";
   bool check_only = false;
+  bool remove_only = false;
   std::optional<std::string> user;
   int letter = 0;
   while (letter = getopt_long(argc, argv, "c:h", kOptions.data(), nullptr),
-         letter == 'c' || letter == 'k' || letter == 'g') {
+         letter == 'c' || letter == 'k' || letter == 'g' || letter == 'r') {
     if (letter == 'c') path = optarg;
     if (letter == 'g') user = optarg;
     check_only |= letter == 'k';
+    remove_only |= letter == 'r';
   }
   if (letter == 'h' || letter == 'v') {
     fmt::print("{}", letter == 'h' ? kUsage : "roostd " ROOST_VERSION "\n");
     return 0;
   }
-  if (letter != -1 || optind != argc || (check_only && user)) {
+  if (letter != -1 || optind != argc || check_only + remove_only + user.has_value() > 1) {
     fmt::print(stderr, "{}", kUsage);
     return 2;
   }
-  const Status status = check_only ? CheckOnly(path) : user ? GrantOnly(path, *user) : Run(path);
+  const Status status = check_only    ? CheckOnly(path)
+                        : remove_only ? RemoveTapsOnly()
+                        : user        ? GrantOnly(path, *user)
+                                      : Run(path);
   if (!status.ok()) LogError("{}", Message(status));
   return status.ok() ? 0 : 1;
 }

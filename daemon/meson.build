@@ -10,6 +10,7 @@ endforeach
 daemon_parts = {
   'base': files(
     'base/config.cc',
+    'base/config_merge.cc',
     'base/log.cc',
     'base/loop.cc',
   ),
@@ -31,6 +32,8 @@ daemon_parts = {
     'dataplane/filter.cc',
     'dataplane/forward.cc',
     'dataplane/hardware.cc',
+    'dataplane/host_flows.cc',
+    'dataplane/inbox.cc',
     'dataplane/interfaces.cc',
     'dataplane/lane.cc',
     'dataplane/lookups.cc',
@@ -47,6 +50,7 @@ daemon_parts = {
     'store/store.cc',
   ),
   'tables': files(
+    'tables/connected_routes.cc',
     'tables/connections.cc',
     'tables/flow_change.cc',
     'tables/flows.cc',
@@ -61,21 +65,28 @@ daemon_parts = {
     'tables/transactions.cc',
   ),
   'host': files(
+    'host/bonds.cc',
     'host/host_taps.cc',
+    'host/kernel_addresses.cc',
     'host/kernel_dump.cc',
     'host/kernel_mirror.cc',
     'host/kernel_neighbours.cc',
     'host/kernel_targets.cc',
+    'host/lasting_devices.cc',
+    'host/linux_network.cc',
     'host/local_stack.cc',
     'host/mirrored_routes.cc',
     'host/neighbours.cc',
     'host/netlink_socket.cc',
     'host/static_neighbours.cc',
+    'host/way_back.cc',
   ),
   'control': files(
     'control/appliance.cc',
     'control/link_watch.cc',
+    'control/reload.cc',
     'control/snapshot.cc',
+    'control/wiring.cc',
   ),
   'api': files(
     'api/classify_handler.cc',

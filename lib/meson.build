@@ -30,6 +30,7 @@ core_parts = {
     'net/fragment.cc',
     'net/icmp.cc',
     'net/ipv4_options.cc',
+    'net/lacp.cc',
     'net/reassembly.cc',
     'net/transport.cc',
     'route/fib.cc',

@@ -203,7 +203,7 @@ Task<Status> PostClassify(Appliance& appliance, Exchange& exchange) {
   if (!by_route) ingress = kNoPort;
   if (const std::string name = exchange.target().Get("iif"); !name.empty()) {
     if (by_route) co_return Invalid("give iif or iif_by_route, not both");
-    CO_ASSIGN_OR_RETURN(ingress, appliance.dataplane.interfaces.Find(name));
+    CO_ASSIGN_OR_RETURN(ingress, appliance.dataplane.interfaces.FindRouted(name));
   }
   // A coroutine's frame is not aligned enough for it.
   const auto classifier = std::make_unique<Classifier>(appliance, ingress);

@@ -24,7 +24,7 @@ StatusOr<Question> ReadQuestion(const Json& json, const Interfaces& interfaces) 
   const FlowTuple& tuple = question.tuple;
   PacketTraits& traits = question.traits;
   traits.ingress =
-      fields.Parsed("iif", [&](std::string_view name) { return interfaces.Find(name); })
+      fields.Parsed("iif", [&](std::string_view name) { return interfaces.FindRouted(name); })
           .value_or(kNoPort);
   traits.dscp = fields.Number("dscp", 0, 63).value_or(0);
   if (HasPorts(tuple.protocol)) traits.flags |= PacketTraits::kHasPorts;

@@ -13,7 +13,7 @@ namespace api {
 using Handler = Task<Status>(Appliance&, Exchange&);
 
 Handler GetStats, GetMetrics, GetHealth;
-Handler GetPorts, PutPort, GetNeighbours, PutNeighbour, DeleteNeighbour, PostPing;
+Handler GetPorts, PutPort, PostReload, GetNeighbours, PutNeighbour, DeleteNeighbour, PostPing;
 Handler GetRoutes, WriteRoute, LoadRoutes, FlushRoutes, LookUpRoutes;
 Handler GetFlows, PutFlow, DeleteFlow, LookUpFlow, LoadFlows, FlushFlows, ResizeFlows;
 Handler GetRules, WriteRule, DeleteRule, LoadRules, FlushRules;

@@ -1,5 +1,6 @@
-// Ports, neighbours and ping.
+// Ports and their reload, neighbours and ping.
 #include "daemon/api/support.h"
+#include "daemon/control/reload.h"
 
 namespace roost::api {
 namespace {
@@ -25,7 +26,7 @@ StatusOr<Delta::NeighbourRow> ReadNeighbour(const Appliance& appliance, const Js
   }
   if (!adding && appliance.statics.entries.contains({row.dev, row.address})) return row;
   row.dev = interfaces.PortBehind(row.dev);
-  ASSIGN_OR_RETURN(const InterfaceId interface, interfaces.Find(row.dev));
+  ASSIGN_OR_RETURN(const InterfaceId interface, interfaces.FindRouted(row.dev));
   if (interfaces.OwnerOf(row.address, interface))
     return Invalid("{} is the appliance's own address", row.address);
   return row;
@@ -54,7 +55,19 @@ Json CardJson(const Port& port, std::chrono::microseconds idle_sleep) {
           {"idle_sleep_us", std::min(idle_sleep, port.longest_sleep.load()).count()}};
 }
 
-Json PortJson(const Dataplane& dataplane, const Interface& interface) {
+Json MembersJson(const Bonds& bonds, const Port& bond) {
+  Json members = Json::array();
+  for (const Port* const member : bond.members()) {
+    const std::optional<LacpEnd> partner = bonds.PartnerOf(*member);
+    members.push_back({{"name", member->config().name},
+                       {"state", bonds.StateOf(*member)},
+                       {"partner", partner ? Json(ToString(partner->system)) : Json()}});
+  }
+  return members;
+}
+
+Json PortJson(const Appliance& appliance, const Interface& interface) {
+  const Dataplane& dataplane = appliance.dataplane;
   const Port& port = *dataplane.ports[interface.port];
   Json json = {{"name", interface.name},
                {"link", dataplane.tables.next_hops.link_up(interface.id) ? "up" : "down"},
@@ -67,7 +80,11 @@ Json PortJson(const Dataplane& dataplane, const Interface& interface) {
   if (!interface.host.empty()) json["host"] = interface.host;
   if (interface.vlan != 0) {
     json.update({{"port", port.config().name}, {"vlan", interface.vlan}});
+  } else if (port.config().is_bond()) {
+    json.update(
+        {{"mode", ToString(port.config().mode)}, {"members", MembersJson(appliance.bonds, port)}});
   } else {
+    if (port.bond() != nullptr) json["bond"] = port.config().bond;
     json.update({{"driver", port.driver()}, {"queues", port.queues()}});
     json[port.kernel() ? "interface" : "device"] =
         port.kernel() ? port.config().interface : port.config().device;
@@ -82,7 +99,7 @@ StatusOr<LocalStack::Ping> ReadPing(const Interfaces& interfaces, const Json& js
   fields.Require({"address"});
   const LocalStack::Ping ping = {
       fields.Parsed("address", ParseAddress).value_or(IpAddress()),
-      fields.Parsed("dev", [&](std::string_view name) { return interfaces.Find(name); }),
+      fields.Parsed("dev", [&](std::string_view name) { return interfaces.FindRouted(name); }),
       fields.Number("size", 0, kLargest).value_or(56),
       static_cast<uint8_t>(fields.Number("ttl", 1, UINT8_MAX).value_or(64)),
       std::chrono::milliseconds(fields.Number("timeout_ms", 1, 60'000).value_or(1000))};
@@ -106,8 +123,8 @@ Json NeighbourJson(const Appliance& appliance, const Neighbours::Key& key) {
 
 Task<Status> GetPorts(Appliance& appliance, Exchange& exchange) {
   Json ports = Json::array();
-  for (const Interface& interface : appliance.dataplane.interfaces.all())
-    ports.push_back(PortJson(appliance.dataplane, interface));
+  for (const Interface* const interface : appliance.dataplane.interfaces.all())
+    ports.push_back(PortJson(appliance, *interface));
   co_return co_await Reply(exchange, ports);
 }
 
@@ -124,8 +141,17 @@ Task<Status> PutPort(Appliance& appliance, Exchange& exchange) {
   if (interfaces[id].vlan != 0)
     co_return Invalid("{} is a VLAN, and follows its port", interfaces[id].name);
   CO_RETURN_IF_ERROR(co_await appliance.links.Enable(id, enabled));
-  const Json port = PortJson(appliance.dataplane, interfaces[id]);
+  const Json port = PortJson(appliance, interfaces[id]);
   co_return co_await Reply(exchange, port);
+}
+
+Task<Status> PostReload(Appliance& appliance, Exchange& exchange) {
+  CO_ASSIGN_OR_RETURN(const Reloaded reloaded, co_await Reload(appliance));
+  Json answer;
+  answer["changed"] = reloaded.changed;
+  answer["needs_restart"] = reloaded.restart;
+  answer["warnings"] = reloaded.warnings;
+  co_return co_await Reply(exchange, answer);
 }
 
 Task<Status> GetNeighbours(Appliance& appliance, Exchange& exchange) {

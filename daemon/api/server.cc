@@ -34,6 +34,7 @@ const Endpoint kEndpoints[] = {
     {"GET", "/v1/stats", api::GetStats},
     {"GET", "/v1/ports", api::GetPorts},
     {"PUT", "/v1/ports", api::PutPort},
+    {"POST", "/v1/reload", api::PostReload},
     {"GET", "/v1/neighbours", api::GetNeighbours},
     {"PUT", "/v1/neighbours", api::PutNeighbour},
     {"DELETE", "/v1/neighbours", api::DeleteNeighbour},

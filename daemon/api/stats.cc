@@ -27,19 +27,36 @@ Json DriverStats(const Port& port) {
   return stats;
 }
 
-Json PortStats(const Dataplane& dataplane, Port& port) {
+// A bond's counters are the sums of its members'.
+Json PortStats(const Appliance& appliance, Port& port) {
+  const Dataplane& dataplane = appliance.dataplane;
+  const std::vector<Port*> wires = port.config().is_bond() ? port.members() : std::vector{&port};
   const auto total = [&](Counter Counters::Port::* field) {
-    return Total(dataplane,
-                 [&](const Counters& counters) { return counters.ports[port.id()].*field; });
+    uint64_t sum = 0;
+    for (const Port* const wire : wires)
+      sum += Total(dataplane,
+                   [&](const Counters& counters) { return counters.ports[wire->id()].*field; });
+    return sum;
   };
-  return {{"up", dataplane.tables.next_hops.link_up(port.id())},
-          {"rx_packets", total(&Counters::Port::rx_packets)},
-          {"rx_bytes", total(&Counters::Port::rx_bytes)},
-          {"rx_missed", port.Missed()},
-          {"tx_packets", total(&Counters::Port::tx_packets)},
-          {"tx_bytes", total(&Counters::Port::tx_bytes)},
-          {"resets", port.resets},
-          {"driver", DriverStats(port)}};
+  uint64_t missed = 0;
+  for (Port* const wire : wires) missed += wire->Missed();
+  Json stats = {{"up", dataplane.tables.next_hops.link_up(port.id())},
+                {"rx_packets", total(&Counters::Port::rx_packets)},
+                {"rx_bytes", total(&Counters::Port::rx_bytes)},
+                {"rx_missed", missed},
+                {"tx_packets", total(&Counters::Port::tx_packets)},
+                {"tx_bytes", total(&Counters::Port::tx_bytes)},
+                {"resets", port.resets},
+                {"driver", DriverStats(port)}};
+  for (size_t kind = 0; kind < Punt::kKinds; ++kind) {
+    stats["shed"][std::string(Punt::kClasses[kind].name)] =
+        Total(dataplane, [&](const Counters& counters) { return counters.shed[port.id()][kind]; });
+  }
+  for (const Port* const member : port.members()) {
+    for (const std::string state : Bonds::kStates)
+      stats["members"][member->config().name][state] = appliance.bonds.StateOf(*member) == state;
+  }
+  return stats;
 }
 
 template <typename Family>
@@ -124,7 +141,7 @@ Json GatherStats(const Appliance& appliance) {
       {"healthy", appliance.healthy()},
       {"uptime_seconds", std::chrono::duration<double>(Clock::now() - appliance.started).count()}};
   for (const auto& port : dataplane.ports)
-    stats["ports"][port->config().name] = PortStats(dataplane, *port);
+    stats["ports"][port->config().name] = PortStats(appliance, *port);
   for (size_t i = 0; i < kDropNames.size(); ++i) {
     stats["drops"][std::string(kDropNames[i])] =
         Total(dataplane, [&](const Counters& counters) { return counters.drops[i]; });

@@ -31,7 +31,7 @@ Task<Status> GetCapture(Appliance& appliance, Exchange& exchange) {
   Dataplane& dataplane = appliance.dataplane;
   const RequestTarget& target = exchange.target();
   CO_ASSIGN_OR_RETURN(const InterfaceId id, dataplane.interfaces.Find(target.Get("port")));
-  const Interface& interface = dataplane.interfaces[id];
+  const Interface interface = dataplane.interfaces[id];
   uint64_t count = UINT64_MAX;
   if (!target.Get("count").empty()) {
     CO_ASSIGN_OR_RETURN(count, ParseNumber(target.Get("count"), "the count", 1, UINT64_MAX));

@@ -55,8 +55,9 @@ class ConfigReader {
     file.Table("icmp", {"errors_per_second"}, [&](ConfigSection& section) {
       section.Number("errors_per_second", 0, 1'000'000, config_.icmp_errors_per_second);
     });
-    file.Table("kernel", {"table"}, [&](ConfigSection& section) {
-      section.Require("table");
+    file.Table("kernel", {"table", "addresses"}, [&](ConfigSection& section) {
+      if (!section.Has("addresses")) section.Require("table");
+      section.Flag("addresses", config_.kernel_addresses);
       section.Number("table", 1, UINT32_MAX, config_.kernel_table);
     });
     file.Tables("port",
@@ -64,6 +65,10 @@ class ConfigReader {
                  "rpf", "rpf_default"},
                 [&](ConfigSection& section) { ReadPort(section); });
     if (config_.ports.empty()) file.Refuse("port", Invalid("at least one [[port]] is needed"));
+    file.Tables(
+        "bond",
+        {"name", "members", "mode", "addresses", "mtu", "mac", "host", "up", "rpf", "rpf_default"},
+        [&](ConfigSection& section) { ReadBond(section); });
     file.Tables("vlan", {"name", "port", "id", "addresses", "mtu", "host", "rpf", "rpf_default"},
                 [&](ConfigSection& section) { ReadVlan(section); });
     return config_;
@@ -186,6 +191,7 @@ class ConfigReader {
   }
 
   void ReadInterface(ConfigSection& section, InterfaceConfig& interface) {
+    interface.place = {section.PlaceOf(""), section.PlaceOf("mtu")};
     section.Require("name");
     section.String("name", [&](const std::string& name) {
       interface.name = name;
@@ -206,12 +212,22 @@ class ConfigReader {
     section.Flag("rpf_default", interface.rpf.by_default);
   }
 
-  void ReadPort(ConfigSection& section) {
-    using Driver = PortConfig::Driver;
+  PortConfig& ReadPortOrBond(ConfigSection& section) {
     PortConfig& port = config_.ports.emplace_back();
     if (config_.ports.size() > kMostPorts)
-      section.Refuse("", Invalid("at most {} ports", kMostPorts));
+      section.Refuse("", Invalid("at most {} ports and bonds", kMostPorts));
     ReadInterface(section, port);
+    section.String("mac", [&](const std::string& text) {
+      ASSIGN_OR_RETURN(port.mac, ParseMac(text));
+      return OkStatus();
+    });
+    section.Flag("up", port.up);
+    return port;
+  }
+
+  void ReadPort(ConfigSection& section) {
+    using Driver = PortConfig::Driver;
+    PortConfig& port = ReadPortOrBond(section);
     if (section.Has("interface") == section.Has("device")) {
       section.Refuse("device", Invalid("a port needs either 'interface' or 'device'"));
     }
@@ -229,11 +245,36 @@ class ConfigReader {
     } else if (section.Has("driver")) {
       section.Refuse("driver", Invalid("'driver' goes only with 'interface'"));
     }
-    section.String("mac", [&](const std::string& text) {
-      ASSIGN_OR_RETURN(port.mac, ParseMac(text));
-      return OkStatus();
-    });
-    section.Flag("up", port.up);
+  }
+
+  Status AddMember(PortConfig& bond, const std::string& name) {
+    const auto member = std::ranges::find(config_.ports, name, &PortConfig::name);
+    if (member == config_.ports.end() || member->is_bond())
+      return Invalid("no [[port]] is named {}", Quote(name));
+    RETURN_IF_ERROR(Claim("member", name));
+    if (!member->addresses.empty() || !member->host.empty() || member->mac ||
+        member->rpf != SourceCheck()) {
+      return Invalid("{} is a member; move its 'addresses', 'host', 'mac' and 'rpf' to the bond",
+                     name);
+    }
+    if (member->mtu.value_or(UINT16_MAX) < bond.mtu.value_or(0))
+      return Invalid("{} has a lower 'mtu' than the bond", name);
+    if (!member->mtu && bond.mtu) {
+      member->mtu = bond.mtu;
+      member->place.mtu = bond.place.mtu;
+    }
+    member->bond = bond.name;
+    bond.members.push_back(name);
+    return OkStatus();
+  }
+
+  void ReadBond(ConfigSection& section) {
+    PortConfig& bond = ReadPortOrBond(section);
+    bond.driver = PortConfig::Driver::kBond;
+    section.Choice<BondMode>(
+        "mode", {{"lacp", BondMode::kLacp}, {"active-backup", BondMode::kActiveBackup}}, bond.mode);
+    section.Strings("members", [&](const std::string& name) { return AddMember(bond, name); });
+    if (bond.members.empty()) section.Refuse("members", Invalid("'members' must name some ports"));
   }
 
   void ReadVlan(ConfigSection& section) {
@@ -248,6 +289,8 @@ class ConfigReader {
     section.String("port", [&](const std::string& name) {
       vlan.port = std::ranges::find(config_.ports, name, &PortConfig::name) - config_.ports.begin();
       if (vlan.port == config_.ports.size()) return Invalid("no [[port]] is named {}", Quote(name));
+      if (const std::string& bond = config_.ports[vlan.port].bond; !bond.empty())
+        return Invalid("{} is a member of {}; put the VLAN on that", name, bond);
       return Claim("VLAN", fmt::format("{} on {}", vlan.id, name));
     });
   }
@@ -272,6 +315,21 @@ StatusOr<std::string> ReadText(const std::string& path) {
 
 }  // namespace
 
+std::vector<const InterfaceConfig*> Config::Interfaces() const {
+  std::vector<const InterfaceConfig*> all;
+  all.reserve(ports.size() + vlans.size());
+  for (const PortConfig& port : ports) all.push_back(&port);
+  for (const VlanConfig& vlan : vlans) all.push_back(&vlan);
+  return all;
+}
+
+bool Config::HasHost() const {
+  return kernel_addresses ||
+         std::ranges::any_of(Interfaces(), [](const InterfaceConfig* interface) {
+           return !interface->host.empty();
+         });
+}
+
 StatusOr<Config> LoadConfig(const std::string& path) {
   const std::string name = Escape(path);
   const StatusOr<std::string> text = ReadText(path);
@@ -281,8 +339,9 @@ StatusOr<Config> LoadConfig(const std::string& path) {
     Status status;
     ConfigSection file(
         table, name, status,
-        {"daemon", "flows", "connections", "neighbours", "icmp", "kernel", "port", "vlan"});
+        {"daemon", "flows", "connections", "neighbours", "icmp", "kernel", "port", "bond", "vlan"});
     Config config = ConfigReader().Read(file);
+    config.path = path;
     RETURN_IF_ERROR(status);
     return config;
   } catch (const toml::parse_error& error) {

@@ -3,6 +3,7 @@
 
 #include <chrono>
 #include <cstdint>
+#include <map>
 #include <optional>
 #include <string>
 #include <vector>
@@ -28,7 +29,15 @@ struct SourceCheck {
   bool by_default = true;  // A default route will do.
 };
 
-// What ports and VLANs have in common.
+// Each is "FILE:LINE". It is no setting, so all are equal.
+struct ConfigPlace {
+  bool operator==(const ConfigPlace& /*other*/) const { return true; }
+
+  std::string section;
+  std::string mtu;
+};
+
+// What ports, bonds and VLANs have in common.
 struct InterfaceConfig {
   bool operator==(const InterfaceConfig&) const = default;
 
@@ -37,18 +46,30 @@ struct InterfaceConfig {
   std::optional<uint16_t> mtu;
   std::string host;
   SourceCheck rpf;
+  ConfigPlace place;
 };
 
+enum class BondMode : uint8_t { kLacp, kActiveBackup };
+inline std::string_view ToString(BondMode mode) {
+  return mode == BondMode::kLacp ? "lacp" : "active-backup";
+}
+
+// A bond is a port too, behind all the others.
 struct PortConfig : InterfaceConfig {
-  enum class Driver : uint8_t { kDevice, kAfPacket, kAfXdp };
+  enum class Driver : uint8_t { kDevice, kAfPacket, kAfXdp, kBond };
 
   bool operator==(const PortConfig&) const = default;
+  bool is_bond() const { return driver == Driver::kBond; }
 
   Driver driver = Driver::kDevice;
   std::string interface;
   std::string device;
   std::optional<MacAddress> mac;
   bool up = true;
+
+  std::string bond;                  // Of a member.
+  std::vector<std::string> members;  // Of a bond.
+  BondMode mode = BondMode::kLacp;
 };
 
 struct VlanConfig : InterfaceConfig {
@@ -100,6 +121,13 @@ struct Config {
             .digest_seed = digest_seed};
   }
 
+  // The ports, the bonds and the VLANs.
+  std::vector<const InterfaceConfig*> Interfaces() const;
+
+  // Whether Linux holds any address that is the appliance's.
+  bool HasHost() const;
+
+  std::string path;
   std::string socket = "/run/roost/roost.sock";
   std::string state;
   std::optional<ListenAddress> metrics;
@@ -114,12 +142,16 @@ struct Config {
   NeighbourConfig neighbours;
   uint32_t icmp_errors_per_second = 1'000;
   std::optional<uint32_t> kernel_table;
+  bool kernel_addresses = false;
   std::vector<PortConfig> ports;
   std::vector<VlanConfig> vlans;
 
   // What is allowed and most likely a mistake, with its line.
   std::vector<std::string> warnings;
 };
+
+// The addresses that others have given Linux, by the name of a host TAP or by "lo".
+using LinuxAddresses = std::map<std::string, std::vector<IpPrefix>>;
 
 // An error names the file and the line.
 StatusOr<Config> LoadConfig(const std::string& path);

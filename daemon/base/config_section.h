@@ -33,9 +33,10 @@ class ConfigSection {
     Refuse(Has(key) ? table_.get(key)->source() : table_.source(), error);
   }
 
-  // "FILE:LINE" of a key that is there.
+  // "FILE:LINE" of the key, or of the section if the key is not there.
   std::string PlaceOf(std::string_view key) const {
-    return fmt::format("{}:{}", path_, table_.get(key)->source().begin.line);
+    return fmt::format("{}:{}", path_,
+                       (Has(key) ? table_.get(key)->source() : table_.source()).begin.line);
   }
 
   void Require(std::string_view key) {

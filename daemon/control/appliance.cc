@@ -1,16 +1,12 @@
 #include "daemon/control/appliance.h"
 
 #include "daemon/control/snapshot.h"
-#include "daemon/host/kernel_neighbours.h"
 #include "daemon/store/connection_file.h"
-#include "daemon/tables/flow_change.h"
-#include "daemon/tables/route_change.h"
 #include "lib/base/text.h"
 
 namespace roost {
 
 using std::chrono::milliseconds;
-using Mode = Transactions::Mode;
 
 Appliance::Appliance(Config settings, Dataplane& shared, Loop& shared_loop)
     : config(std::move(settings)),
@@ -27,32 +23,17 @@ Appliance::Appliance(Config settings, Dataplane& shared, Loop& shared_loop)
       connections(dataplane, stamps, transactions, loop, config),
       sets(dataplane, loop),
       rules{dataplane, groups, flows, connections, sets, loop},
-      taps(dataplane, output, connections, loop),
+      taps(config, dataplane, output, loop),
       local(dataplane, output, neighbours, taps, connections, loop),
-      links(dataplane, output, transactions, routes, neighbours, taps) {
+      bonds(dataplane, output),
+      links(config, dataplane, output, transactions, routes, neighbours, taps, bonds),
+      wiring(*this, dataplane.interfaces, routes),
+      reloading(loop) {
+  taps.on_frame = [this](Bytes frame, InterfaceId egress) { local.SendFrame(frame, egress); };
+  taps.on_packet = [this](Bytes packet) { local.SendPacket(packet); };
   neighbours.on_unreachable = [this](Neighbours::Held held) {
     if (held.ingress) local.Complain(held.packet.get(), *held.ingress, IcmpError::kNoNeighbour, 0);
   };
-}
-
-Task<Status> Appliance::AddConnectedRoutes() {
-  RouteChange change(routes, {.own_tags = true});
-  std::map<IpPrefix, std::set<InterfaceId>> subnets;
-  for (const Interface& interface : dataplane.interfaces.all()) {
-    for (const IpPrefix& own : interface.addresses) {
-      if ((own.is_v6() && own.address.IsLinkLocal()) ||
-          !subnets[own.Network()].insert(interface.id).second)
-        continue;
-      // A subnet that is on several interfaces falls back from one to the next.
-      Route route;
-      route.prefix = own.Network();
-      route.target.nexthops.push_back({.dev = interface.name});
-      route.metric = subnets[route.prefix].size() - 1;
-      route.tag = kConnectedTag;
-      CO_RETURN_IF_ERROR(change.Stage(route, false));
-    }
-  }
-  co_return co_await transactions.Run(change, Mode::kVolatile);
 }
 
 Task<Status> Appliance::OpenState() {
@@ -75,21 +56,18 @@ Task<Status> Appliance::OpenState() {
 }
 
 Task<Status> Appliance::Recall() {
-  CO_RETURN_IF_ERROR(taps.Open());
-  for (const Interface& interface : dataplane.interfaces.all())
-    taps.SetCarrier(interface.id, false);
+  CO_RETURN_IF_ERROR(taps.Open(config));
+  taps.Commit();
   links.Poll();
-  CO_RETURN_IF_ERROR(co_await AddConnectedRoutes());
+  CO_RETURN_IF_ERROR(wiring.Start());
+  co_await taps.Prune(config);
+  if (config.kernel_addresses) CO_RETURN_IF_ERROR(co_await links.Want(config, wiring.taken()));
   co_return co_await OpenState();
 }
 
 Task<Status> Appliance::StartMirror(uint32_t table) {
-  std::map<std::string, std::string> names;
-  for (const PortConfig& port : config.ports) names[port.interface] = port.name;
-  for (const Interface& interface : dataplane.interfaces.all())
-    names[interface.host] = interface.name;
   CO_ASSIGN_OR_RETURN(const TagId tag, routes.tags.Acquire(kKernelTag));
-  mirror.emplace(table, KernelTargets(dataplane.interfaces, names), routes, transactions, tag);
+  mirror.emplace(table, KernelTargets(dataplane.interfaces), routes, transactions, tag);
   co_return co_await mirror->Start();
 }
 
@@ -98,7 +76,6 @@ Task<Status> Appliance::Start() {
     return groups.StartMargin() + routes.StartMargin() + rules.StartMargin() + sets.StartMargin();
   };
   if (config.kernel_table) CO_RETURN_IF_ERROR(co_await StartMirror(*config.kernel_table));
-  if (!taps.empty()) loop.Spawn(FollowKernelNeighbours(taps, statics, loop));
   loop.Spawn(ServeInbox());
   loop.Spawn(KeepNeighbours());
   loop.Spawn(links.Run());
@@ -114,76 +91,41 @@ void Appliance::Stop() const {
   if (transactions.has_store()) connections.Save(ConnectionFileOf(config.state));
 }
 
-Task<Status> Appliance::Reload(Config next) {
-  if (next.flows != config.flows) {
-    FlowChange::Options options = {.settings = next.flows};
-    if (next.flows.capacity != config.flows.capacity) options.capacity = next.flows.capacity;
-    FlowChange change(flows, options);
-    CO_RETURN_IF_ERROR(co_await transactions.Run(change, Mode::kVolatile));
-    flows.configured_capacity = next.flows.capacity;
-    config.flows = next.flows;
+void Appliance::HandleDiscovery(const Punt& punt) {
+  const EthernetHeader& ethernet = EthernetOf(punt.packet);
+  const Bytes payload = PayloadOf(punt.packet);
+  const std::optional<Discovery> message =
+      ethernet.type == ether_type::kArp ? ParseArp(payload) : ParseNdp(payload);
+  if (!message || !ethernet.source.IsUnicast()) {
+    dataplane.control_counters().CountDrop(Drop::kBadDiscovery);
+    return;
   }
-  const auto needs_restart = [](bool same, std::string_view what) {
-    if (!same) LogWarning("the change of {} needs a restart", what);
-  };
-  needs_restart(next.socket == config.socket, "'socket'");
-  needs_restart(next.state == config.state, "'state'");
-  needs_restart(next.metrics == config.metrics, "'metrics'");
-  needs_restart(next.control.value_or(*config.control) == config.control, "'control'");
-  needs_restart(next.workers.empty() || next.workers == config.workers, "'workers'");
-  needs_restart(next.eal == config.eal, "'eal'");
-  needs_restart(next.isa == config.isa, "'vectors'");
-  needs_restart(next.neighbours.capacity == config.neighbours.capacity, "[neighbours] 'capacity'");
-  needs_restart(next.connections.capacity == config.connections.capacity,
-                "[connections] 'capacity'");
-  needs_restart(next.kernel_table == config.kernel_table, "[kernel]");
-  needs_restart(next.ports == config.ports, "a [[port]]");
-  needs_restart(next.vlans == config.vlans, "a [[vlan]]");
-
-  next.neighbours.capacity = config.neighbours.capacity;
-  neighbours.Configure(config.neighbours = next.neighbours);
-  dataplane.tables.connection_limits = config.connections.limits = next.connections.limits;
-  dataplane.idle_sleep = config.idle_sleep = next.idle_sleep;
-  dataplane.icmp_errors_per_second = config.icmp_errors_per_second = next.icmp_errors_per_second;
-  SetLogLevel(config.log_level = next.log_level);
-  co_return OkStatus();
+  dataplane.control_counters().delivered.Add();
+  neighbours.Receive(punt.ingress, *message, ethernet.source);
+  // Linux asks for itself, and needs the answers. Roost answers for both.
+  if (!message->is_question) taps.Deliver(punt.ingress, punt.packet);
 }
 
 void Appliance::Handle(Punt::Kind kind, const Punt& punt) {
   OwnedPacket packet(punt.packet);
   if (kind == Punt::kForGateway || kind == Punt::kForHost) {
-    neighbours.Send({punt.egress, punt.next_hop},
-                    {std::move(packet), punt.ingress, punt.parameter});
-  } else if (kind == Punt::kError) {
-    local.Complain(packet.get(), punt.ingress, punt.error, punt.parameter);
-  } else if (kind == Punt::kLocal) {
-    dataplane.control_counters().delivered.Add();
-    local.Receive(packet.get(), punt.ingress);
-  } else {
-    const EthernetHeader& ethernet = EthernetOf(packet.get());
-    const Bytes payload = PayloadOf(packet.get());
-    const std::optional<Discovery> message =
-        ethernet.type == ether_type::kArp ? ParseArp(payload) : ParseNdp(payload);
-    if (!message || !ethernet.source.IsUnicast()) {
-      dataplane.control_counters().CountDrop(Drop::kBadDiscovery);
-      return;
-    }
-    dataplane.control_counters().delivered.Add();
-    neighbours.Receive(punt.ingress, *message, ethernet.source);
-    // Linux asks for itself, and needs the answers. Roost answers for both.
-    if (!message->is_question) taps.Deliver(punt.ingress, packet.get());
+    return neighbours.Send({punt.egress, punt.next_hop},
+                           {std::move(packet), punt.ingress, punt.parameter});
   }
+  if (kind == Punt::kError)
+    return local.Complain(packet.get(), punt.ingress, punt.error, punt.parameter);
+  if (kind == Punt::kDiscovery) return HandleDiscovery(punt);
+  dataplane.control_counters().delivered.Add();
+  if (kind != Punt::kLink) return local.Receive(packet.get(), punt.ingress);
+  if (dataplane.interfaces[punt.ingress].is_member)
+    return bonds.Receive(punt.ingress, packet.get());
+  taps.Deliver(punt.ingress, packet.get());
 }
 
 Task<> Appliance::ServeInbox() {
   Inbox& inbox = dataplane.inbox;
   while (true) {
-    for (size_t kind = 0; kind < Punt::kKinds; ++kind) {
-      std::array<Punt, 2 * kBurst> punts;
-      const size_t count = inbox.punts(static_cast<Punt::Kind>(kind)).Pop(punts);
-      for (const Punt& punt : std::span(punts).first(count))
-        Handle(static_cast<Punt::Kind>(kind), punt);
-    }
+    inbox.Serve([this](Punt::Kind kind, const Punt& punt) { Handle(kind, punt); });
     output.Flush();
     if (inbox.PrepareToSleep()) {
       co_await loop.Readable(inbox.bell());

@@ -5,6 +5,7 @@
 #include <vector>
 
 #include "daemon/control/link_watch.h"
+#include "daemon/control/wiring.h"
 #include "daemon/host/host_taps.h"
 #include "daemon/host/kernel_mirror.h"
 #include "daemon/host/local_stack.h"
@@ -28,9 +29,6 @@ class Appliance {
   // After the workers have stopped, keeps the connections for the next start.
   void Stop() const;
 
-  // Applies what can change while running, and logs what cannot.
-  Task<Status> Reload(Config next);
-
   // Whether every worker has gone round its loop lately.
   bool healthy() const { return healthy_; }
 
@@ -51,7 +49,10 @@ class Appliance {
   Rules rules;
   HostTaps taps;
   LocalStack local;
+  Bonds bonds;
   LinkWatch links;
+  Wiring wiring;
+  Mutex reloading;
   std::optional<KernelMirror> mirror;
 
   // While a client reads it, and the number of transactions that it holds.
@@ -60,10 +61,10 @@ class Appliance {
   uint64_t memory_refusals = 0;
 
  private:
-  Task<Status> AddConnectedRoutes();
   Task<Status> OpenState();
   Task<Status> StartMirror(uint32_t table);
   void Handle(Punt::Kind kind, const Punt& punt);
+  void HandleDiscovery(const Punt& punt);
 
   // Each runs for good.
   Task<> ServeInbox();

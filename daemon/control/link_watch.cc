@@ -5,21 +5,30 @@
 
 namespace roost {
 
-void LinkWatch::Poll() {
+// Gives whether its link has changed.
+bool LinkWatch::PollPort(Port& port) {
   NextHopTable& table = dataplane_.tables.next_hops;
+  const bool up = port.PollLink() && port.enabled;
+  if (up == table.link_up(port.id())) return false;
+  LogInfo("port {}: the link is {}{}", port.config().name, up ? "up" : "down",
+          up && port.megabits() != 0 ? fmt::format(", at {} Mbit/s", port.megabits()) : "");
+  for (const Interface* const interface : dataplane_.interfaces.all()) {
+    if (interface->port != port.id()) continue;
+    table.SetLink(interface->id, up);
+    taps_.SetCarrier(interface->id, up);
+    if (up) neighbours_.LinkCameUp(interface->id);
+  }
+  return true;
+}
+
+void LinkWatch::Poll() {
   bool changed = false;
-  for (const auto& port : dataplane_.ports) {
-    const bool up = port->PollLink() && port->enabled;
-    if (up == table.link_up(port->id())) continue;
-    changed = true;
-    LogInfo("port {}: the link is {}{}", port->config().name, up ? "up" : "down",
-            up && port->megabits() != 0 ? fmt::format(", at {} Mbit/s", port->megabits()) : "");
-    for (const Interface& interface : dataplane_.interfaces.all()) {
-      if (interface.port != port->id()) continue;
-      table.SetLink(interface.id, up);
-      taps_.SetCarrier(interface.id, up);
-      if (up) neighbours_.LinkCameUp(interface.id);
-    }
+  for (const auto& port : dataplane_.ports) changed |= !port->config().is_bond() && PollPort(*port);
+  const uint32_t moved = bonds_.Advance();
+  for (const auto& port : dataplane_.ports) changed |= port->config().is_bond() && PollPort(*port);
+  for (size_t i = 0; moved != 0 && i < dataplane_.interfaces.all().size(); ++i) {
+    const Interface& interface = *dataplane_.interfaces.all()[i];
+    if (HasBit(moved, interface.port)) neighbours_.LinkCameUp(interface.id);
   }
   output_.Flush();
   if (!changed) return;
@@ -46,6 +55,12 @@ Task<Status> LinkWatch::Enable(PortId id, bool up) {
     co_await transactions_.WaitForWorkers();
     if (!port.enabled && port.attached) DiscardWaiting(port);
   }
+  bonds_.SetLeaving(id, !up);
+  if (!up && port.bond() != nullptr) {
+    // Its link may stay up, and its partner would go on sending for seconds.
+    Poll();
+    co_await routes_.loop.Sleep(std::chrono::milliseconds(50));
+  }
   port.enabled = up;
   Poll();
   if (port.is_card()) {
@@ -62,7 +77,18 @@ Task<Status> LinkWatch::Enable(PortId id, bool up) {
 
 void LinkWatch::Publish(const Port& port) {
   dataplane_.interfaces.Follow(port);
-  taps_.Follow(port);
+  taps_.Follow(config_);
+}
+
+Task<Status> LinkWatch::Want(Config config, LinuxAddresses taken) {
+  const Mutex::Guard guard = co_await probing_.Lock();
+  Status status;
+  for (const auto& port : dataplane_.ports) {
+    const PortConfig& stated = config.ports[port->id()];
+    status.Update(At(fmt::format("{}: port {}", stated.place.section, stated.name),
+                     port->Want(WantedFrames::Of(config, port->id(), taken))));
+  }
+  co_return status;
 }
 
 // Afterwards no worker uses the port.
@@ -186,6 +212,7 @@ Task<> LinkWatch::Run() {
     for (const auto& port : dataplane_.ports) {
       if (port->kernel()) FollowInterface(*port);
       if (port->is_card()) FollowCard(*port);
+      if (port->config().is_bond() && port->FollowMtu()) Publish(*port);
     }
     Poll();
   }

@@ -4,6 +4,7 @@
 
 #include <vector>
 
+#include "daemon/host/bonds.h"
 #include "daemon/host/host_taps.h"
 #include "daemon/host/neighbours.h"
 #include "daemon/tables/routes.h"
@@ -12,14 +13,16 @@ namespace roost {
 
 class LinkWatch {
  public:
-  LinkWatch(Dataplane& dataplane, Output& output, Transactions& transactions, Routes& routes,
-            Neighbours& neighbours, HostTaps& taps)
-      : dataplane_(dataplane),
+  LinkWatch(const Config& config, Dataplane& dataplane, Output& output, Transactions& transactions,
+            Routes& routes, Neighbours& neighbours, HostTaps& taps, Bonds& bonds)
+      : config_(config),
+        dataplane_(dataplane),
         output_(output),
         transactions_(transactions),
         routes_(routes),
         neighbours_(neighbours),
         taps_(taps),
+        bonds_(bonds),
         watched_(dataplane.ports.size()),
         probing_(routes.loop),
         enabling_(routes.loop) {}
@@ -33,6 +36,9 @@ class LinkWatch {
   // Takes a port out of service or back in, until the next start.
   Task<Status> Enable(PortId id, bool up);
 
+  // Has the cards pass the frames that a config needs, once none is starting or stopping.
+  Task<Status> Want(Config config, LinuxAddresses taken);
+
  private:
   struct Watched {
     bool renewing = false;
@@ -43,6 +49,7 @@ class LinkWatch {
     Clock::time_point next_attempt;
   };
 
+  bool PollPort(Port& port);
   void FollowInterface(Port& port);
   void FollowCard(Port& port);
   Task<> Renew(Port& port);
@@ -52,12 +59,14 @@ class LinkWatch {
   void DiscardWaiting(const Port& port);
   void Publish(const Port& port);
 
+  const Config& config_;
   Dataplane& dataplane_;
   Output& output_;
   Transactions& transactions_;
   Routes& routes_;
   Neighbours& neighbours_;
   HostTaps& taps_;
+  Bonds& bonds_;
   std::vector<Watched> watched_;
   Mutex probing_;  // DPDK attaches one device at a time.
   Mutex enabling_;

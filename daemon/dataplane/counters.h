@@ -5,6 +5,7 @@
 
 #include "daemon/base/config.h"
 #include "daemon/dataplane/drop.h"
+#include "daemon/dataplane/inbox.h"
 #include "lib/base/counter.h"
 #include "lib/base/pages.h"
 
@@ -40,6 +41,9 @@ struct alignas(kCacheLine) Counters {
   // Their difference is waiting for a connection or for a first fragment.
   Counter parked;
   Counter unparked;
+
+  // What the control thread was not given, by its port and its class.
+  std::array<std::array<Counter, Punt::kKinds>, kMostPorts> shed;
 
   Counter polls;
   Counter busy_cycles;

@@ -11,6 +11,7 @@
 #include "daemon/dataplane/capture.h"
 #include "daemon/dataplane/counters.h"
 #include "daemon/dataplane/hardware.h"
+#include "daemon/dataplane/host_flows.h"
 #include "daemon/dataplane/inbox.h"
 #include "daemon/dataplane/interfaces.h"
 #include "daemon/dataplane/openings.h"
@@ -21,16 +22,16 @@ namespace roost {
 
 struct Dataplane : Hardware {
   Dataplane(const Config& config, Hardware hardware);
-  ~Dataplane();
 
   size_t workers() const { return counters.size() - 1; }
   Counters& control_counters() { return counters.back(); }
 
   const Isa isa;
-  Interfaces interfaces;
   Rcu rcu;
   Tables tables;
+  Interfaces interfaces;
   Inbox inbox;
+  HostFlows host_flows;
   Openings openings;
   Captures captures;
   std::vector<Counters> counters;  // The workers', and then the control thread's.

@@ -45,6 +45,7 @@ enum class Drop : uint8_t {
   kConnectionLimit,
   kRuleLimit,
   kRpf,
+  kBondStandby,
 };
 
 inline constexpr auto kDropNames = std::to_array<std::string_view>({
@@ -55,8 +56,9 @@ inline constexpr auto kDropNames = std::to_array<std::string_view>({
     "no_route",      "blackhole",      "unreachable",      "prohibit",        "ttl_expired",
     "too_big",       "link_down",      "no_neighbour",     "neighbour_limit", "control_busy",
     "tx_full",       "no_buffer",      "connection_limit", "rule_limit",      "rpf",
+    "bond_standby",
 });
-static_assert(kDropNames.size() == static_cast<size_t>(Drop::kRpf) + 1);
+static_assert(kDropNames.size() == static_cast<size_t>(Drop::kBondStandby) + 1);
 
 inline std::string_view ToString(Drop reason) { return kDropNames[static_cast<size_t>(reason)]; }
 

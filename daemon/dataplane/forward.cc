@@ -172,8 +172,10 @@ template <typename Family>
 
 template <typename Family>
 void Forward(Lane& lane, Burst<Family>& burst) {
-  for (const size_t i : Bits(burst.local & ~burst.gone))
-    lane.HandOver(Punt::kLocal, {burst.packets[i], burst.ingress[i]});
+  for (const size_t i : Bits(burst.local & ~burst.gone)) {
+    lane.HandOver(lane.dataplane.host_flows.ClassOf(burst.Packet(i)),
+                  {burst.packets[i], burst.ingress[i]});
+  }
   uint32_t others = 0;
   for (uint32_t open = FirstBits(burst.size) & ~(burst.local | burst.gone); open != 0;
        open &= open - 1) {

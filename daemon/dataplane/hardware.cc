@@ -16,14 +16,26 @@
 namespace roost {
 namespace {
 
-std::string PlaceOf(const PortConfig& port) { return "port " + port.name; }
+std::string PlaceOf(const PortConfig& port) {
+  return (port.is_bond() ? "bond " : "port ") + port.name;
+}
+
+void MakePorts(const Config& config, Hardware& hardware) {
+  for (const PortConfig& port : config.ports) {
+    hardware.ports.push_back(std::make_unique<Port>(config, hardware.ports.size()));
+    for (const std::string& name : port.members) {
+      const auto member = std::ranges::find(config.ports, name, &PortConfig::name);
+      hardware.ports.back()->AddMember(*hardware.ports[member - config.ports.begin()]);
+    }
+  }
+}
 
 // Sizes the buffers: enough for every queue to be full at once, so that a flood in one place
 // starves no other.
 Eal::Options PlanMemory(const Config& config, Hardware& hardware) {
   const size_t workers = config.workers.size();
   hardware.pool = std::make_unique<PacketPool>(
-      hardware.ports, Punt::kKinds * Inbox::kPuntsEach + kMostHeldPackets +
+      hardware.ports, Inbox::MostQueued(config) + kMostHeldPackets +
                           Captures::kMost * Capture::kQueued +
                           workers * (Openings::SeatsEach(workers) + Orphanage::kMost) +
                           (workers + 1) * 2 * PacketPool::kCached);
@@ -87,10 +99,9 @@ Config WithCpus(Config config) {
 
 StatusOr<Hardware> Hardware::Open(const Config& config, bool start_eal) {
   Hardware hardware;
-  for (const PortConfig& port : config.ports) {
-    hardware.ports.push_back(std::make_unique<Port>(config, hardware.ports.size()));
-    RETURN_IF_ERROR(At(PlaceOf(port), hardware.ports.back()->Plan()));
-  }
+  MakePorts(config, hardware);
+  for (const auto& port : hardware.ports)
+    RETURN_IF_ERROR(At(PlaceOf(port->config()), port->Plan()));
   const Eal::Options options = PlanMemory(config, hardware);
   const Findings findings = ExamineDevices(config, options, Eal::GetsHugePages(options));
   const Status status = std::ranges::count(findings, Finding::kDanger, &Finding::weight) == 0
@@ -108,14 +119,14 @@ StatusOr<Hardware> Hardware::Open(const Config& config, bool start_eal) {
 Findings Hardware::Examine(const Config& config) {
   Hardware hardware;
   Findings findings = ExamineCpus(config);
-  for (const PortConfig& port : config.ports) {
-    const size_t id = hardware.ports.size();
-    hardware.ports.push_back(std::make_unique<Port>(config, id));
-    if (port.driver == PortConfig::Driver::kDevice) continue;
+  MakePorts(config, hardware);
+  for (size_t id = 0; id < config.ports.size(); ++id) {
+    const PortConfig& port = config.ports[id];
+    if (port.interface.empty()) continue;
     const StatusOr<KernelInterface> interface = KernelInterface::Open(port.interface);
     Status status = interface.ok() ? interface->Mac().status() : interface.status();
     if (status.ok()) {
-      const bool has_vlans = std::ranges::count(config.vlans, id, &VlanConfig::port) != 0;
+      const bool has_vlans = !WantedFrames::Of(config, id).vlans.empty();
       AddFindings(port, ExamineInterface(port, *interface, has_vlans), findings);
       status = CheckKernelMtu(port, *interface);
     }

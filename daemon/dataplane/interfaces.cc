@@ -32,84 +32,153 @@ std::optional<IpAddress> Interface::AddressFor(const IpAddress& peer) const {
   return best;
 }
 
-Interfaces::Interfaces(const Config& config, std::span<const std::unique_ptr<Port>> ports)
-    : vlans_(ports.size()) {
-  for (const auto& port : ports) {
-    Add(port->config(), {port->mac(), port->mtu(), 0, port->id()});
-    interfaces_.back().borrowed = port->config().interface;
+void Interfaces::Layout::Note(const IpAddress& address, InterfaceId owner) {
+  InterfaceId& known = owners.try_emplace(address, owner).first->second;
+  known = std::min(known, owner);
+  WithFamily(address.is_v6(), [&](auto family) { filter.Add(address.As(family)); });
+}
+
+void Interfaces::Layout::Hold(Interface& interface, const IpPrefix& own) {
+  if (interface.Holds(own.address)) return;
+  interface.addresses.push_back(own);
+  if (!IsV6LinkLocal(own.address)) Note(own.address, interface.id);
+  if (!own.is_v6() && own.length < 31) Note(own.As<Ipv4>().Last(), kBroadcast);
+}
+
+// What the config has comes first.
+void Interfaces::Layout::TakeFromLinux(const LinuxAddresses& taken) {
+  const auto on = [&](const std::string& name) {
+    const auto found = taken.find(name);
+    return found == taken.end() ? std::span<const IpPrefix>() : found->second;
+  };
+  for (Interface& interface : interfaces) {
+    const size_t stated = interface.addresses.size();
+    for (const IpPrefix& own : on(interface.host)) {
+      if (!owners.contains(own.address)) Hold(interface, own);
+    }
+    interface.taken = interface.addresses.size() - stated;
   }
-  for (const VlanConfig& vlan : config.vlans) {
-    const Port& port = *ports[vlan.port];
-    vlans_[vlan.port][vlan.id] = interfaces_.size();
-    Add(vlan,
-        {port.mac(), std::min(port.mtu(), vlan.mtu.value_or(UINT16_MAX)), vlan.id, port.id()});
+  for (const IpPrefix& own : on("lo")) {
+    if (owners.contains(own.address)) continue;
+    Note(own.address, kLoopback);
+    loopback.push_back(own.address);
   }
 }
 
-void Interfaces::Add(const InterfaceConfig& config, const Link& link) {
-  const auto id = static_cast<InterfaceId>(interfaces_.size());
-  links_[id] = link;
-  Interface& interface = interfaces_.emplace_back(
-      Interface{link, id, config.name, config.host, "", config.mtu, config.addresses, config.rpf});
-  checks_sources_ |= config.rpf.mode != SourceCheck::kOff;
-  if (link.mtu >= Ipv6Header::kLeastMtu && !interface.Holds(LinkLocalOf(link.mac))) {
-    interface.addresses.emplace_back(LinkLocalOf(link.mac), 64);
+Interfaces::Interfaces(const Config& config, std::span<const std::unique_ptr<Port>> ports,
+                       Reclaimer& reclaimer)
+    : layout_(reclaimer, std::make_unique<Layout>()), ports_(ports) {
+  for (const InterfaceConfig* const interface : config.Interfaces()) Reserve(interface->name);
+  Publish(config, {});
+}
+
+std::optional<InterfaceId> Interfaces::Reserve(const std::string& name, const Numbers* in_use) {
+  if (const auto known = numbers_.find(name); known != numbers_.end()) return known->second;
+  InterfaceId id = names_.size();
+  if (id < kMostInterfaces) {
+    names_.push_back(name);
+  } else {
+    if (in_use == nullptr) return std::nullopt;
+    for (id = 0; IsPresent(id) || (*in_use)[id];) {
+      if (++id == kMostInterfaces) return std::nullopt;
+    }
+    numbers_.erase(std::exchange(names_[id], name));
   }
-  for (const IpPrefix& own : interface.addresses) {
-    if (!IsV6LinkLocal(own.address)) Note(own.address, id);
-    if (!own.is_v6() && own.length < 31) Note(own.As<Ipv4>().Last(), kBroadcast);
+  return numbers_[name] = id;
+}
+
+void Interfaces::SetLink(Interface& interface, const Port& port) {
+  interface.mac = port.mac();
+  interface.mtu = std::min(port.mtu(), interface.stated_mtu.value_or(UINT16_MAX));
+  LinkWords& words = links_[interface.id];
+  words.first.store(LoadRaw<uint64_t>(static_cast<const Link*>(&interface)),
+                    std::memory_order_relaxed);
+  words.second.store(interface.vlan | uint32_t{interface.port} << 16, std::memory_order_relaxed);
+}
+
+void Interfaces::Add(Layout& layout, const InterfaceConfig& config, const Port& port,
+                     uint16_t vlan) {
+  const InterfaceId id = numbers_.at(config.name);
+  layout.interfaces.resize(std::max<size_t>(layout.interfaces.size(), id + 1));
+  Interface& interface = layout.interfaces[id];
+  interface = {{.vlan = vlan, .port = port.id()},
+               id,
+               config.name,
+               config.host,
+               vlan == 0 ? port.config().interface : "",
+               config.mtu,
+               {},
+               config.rpf,
+               true,
+               port.bond() != nullptr};
+  SetLink(interface, port);
+  if (vlan != 0) layout.vlans[port.id()][vlan] = id;
+  layout.checks_arrivals |= config.rpf.mode != SourceCheck::kOff;
+  for (const IpPrefix& own : config.addresses) layout.Hold(interface, own);
+  if (interface.mtu >= Ipv6Header::kLeastMtu && !interface.is_member)
+    layout.Hold(interface, {port.link_local(), 64});
+}
+
+void Interfaces::Publish(const Config& config, const LinuxAddresses& taken) {
+  auto next = std::make_unique<Layout>();
+  next->vlans.resize(ports_.size());
+  // A packet or a neighbour may still bear the number of one that is absent.
+  next->interfaces.resize(span());
+  for (size_t id = 0; id < span(); ++id)
+    next->interfaces[id] = {(*this)[id], static_cast<InterfaceId>(id), names_[id]};
+  for (const auto& port : ports_) Add(*next, config.ports[port->id()], *port, 0);
+  for (const VlanConfig& vlan : config.vlans) Add(*next, vlan, *ports_[vlan.port], vlan.id);
+  next->TakeFromLinux(taken);
+  for (const InterfaceConfig* const stated : config.Interfaces()) {
+    next->present.push_back(&next->interfaces[numbers_.at(stated->name)]);
+    next->takes_leases |= config.kernel_addresses && !stated->host.empty();
   }
+  next->checks_arrivals |= next->takes_leases;
+  layout_.Replace(std::move(next));
 }
 
 void Interfaces::Follow(const Port& port) {
-  for (Interface& interface : interfaces_) {
-    if (interface.port != port.id()) continue;
-    interface.mac = port.mac();
-    interface.mtu = std::min(port.mtu(), interface.stated_mtu.value_or(UINT16_MAX));
-    const Link& link = interface;
-    __atomic_store_n(reinterpret_cast<uint64_t*>(&links_[interface.id]), LoadRaw<uint64_t>(&link),
-                     __ATOMIC_RELAXED);
+  for (Interface& interface : layout_->interfaces) {
+    if (interface.present && interface.port == port.id()) SetLink(interface, port);
   }
-}
-
-void Interfaces::Note(const IpAddress& address, InterfaceId owner) {
-  InterfaceId& known = owners_.try_emplace(address, owner).first->second;
-  known = std::min(known, owner);
-  WithFamily(address.is_v6(), [&](auto family) { filter_.Add(address.As(family)); });
 }
 
 StatusOr<InterfaceId> Interfaces::Find(std::string_view name) const {
-  const auto found = std::ranges::find(interfaces_, name, &Interface::name);
-  if (found != interfaces_.end()) return found->id;
+  const auto found = numbers_.find(std::string(name));
+  if (found != numbers_.end() && IsPresent(found->second)) return found->second;
   std::vector<std::string_view> names;
-  for (const Interface& interface :
-       std::span(interfaces_).first(std::min<size_t>(interfaces_.size(), 16))) {
-    names.push_back(interface.name);
-  }
+  for (const Interface* const interface : all().first(std::min<size_t>(all().size(), 16)))
+    names.push_back(interface->name);
   return Invalid("unknown port {}; the ports are {}", Quote(name), fmt::join(names, ", "));
 }
 
+StatusOr<InterfaceId> Interfaces::FindRouted(std::string_view name) const {
+  ASSIGN_OR_RETURN(const InterfaceId id, Find(name));
+  if (!(*this)[id].is_member) return id;
+  return Invalid("{} is a member of the bond {}; name that", name, ports_[id]->config().bond);
+}
+
 std::string Interfaces::PortBehind(const std::string& name) const {
-  if (name.empty() || std::ranges::count(interfaces_, name, &Interface::name) != 0) return name;
-  const auto found = std::ranges::find_if(interfaces_, [&](const Interface& interface) {
-    return interface.host == name || interface.borrowed == name;
+  if (name.empty() || std::ranges::count(all(), name, &Interface::name) != 0) return name;
+  const auto found = std::ranges::find_if(all(), [&](const Interface* interface) {
+    return interface->host == name || interface->borrowed == name;
   });
-  return found != interfaces_.end() ? found->name : name;
+  return found != all().end() ? (*found)->name : name;
 }
 
 std::optional<InterfaceId> Interfaces::FindVlan(PortId port, uint16_t vlan) const {
   if (vlan == 0) return port;  // A tag that only carries a priority.
-  if (vlans_[port][vlan] == 0) return std::nullopt;
-  return vlans_[port][vlan];
+  const InterfaceId id = layout().vlans[port][vlan];
+  return id == 0 ? std::nullopt : std::optional(id);
 }
 
 std::optional<InterfaceId> Interfaces::FindSubnet(const IpAddress& address) const {
   std::optional<InterfaceId> best;
   int longest = -1;
-  for (const Interface& interface : interfaces_) {
-    for (const IpPrefix& own : interface.addresses) {
+  for (const Interface* const interface : all()) {
+    for (const IpPrefix& own : interface->addresses) {
       if (own.length <= longest || !own.Contains(address)) continue;
-      best = interface.id;
+      best = interface->id;
       longest = own.length;
     }
   }
@@ -118,22 +187,26 @@ std::optional<InterfaceId> Interfaces::FindSubnet(const IpAddress& address) cons
 
 std::optional<InterfaceId> Interfaces::OwnerOf(const IpAddress& address,
                                                InterfaceId ingress) const {
-  if (IsV6LinkLocal(address) && interfaces_[ingress].Holds(address)) return ingress;
-  const auto found = owners_.find(address);
-  if (found == owners_.end() || found->second == kBroadcast) return std::nullopt;
-  return found->second;
+  const Layout& now = layout();
+  if (IsV6LinkLocal(address) && now.interfaces[ingress].Holds(address)) return ingress;
+  const auto found = now.owners.find(address);
+  if (found == now.owners.end() || found->second == kBroadcast) return std::nullopt;
+  return found->second == kLoopback ? ingress : found->second;
 }
 
 bool Interfaces::IsBroadcast(const IpAddress& address) const {
-  const auto found = owners_.find(address);
-  return found != owners_.end() ? found->second == kBroadcast
-                                : address == IpAddress(Address<Ipv4>::FromNumber(UINT32_MAX));
+  const auto& owners = layout().owners;
+  const auto found = owners.find(address);
+  return found != owners.end() ? found->second == kBroadcast
+                               : address == IpAddress(Address<Ipv4>::FromNumber(UINT32_MAX));
 }
 
 std::optional<IpAddress> Interfaces::SourceFor(const IpAddress& peer, InterfaceId egress) const {
-  std::optional<IpAddress> source = interfaces_[egress].AddressFor(peer);
-  for (size_t i = 0; !source && !IsV6LinkLocal(peer) && i < interfaces_.size(); ++i) {
-    source = interfaces_[i].AddressFor(peer);
+  std::optional<IpAddress> source = (*this)[egress].AddressFor(peer);
+  for (size_t i = 0; !source && !IsV6LinkLocal(peer) && i < all().size(); ++i)
+    source = all()[i]->AddressFor(peer);
+  for (const IpAddress& own : loopback()) {
+    if (!source && !IsV6LinkLocal(peer) && own.is_v6() == peer.is_v6()) source = own;
   }
   return source;
 }
@@ -143,7 +216,7 @@ Screening Interfaces::Screen(const IpAddress& source, const IpAddress& destinati
   // Hosts join groups and ask for addresses before they have one.
   const bool is_newcomer =
       source.IsUnspecified() && (destination.IsMulticast() || IsBroadcast(destination));
-  if ((!source.IsUnicast() && !is_newcomer) || owners_.contains(source))
+  if ((!source.IsUnicast() && !is_newcomer) || layout().owners.contains(source))
     return {Screening::kDrop, Drop::kMartian};
   if (OwnerOf(destination, ingress)) return {Screening::kLocal};
 
@@ -152,7 +225,7 @@ Screening Interfaces::Screen(const IpAddress& source, const IpAddress& destinati
     constexpr Uint128 kLinkScope = Uint128{0xff02} << 112;
     const Uint128 number = destination.is_v6() ? destination.As<Ipv6>().number() : 0;
     const bool to_all_nodes_or_routers = number == (kLinkScope | 1) || number == (kLinkScope | 2);
-    if (to_all_nodes_or_routers || !interfaces_[ingress].host.empty()) return {Screening::kLocal};
+    if (to_all_nodes_or_routers || !(*this)[ingress].host.empty()) return {Screening::kLocal};
     return {Screening::kDrop, is_broadcast ? Drop::kBroadcast : Drop::kMulticast};
   }
   if (!destination.IsUnicast()) return {Screening::kDrop, Drop::kMartian};

@@ -1,11 +1,15 @@
-// The ports and VLANs with their addresses. Any thread may read it. All is fixed at the start but
-// the MAC addresses and MTUs, which the control thread sets and others get only from link().
+// The ports, bonds and VLANs with their addresses.
+//
+// The control thread replaces them whole. So a reference lasts until a worker's next quiescent
+// point, or the control thread's next pause. Workers get MAC addresses and MTUs only from link().
+// A name keeps its number while its VLAN is absent, so rules need no change when one comes or goes.
 #pragma once
 
 #include <absl/container/flat_hash_map.h>
 
 #include <algorithm>
 #include <array>
+#include <bitset>
 #include <cstdint>
 #include <memory>
 #include <optional>
@@ -17,6 +21,7 @@
 #include "daemon/base/config.h"
 #include "daemon/dataplane/drop.h"
 #include "daemon/ports/port.h"
+#include "lib/base/reclaimer.h"
 #include "lib/net/address_filter.h"
 #include "lib/net/flow_key.h"
 
@@ -47,6 +52,9 @@ struct Interface : Link {
   std::optional<uint16_t> stated_mtu;
   std::vector<IpPrefix> addresses;  // With a link-local one, if the MTU allows IPv6.
   SourceCheck rpf;
+  bool present = false;
+  bool is_member = false;  // Of a bond.
+  uint32_t taken = 0;      // So many of the last addresses have come from Linux.
 };
 
 // What a packet's addresses alone decide.
@@ -59,15 +67,34 @@ struct Screening {
 
 class Interfaces {
  public:
-  Interfaces(const Config& config, std::span<const std::unique_ptr<Port>> ports);
+  using Numbers = std::bitset<kMostInterfaces>;
 
-  const std::vector<Interface>& all() const { return interfaces_; }
-  const Interface& operator[](InterfaceId id) const { return interfaces_[id]; }
+  Interfaces(const Config& config, std::span<const std::unique_ptr<Port>> ports,
+             Reclaimer& reclaimer);
+
+  // Gives a name its number, if any is free. With `in_use`, it may take that of an absent interface
+  // that is not among those.
+  std::optional<InterfaceId> Reserve(const std::string& name, const Numbers* in_use = nullptr);
+  const std::string& NameOf(InterfaceId id) const { return names_[id]; }
+
+  // Its VLANs have numbers. One whose port or tag changes must be absent for a grace period first.
+  void Publish(const Config& config, const LinuxAddresses& taken);
+
+  // Those that are present.
+  std::span<const Interface* const> all() const { return layout().present; }
+
+  // More than the number of any that has ever been present.
+  size_t span() const { return layout().interfaces.size(); }
+  bool IsPresent(InterfaceId id) const { return id < span() && (*this)[id].present; }
+  const Interface& operator[](InterfaceId id) const { return layout().interfaces[id]; }
+
   Link link(InterfaceId id) const {
-    Link link = {.vlan = links_[id].vlan, .port = links_[id].port};
-    // The MAC address and the MTU are one word, which orders nothing.
-    StoreRaw(&link,
-             __atomic_load_n(reinterpret_cast<const uint64_t*>(&links_[id]), __ATOMIC_RELAXED));
+    // The MAC address and the MTU are one word, and the tag and the port another. They order
+    // nothing.
+    Link link;
+    auto* const bytes = reinterpret_cast<uint8_t*>(&link);
+    StoreRaw(bytes, links_[id].first.load(std::memory_order_relaxed));
+    StoreRaw(bytes + offsetof(Link, vlan), links_[id].second.load(std::memory_order_relaxed));
     return link;
   }
 
@@ -76,6 +103,9 @@ class Interfaces {
 
   // The error lists the names that there are.
   StatusOr<InterfaceId> Find(std::string_view name) const;
+
+  // The same, and refuses a member of a bond.
+  StatusOr<InterfaceId> FindRouted(std::string_view name) const;
 
   // The name of the port whose kernel interface or host TAP has that name, unless a port has it
   // itself.
@@ -86,7 +116,8 @@ class Interfaces {
   // The interface with the longest subnet that holds the address.
   std::optional<InterfaceId> FindSubnet(const IpAddress& address) const;
 
-  // The interface that holds the address; a link-local one counts only on `ingress`.
+  // The interface that holds the address; a link-local one counts only on `ingress`, which also
+  // stands for Linux's loopback interface.
   std::optional<InterfaceId> OwnerOf(const IpAddress& address, InterfaceId ingress) const;
 
   bool IsBroadcast(const IpAddress& address) const;
@@ -94,26 +125,52 @@ class Interfaces {
   // A source for packets to `peer` through `egress`, borrowed from another interface if need be.
   std::optional<IpAddress> SourceFor(const IpAddress& peer, InterfaceId egress) const;
 
-  bool checks_sources() const { return checks_sources_; }
+  // Those that have been taken from Linux's loopback interface.
+  const std::vector<IpAddress>& loopback() const { return layout().loopback; }
+
+  // Whether some interface checks sources, or lets Linux ask for a lease; and the second alone.
+  bool checks_arrivals() const { return layout().checks_arrivals; }
+  bool takes_leases() const { return layout().takes_leases; }
 
   // Screen surely lets pass what this does not suspect.
-  const AddressFilter& filter() const { return filter_; }
+  const AddressFilter& filter() const { return layout().filter; }
 
   Screening Screen(const IpAddress& source, const IpAddress& destination,
                    InterfaceId ingress) const;
 
  private:
-  void Add(const InterfaceConfig& config, const Link& link);
-  void Note(const IpAddress& address, InterfaceId owner);
-
   static constexpr InterfaceId kBroadcast = UINT16_MAX;
+  static constexpr InterfaceId kLoopback = UINT16_MAX - 1;
 
-  std::array<Link, kMostInterfaces> links_{};
-  AddressFilter filter_;
-  bool checks_sources_ = false;
-  std::vector<Interface> interfaces_;
-  absl::flat_hash_map<IpAddress, InterfaceId> owners_;  // Also the subnets' broadcast addresses.
-  std::vector<std::array<InterfaceId, 4096>> vlans_;    // By port and tag; zero for none.
+  struct Layout {
+    void Note(const IpAddress& address, InterfaceId owner);
+    void Hold(Interface& interface, const IpPrefix& own);
+    void TakeFromLinux(const LinuxAddresses& taken);
+
+    AddressFilter filter;
+    bool checks_arrivals = false;
+    bool takes_leases = false;
+    std::vector<Interface> interfaces;  // By number.
+    std::vector<const Interface*> present;
+    std::vector<IpAddress> loopback;
+    absl::flat_hash_map<IpAddress, InterfaceId> owners;  // Also the subnets' broadcast addresses.
+    std::vector<std::array<InterfaceId, 4096>> vlans;    // By port and tag; zero for none.
+  };
+
+  struct alignas(sizeof(Link)) LinkWords {
+    std::atomic<uint64_t> first;
+    std::atomic<uint32_t> second;
+  };
+
+  const Layout& layout() const { return layout_.Read(); }
+  void Add(Layout& layout, const InterfaceConfig& config, const Port& port, uint16_t vlan);
+  void SetLink(Interface& interface, const Port& port);
+
+  Published<Layout> layout_;
+  std::array<LinkWords, kMostInterfaces> links_{};
+  std::span<const std::unique_ptr<Port>> ports_;
+  std::vector<std::string> names_;
+  absl::flat_hash_map<std::string, InterfaceId> numbers_;
 };
 
 }  // namespace roost

@@ -11,19 +11,27 @@ void Lane::Discard(rte_mbuf* packet, Drop reason, IcmpError error, InterfaceId i
   counters.CountDrop(reason);
   // The control thread has the real limit. This looser one spares it a flood, but for "too big",
   // which has its own allowance there.
-  constexpr double kBurstOfErrors = 256;
-  const bool tell =
-      error != IcmpError::kNone &&
-      (error == IcmpError::kTooBig ||
-       icmp_errors.Take(2.0 * dataplane.icmp_errors_per_second.load(std::memory_order_relaxed),
-                        kBurstOfErrors, std::chrono::steady_clock::now()));
-  if (!tell || !dataplane.inbox.Post(Punt::kError, {packet, ingress, 0, parameter, error})) {
+  const bool too_big = error == IcmpError::kTooBig;
+  const double limit =
+      too_big ? 0 : 2.0 * dataplane.icmp_errors_per_second.load(std::memory_order_relaxed);
+  if (error == IcmpError::kNone || (limit == 0 && !too_big) ||
+      !Post(Punt::kError, {packet, ingress, 0, parameter, error}, limit)) {
     rte_pktmbuf_free(packet);
   }
 }
 
 void Lane::HandOver(Punt::Kind kind, const Punt& punt) {
-  if (!dataplane.inbox.Post(kind, punt)) Discard(punt.packet, Drop::kControlBusy);
+  if (!Post(kind, punt, Punt::kClasses[kind].per_second)) Discard(punt.packet, Drop::kControlBusy);
+}
+
+bool Lane::Post(Punt::Kind kind, const Punt& punt, double per_second) {
+  const PortId port = dataplane.interfaces.link(punt.ingress).port;
+  const bool allowed =
+      per_second == 0 || allowances_[port][kind].Take(per_second, Punt::kClasses[kind].queued,
+                                                      std::chrono::steady_clock::now());
+  if (allowed && dataplane.inbox.Post(kind, port, punt)) return true;
+  counters.shed[port][kind].Add();
+  return false;
 }
 
 }  // namespace roost

@@ -50,7 +50,6 @@ struct Lane {
   size_t number;
   Counters& counters;
   Output output;
-  TokenBucket icmp_errors;
   Rulings rulings = {};
   Random random{SecretSeed()};
   std::array<FloodGuard, 2> floods;  // By family.
@@ -59,6 +58,12 @@ struct Lane {
   WaitingRoom waiting;
   Orphanage orphans;
   bool saw_first_fragment = false;  // Since the orphans were last looked at.
+
+ private:
+  // False if it is shed. `per_second` is the limit, if there is one.
+  bool Post(Punt::Kind kind, const Punt& punt, double per_second);
+
+  std::array<std::array<TokenBucket, Punt::kKinds>, kMostPorts> allowances_;
 };
 
 }  // namespace roost

@@ -5,6 +5,25 @@
 #include "lib/net/fragment.h"
 
 namespace roost {
+namespace {
+
+// Mixed anew, so that the choice of a member does not follow that of a path.
+uint64_t HashFrame(const NextHopTable& hashes, Bytes frame) {
+  uint16_t type = HeaderAt<EthernetHeader>(frame.data()).type;
+  Bytes packet = frame.subspan(sizeof(EthernetHeader));
+  if (type == ether_type::kVlan && packet.size() >= sizeof(VlanTag)) {
+    type = HeaderAt<VlanTag>(packet.data()).type;
+    packet = packet.subspan(sizeof(VlanTag));
+  }
+  return WithFamily(type == ether_type::kIpv6, [&]<typename Family>(Family) -> uint64_t {
+    if (type != kEtherTypeOf<Family> || !IsWhole<Family>(packet.data(), packet.size())) return 0;
+    FlowKey<Family> key;
+    const PacketTraits traits = ParseTransport(packet, key);
+    return Mix(hashes.HashFlow(key, traits.Has(PacketTraits::kFragment)));
+  });
+}
+
+}  // namespace
 
 Output::Output(Dataplane& dataplane, size_t thread)
     : dataplane_(dataplane),
@@ -14,7 +33,7 @@ Output::Output(Dataplane& dataplane, size_t thread)
     for (uint16_t queue = port->queues(); queue-- > 0;) {
       if (port->OwnerOf(queue) == thread) queues_[port->id()].own = queue;
     }
-    if (port->OwnerOf(0) == thread) drained_.push_back(port->id());
+    if (port->queues() != 0 && port->OwnerOf(0) == thread) drained_.push_back(port->id());
   }
 }
 
@@ -77,8 +96,24 @@ void Output::Flush(PortId port) {
   const uint64_t bytes = std::exchange(queue.bytes, 0);
   if (queue.own) [[likely]] {
     Transmit(port, packets, bytes);
+  } else if (dataplane_.ports[port]->config().is_bond()) {
+    Distribute(*dataplane_.ports[port], packets);
   } else {
     DropAll(packets.subspan(dataplane_.ports[port]->hand_off().Push(packets)), Drop::kTxFull);
+  }
+}
+
+void Output::Distribute(const Port& bond, std::span<rte_mbuf*> packets) {
+  std::array<PortId, kMostPorts> members;
+  uint64_t count = 0;
+  for (const size_t member : Bits(bond.distributing.load(std::memory_order_relaxed)))
+    members[count++] = member;
+  if (count == 0) return DropAll(packets, Drop::kLinkDown);
+  dataplane_.captures.Offer(bond.id(), true, packets);
+  for (rte_mbuf* const packet : packets) {
+    const uint64_t hash =
+        count == 1 ? 0 : HashFrame(dataplane_.tables.next_hops, FrameBytes(packet));
+    SendFrame(packet, {.port = members[(hash >> 32) * count >> 32]});
   }
 }
 

@@ -83,7 +83,8 @@ class Output {
   rte_mbuf* NewFrame(uint16_t type, size_t size);
 
   void Flush() {
-    for (size_t port = 0; port < queues_.size(); ++port) {
+    // From the last, since a bond fills its members' queues.
+    for (size_t port = queues_.size(); port-- > 0;) {
       if (queues_[port].size != 0) Flush(port);
     }
   }
@@ -94,6 +95,7 @@ class Output {
  private:
   bool Tag(rte_mbuf* packet, uint16_t vlan);
   void Flush(PortId port);
+  void Distribute(const Port& bond, std::span<rte_mbuf*> packets);
   void Transmit(PortId port, std::span<rte_mbuf*> packets, uint64_t bytes);
   void DropAll(std::span<rte_mbuf*> packets, Drop reason);
 

@@ -101,15 +101,34 @@ template <typename Family>
   if (taken != 0) CloseUp(burst, taken);
 }
 
+// An offer goes to an address that is not yet the appliance's, from one that has no route yet.
+uint32_t LeasesIn(const Interfaces& interfaces, const Burst<Ipv4>& burst) {
+  uint32_t leases = 0;
+  for (size_t i = 0; i < burst.size; ++i) {
+    constexpr size_t kShortestLease = 240;
+    if (burst.sizes[i] >= kShortestLease && burst.headers[i]->protocol == protocol::kUdp &&
+        IsLeaseFor(burst.Packet(i), interfaces.link(burst.ingress[i]).mac) &&
+        !interfaces[burst.ingress[i]].host.empty()) {
+      leases |= 1U << i;
+    }
+  }
+  return leases;
+}
+
 template <typename Family>
-[[gnu::noinline]] void CheckSources(Lane& lane, Burst<Family>& burst) {
+[[gnu::noinline]] void CheckArrivals(Lane& lane, Burst<Family>& burst) {
   const Interfaces& interfaces = lane.dataplane.interfaces;
   const Tables& tables = lane.dataplane.tables;
+  uint32_t leases = 0;
+  if constexpr (!Family::kIsV6)
+    leases = interfaces.takes_leases() ? LeasesIn(interfaces, burst) : 0;
+  burst.local |= leases;
+
   Address<Family> sources[kBurst];
   uint32_t checked = 0;
   size_t count = 0;
   for (size_t i = 0; i < burst.size; ++i) {
-    if (interfaces[burst.ingress[i]].rpf.mode == SourceCheck::kOff) continue;
+    if (interfaces[burst.ingress[i]].rpf.mode == SourceCheck::kOff || HasBit(leases, i)) continue;
     sources[count++] = burst.headers[i]->source;
     checked |= 1U << i;
   }
@@ -140,7 +159,7 @@ void Parse(Lane& lane, Port* port, Burst<Family>& burst) {
       ReadColumns<Family>(dataplane.isa, dataplane.interfaces.filter(), burst.filtered, burst);
   unusual.headers |= std::exchange(burst.to_group, 0);
   if (unusual != Unusual()) ParseUnusual(lane, burst, unusual);
-  if (dataplane.interfaces.checks_sources()) CheckSources(lane, burst);
+  if (dataplane.interfaces.checks_arrivals()) CheckArrivals(lane, burst);
 
   if (port != nullptr && port->kernel() && burst.size != 0 &&
       !port->saw_unfinished_checksum.load(std::memory_order_relaxed) &&

@@ -4,6 +4,7 @@
 
 #include "daemon/dataplane/stages.h"
 #include "daemon/ports/af_packet_socket.h"
+#include "lib/net/link_control.h"
 
 namespace roost {
 namespace {
@@ -19,7 +20,8 @@ void Admit(Burst<Family>& burst, size_t i, rte_mbuf* packet, uint8_t* frame, siz
   burst.ingress[i] = ingress;
 }
 
-[[gnu::noinline]] void SortAnything(Lane& lane, const Port& port, rte_mbuf* packet, Batch& batch) {
+[[gnu::noinline]] void SortAnything(Lane& lane, const Port& wire, rte_mbuf* packet, Batch& batch) {
+  const Port& port = wire.upper();
   // A card may spread a frame over several buffers, though one would hold it.
   if (rte_pktmbuf_linearize(packet) != 0) return lane.Discard(packet, Drop::kFrameTooLong);
   if (packet->data_len < kEthernet) return lane.Discard(packet, Drop::kBadFrame);
@@ -33,7 +35,7 @@ void Admit(Burst<Family>& burst, size_t i, rte_mbuf* packet, uint8_t* frame, siz
   InterfaceId ingress = port.id();
   if (ethernet.type == ether_type::kVlan) {
     if (packet->data_len < kEthernet + sizeof(VlanTag)) {
-      const bool other_tag = port.config().driver == PortConfig::Driver::kAfPacket &&
+      const bool other_tag = wire.config().driver == PortConfig::Driver::kAfPacket &&
                              packet->data_len == af_packet::kCutOtherTag + sizeof(VlanTag);
       return lane.Discard(packet, other_tag ? Drop::kUnknownEtherType : Drop::kBadFrame);
     }
@@ -48,8 +50,11 @@ void Admit(Burst<Family>& burst, size_t i, rte_mbuf* packet, uint8_t* frame, siz
   }
 
   if (ethernet.type == ether_type::kArp) return lane.HandOver(Punt::kDiscovery, {packet, ingress});
-  if (ethernet.type != ether_type::kIpv4 && ethernet.type != ether_type::kIpv6)
+  if (ethernet.type != ether_type::kIpv4 && ethernet.type != ether_type::kIpv6) {
+    if (IsLinkControl(ethernet) && !lane.dataplane.interfaces[ingress].host.empty())
+      return lane.HandOver(Punt::kLink, {packet, ingress});
     return lane.Discard(packet, Drop::kUnknownEtherType);
+  }
   WithFamily(ethernet.type == ether_type::kIpv6, [&](auto family) {
     auto& burst = batch[family];
     burst.to_group |= static_cast<uint32_t>(ethernet.destination.IsGroup()) << burst.size;
@@ -82,6 +87,24 @@ template <typename Family>
   return size - before;
 }
 
+// Leaves those that are the bond's. LACP is the member's own.
+[[gnu::noinline]] size_t Collect(Lane& lane, const Port& member, std::span<rte_mbuf*> packets) {
+  const Port& bond = member.upper();
+  const bool collects = HasBit(bond.collecting.load(std::memory_order_relaxed), member.id());
+  size_t kept = 0;
+  for (rte_mbuf* const packet : packets) {
+    if (packet->data_len >= kEthernet && EthernetOf(packet).type == ether_type::kSlowProtocols) {
+      lane.HandOver(Punt::kLink, {packet, member.id()});
+    } else if (collects) {
+      packets[kept++] = packet;
+    } else {
+      lane.Discard(packet, Drop::kBondStandby);
+    }
+  }
+  lane.dataplane.captures.Offer(bond.id(), false, packets.first(kept));
+  return kept;
+}
+
 }  // namespace
 
 size_t Receive(Lane& lane, const Port& port, uint16_t queue, rte_mbuf** packets) {
@@ -97,7 +120,7 @@ size_t Receive(Lane& lane, const Port& port, uint16_t queue, rte_mbuf** packets)
   lane.counters.ports[port.id()].rx_packets.Add(count);
   lane.counters.ports[port.id()].rx_bytes.Add(bytes);
   lane.dataplane.captures.Offer(port.id(), false, {packets, count});
-  return count;
+  return port.bond() == nullptr ? count : Collect(lane, port, {packets, count});
 }
 
 void Readmit(Parked parked, Return kind, Batch& batch) {
@@ -116,8 +139,9 @@ void Readmit(Parked parked, Return kind, Batch& batch) {
 
 void Sort(Lane& lane, const Port& port, std::span<rte_mbuf* const> packets, Batch& batch) {
   while (!packets.empty()) {
-    size_t taken = WithFamily(EthernetOf(packets[0]).type == ether_type::kIpv6,
-                              [&](auto family) { return SortUsual(port, packets, batch[family]); });
+    size_t taken = WithFamily(EthernetOf(packets[0]).type == ether_type::kIpv6, [&](auto family) {
+      return SortUsual(port.upper(), packets, batch[family]);
+    });
     if (taken == 0) SortAnything(lane, port, packets[taken++], batch);
     packets = packets.subspan(taken);
   }

@@ -1,156 +1,216 @@
 #include "daemon/host/host_taps.h"
 
-#include <fcntl.h>
 #include <linux/if_tun.h>
+#include <linux/rtnetlink.h>
 #include <sys/ioctl.h>
 
+#include <algorithm>
 #include <cerrno>
 #include <cstring>
 
 #include "daemon/base/log.h"
-#include "daemon/host/netlink_socket.h"
+#include "lib/base/memory.h"
 
 namespace roost {
 namespace {
 
-Status SetUp(const KernelInterface& device, const Interface& interface) {
-  // Linux is to have exactly Roost's addresses, at once, and to leave forwarding to Roost.
-  for (const char* key : {"accept_dad", "accept_ra", "use_tempaddr", "disable_ipv6"})
-    device.SwapSetting("ipv6", key, "0");
-  device.SwapSetting("ipv6", "addr_gen_mode", "1");
-  device.SwapSetting("ipv6", "keep_addr_on_down", "1");
-  RETURN_IF_ERROR(device.BringUp());
-
-  ASSIGN_OR_RETURN(NetlinkSocket netlink, NetlinkSocket::Open());
-  for (const IpPrefix& address : interface.addresses) {
-    const Status added = netlink.AddAddress(device.index(), address);
-    if (!added.ok())
-      LogWarning("{} lacks the address {}: {}", interface.host, address, Message(added));
+// The new come before the old go, since Linux drops a device's routes with its last address.
+Status SetAddresses(uint32_t link, const std::vector<IpPrefix>& wanted,
+                    const std::vector<KernelMessage>& all, LinuxNetwork& network) {
+  std::vector<IpPrefix> missing = wanted;
+  std::vector<IpPrefix> stale;
+  for (const KernelMessage& held : all) {
+    if (held.id == link && std::erase(missing, held.prefix) == 0 &&
+        held.protocol == LinuxNetwork::kOwnAddress) {
+      stale.push_back(held.prefix);
+    }
   }
-  return OkStatus();
+  Status status;
+  for (const IpPrefix& own : missing) {
+    // IPv6 cannot have an address with two lengths.
+    const auto same = std::ranges::find(stale, own.address, &IpPrefix::address);
+    if (own.is_v6() && same != stale.end()) {
+      status.Update(network.SetAddress(link, *same, false));
+      stale.erase(same);
+    }
+    status.Update(network.SetAddress(link, own, true));
+  }
+  for (const IpPrefix& own : stale) status.Update(network.SetAddress(link, own, false));
+  return status;
+}
+
+// The way back to a sender may be another than that by which it came.
+void LoosenSourceCheck(const std::string& device) {
+  const InterfaceSetting own = {"ipv4", device, "rp_filter"};
+  if (std::max(own.Read(), InterfaceSetting{"ipv4", "all", "rp_filter"}.Read()) == "1")
+    own.Write("2");
 }
 
 }  // namespace
 
-HostTaps::~HostTaps() {
-  for (const auto& [interface, family, key, old] : changed_)
-    interface->SwapSetting(family, key, old);
-}
-
-Status HostTaps::Open() {
-  for (const Interface& interface : dataplane_.interfaces.all()) {
-    if (interface.host.empty()) continue;
-    RETURN_IF_ERROR(At("port " + interface.name, Open(interface)));
-    loop_.Spawn(Relay(interface.id));
+Status HostTaps::Open(const Config& config) {
+  if (!config.HasHost()) return OkStatus();
+  ASSIGN_OR_RETURN(LinuxNetwork network, LinuxNetwork::Open());
+  ASSIGN_OR_RETURN(const std::vector<KernelMessage> links, network.Links());
+  const auto open = [&](const std::string& name, std::string_view kind) {
+    if (name.empty() || held_.contains(name)) return OkStatus();
+    ASSIGN_OR_RETURN(LastingDevice device, LastingDevice::Open(name, kind, links));
+    opened_[name] = std::make_shared<Held>(Held{std::move(device)});
+    return OkStatus();
+  };
+  for (const InterfaceConfig* const interface : config.Interfaces()) {
+    RETURN_IF_ERROR(At(fmt::format("{}: port {}", interface->place.section, interface->name),
+                       open(interface->host, LinkMark::kTap)));
   }
-  return OkStatus();
+  frame_.resize(UINT16_MAX);
+  return open(WayBack::NameFor(owner_), LinkMark::kTun);
 }
 
-// Linux also receives what af_packet does, and would now accept it for the TAP's addresses: twice,
-// and past the rules.
-void HostTaps::KeepKernelOff(const Port& port) {
-  if (!port.kernel() || port.config().driver != PortConfig::Driver::kAfPacket) return;
-  const KernelInterface& borrowed = *port.kernel();
-  for (const auto& [family, key] :
-       {std::pair("ipv4", "rp_filter"), std::pair("ipv6", "disable_ipv6")}) {
-    const std::string old = borrowed.SwapSetting(family, key, "1");
-    if (old.empty()) {
-      LogWarning(
-          "Linux may take packets from {1} past the rules; mend it with: sysctl "
-          "net/{0}/conf/{1}/{2}=1",
-          family, borrowed.name(), key);
-    } else if (old != "1") {
-      changed_.push_back({&borrowed, family, key, old});
+Status HostTaps::FollowTap(Held& tap, const Interface& interface,
+                           const std::vector<KernelMessage>& addresses, LinuxNetwork& network) {
+  const KernelInterface& link = tap.device.link();
+  const size_t mtu_before = link.Mtu();
+  RETURN_IF_ERROR(link.Configure(interface.mac, interface.mtu));
+  // Below an MTU of 1280 Linux forgets all about IPv6.
+  if (mtu_before < Ipv6Header::kLeastMtu) tap.device.Prepare();
+  SetCarrier(interface.id, dataplane_.tables.next_hops.link_up(interface.id));
+  Status status = tap.device.Keep(owner_, network);
+  status.Update(network.SetGroup(link.index(), WayBack::kGroup));
+  LoosenSourceCheck(link.name());
+  std::vector<IpPrefix> wanted(interface.addresses.begin(),
+                               interface.addresses.end() - interface.taken);
+  if (interface.mtu < Ipv6Header::kLeastMtu) std::erase_if(wanted, std::mem_fn(&IpPrefix::is_v6));
+  status.Update(SetAddresses(link.index(), wanted, addresses, network));
+  return status;
+}
+
+Status HostTaps::FollowWayBack(const Config& config, LinuxNetwork& network) {
+  const Interfaces& interfaces = dataplane_.interfaces;
+  std::set<IpAddress> sources(interfaces.loopback().begin(), interfaces.loopback().end());
+  // What Linux sends this way should fit whichever port it leaves by.
+  uint16_t mtu = ETH_DATA_LEN;
+  for (const Interface* const interface : interfaces.all()) {
+    mtu = std::clamp<uint16_t>(interface->mtu, Ipv6Header::kLeastMtu, mtu);
+    for (const IpPrefix& own :
+         Has(interface->id) ? interface->addresses : std::vector<IpPrefix>()) {
+      if (!own.address.IsLinkLocal()) sources.insert(own.address);
     }
   }
+  const KernelInterface& link = tun_->device.link();
+  RETURN_IF_ERROR(link.Configure(std::nullopt, mtu));
+  RETURN_IF_ERROR(tun_->device.Keep(owner_, network));
+  // With no address of its own, any check would refuse all.
+  InterfaceSetting{"ipv4", link.name(), "rp_filter"}.Write("0");
+  if (!way_back_) way_back_.emplace(link.index());
+  return way_back_->Follow(sources, config.kernel_table == RT_TABLE_MAIN, network);
 }
 
-Status HostTaps::Open(const Interface& interface) {
-  FileDescriptor tap(open("/dev/net/tun", O_RDWR | O_NONBLOCK | O_CLOEXEC));
-  ifreq request{};
-  interface.host.copy(request.ifr_name, IFNAMSIZ - 1);
-  request.ifr_flags = static_cast<int16_t>(IFF_TAP | IFF_NO_PI | IFF_TUN_EXCL);
-  if (!tap || ioctl(tap.get(), TUNSETIFF, &request) != 0) {
-    return Failed(
-        "cannot create the TAP '{}': {}; it needs /dev/net/tun, CAP_NET_ADMIN and a free name",
-        interface.host, std::strerror(errno));
+Status HostTaps::FollowAll(const Config& config) {
+  ASSIGN_OR_RETURN(LinuxNetwork network, LinuxNetwork::Open());
+  ASSIGN_OR_RETURN(const std::vector<KernelMessage> links, network.Links());
+  ASSIGN_OR_RETURN(const std::vector<KernelMessage> addresses, network.Addresses());
+  for (const KernelMessage& link : links) {
+    if (std::ranges::count(config.ports, link.names[0], &PortConfig::interface) != 0)
+      KeepLinuxOff(link, owner_, network);
   }
-  ASSIGN_OR_RETURN(KernelInterface device, KernelInterface::Open(interface.host));
-  RETURN_IF_ERROR(device.Configure(interface.mac, interface.mtu));
-  RETURN_IF_ERROR(SetUp(device, interface));
-  KeepKernelOff(*dataplane_.ports[interface.port]);
-  taps_.emplace(interface.id, Tap{std::move(tap), std::move(device)});
-  return OkStatus();
-}
-
-void HostTaps::Follow(const Port& port) {
   for (const auto& [id, tap] : taps_) {
-    const Interface& interface = dataplane_.interfaces[id];
-    if (interface.port != port.id()) continue;
-    KeepKernelOff(port);
-    Status status = tap.device.Configure(interface.mac, interface.mtu);
-    // Below an MTU of 1280 Linux forgets the IPv6 addresses.
-    if (status.ok()) status = SetUp(tap.device, interface);
-    if (!status.ok()) LogWarning("port {}: {}", interface.name, Message(status));
+    const Status status = FollowTap(*tap, dataplane_.interfaces[id], addresses, network);
+    if (!status.ok()) LogWarning("the TAP {}: {}", tap->device.link().name(), Message(status));
   }
+  return !tun_ ? OkStatus()
+               : At("Linux cannot answer by Roost's routes", FollowWayBack(config, network));
+}
+
+void HostTaps::Commit() {
+  for (const auto& [name, held] : std::exchange(opened_, {})) {
+    held_[name] = held;
+    loop_.Spawn(Relay(held));
+    if (name != WayBack::NameFor(owner_)) continue;
+    tun_ = held;
+    way_back_.reset();
+  }
+}
+
+void HostTaps::Follow(const Config& config) {
+  for (const auto& [id, tap] : std::exchange(taps_, {})) tap->interface.reset();
+  for (const Interface* const interface : dataplane_.interfaces.all()) {
+    if (!held_.contains(interface->host)) continue;
+    taps_[interface->id] = held_[interface->host];
+    taps_[interface->id]->interface = interface->id;
+  }
+  if (const Status status = config.HasHost() ? FollowAll(config) : OkStatus(); !status.ok())
+    LogWarning("{}", Message(status));
+}
+
+Task<> HostTaps::Prune(const Config& config) {
+  std::set<std::string> kept;
+  if (config.HasHost()) {
+    kept.insert(WayBack::NameFor(owner_));
+    for (const InterfaceConfig* const interface : config.Interfaces()) kept.insert(interface->host);
+    for (const PortConfig& port : config.ports) kept.insert(port.interface);
+  } else {
+    tun_.reset();
+  }
+  std::erase_if(held_,
+                [&](const auto& held) { return held.second->pruned = !kept.contains(held.first); });
+  Status status;
+  const auto remove = [&] { status = RemoveLeftovers(owner_, kept); };
+  try {
+    co_await loop_.WaitForDisk(remove);
+  } catch (const std::bad_alloc&) {
+    status = memory::Shortage();
+  }
+  if (!status.ok()) LogWarning("a former TAP may remain: {}", Message(status));
 }
 
 std::optional<InterfaceId> HostTaps::InterfaceOf(int index) const {
   for (const auto& [id, tap] : taps_) {
-    if (tap.device.index() == index) return id;
+    if (tap->device.link().index() == index) return id;
   }
   return std::nullopt;
 }
 
+// Like any link, these devices may lose a frame.
 void HostTaps::Deliver(InterfaceId interface, const rte_mbuf* packet) {
   const auto tap = taps_.find(interface);
   if (tap == taps_.end()) return;
   EthernetHeader& ethernet = EthernetOf(packet);
   if (!ethernet.destination.IsGroup())
     ethernet.destination = dataplane_.interfaces.link(interface).mac;
-  // Like any link, a TAP may lose a frame.
-  std::ignore = write(tap->second.frames.get(), FrameOf(packet), packet->data_len);
+  std::ignore = write(tap->second->device.descriptor(), FrameOf(packet), packet->data_len);
+}
+
+void HostTaps::DeliverBack(Bytes packet) {
+  if (tun_) std::ignore = write(tun_->device.descriptor(), packet.data(), packet.size());
 }
 
 void HostTaps::SetCarrier(InterfaceId interface, bool up) {
   const int carrier = up ? 1 : 0;
-  if (Has(interface)) ioctl(taps_.at(interface).frames.get(), TUNSETCARRIER, &carrier);
+  if (Has(interface)) ioctl(taps_.at(interface)->device.descriptor(), TUNSETCARRIER, &carrier);
 }
 
-void HostTaps::Send(Bytes frame, const Link& link) {
-  const size_t size = frame.size() - sizeof(EthernetHeader);
-  rte_mbuf* const packet = size <= link.mtu ? output_.NewFrame(0, size) : nullptr;
-  if (packet == nullptr) return;
-  std::ranges::copy(frame, FrameOf(packet));
-  const bool admitted =
-      WithFamily(EthernetOf(packet).type == ether_type::kIpv6, [&]<typename Family>(Family) {
-        const Bytes payload = PayloadOf(packet);
-        return EthernetOf(packet).type != kEtherTypeOf<Family> ||
-               !IsWhole<Family>(payload.data(), size) ||
-               connections_.Admit(
-                   payload.first(HeaderAt<IpHeader<Family>>(payload.data()).packet_size()));
-      });
-  if (admitted) return output_.SendFrame(packet, link);
-  dataplane_.control_counters().CountDrop(Drop::kConnectionLimit);
-  rte_pktmbuf_free(packet);
-}
-
-Task<> HostTaps::Relay(InterfaceId interface) {
-  const int tap = taps_.at(interface).frames.get();
-  std::vector<uint8_t> frame(UINT16_MAX);
-  for (size_t relayed = 0;; ++relayed) {
-    const ssize_t size = read(tap, frame.data(), frame.size());
-    if (size < 0 && errno != EAGAIN) {
-      LogError("the TAP {} is gone: {}", dataplane_.interfaces[interface].host,
-               std::strerror(errno));
-      co_return;
-    }
-    if (size > 0) Send(Bytes(frame).first(size), dataplane_.interfaces.link(interface));
-    if (size >= 0 && relayed % kBurst != 0) continue;
+// A turn takes more than one of the inbox can provoke, or Linux's answers to a scan would fill the
+// device's queue.
+Task<> HostTaps::Relay(std::shared_ptr<Held> held) {
+  constexpr size_t kEachTurn = 8 * kBurst;
+  const int device = held->device.descriptor();
+  for (size_t relayed = 1;; ++relayed) {
+    const ssize_t size = read(device, frame_.data(), frame_.size());
+    if (size < 0 && errno != EAGAIN) break;
+    if (size > 0 && held->interface) on_frame(Bytes(frame_).first(size), *held->interface);
+    if (size > 0 && held == tun_) on_packet(Bytes(frame_).first(size));
+    if (size >= 0 && relayed % kEachTurn != 0) continue;
     output_.Flush();
-    if (size < 0) co_await loop_.Readable(tap);
+    if (size < 0) co_await loop_.Readable(device);
     if (size >= 0) co_await loop_.Yield();
+    relayed = 0;
   }
+  if (held->pruned) co_return;
+  LogError("the TAP {} is gone: {}; 'roostctl reload' makes it anew", held->device.link().name(),
+           std::strerror(errno));
+  held_.erase(held->device.link().name());
+  if (held->interface) taps_.erase(*held->interface);
+  if (held == tun_) tun_.reset();
 }
 
 }  // namespace roost

@@ -1,64 +1,76 @@
-// TAP devices through which Linux speaks on Roost's ports, with the appliance's own addresses.
+// TAP devices through which Linux speaks on Roost's ports, with the appliance's own addresses. They
+// outlive the daemon.
 #pragma once
 
+#include <functional>
 #include <map>
+#include <memory>
 #include <optional>
 #include <string>
 #include <vector>
 
 #include "daemon/base/loop.h"
 #include "daemon/dataplane/output.h"
-#include "daemon/tables/connections.h"
+#include "daemon/host/way_back.h"
 
 namespace roost {
 
 class HostTaps {
  public:
-  HostTaps(Dataplane& dataplane, Output& output, Connections& connections, Loop& loop)
-      : dataplane_(dataplane), output_(output), connections_(connections), loop_(loop) {}
-  ~HostTaps();
+  HostTaps(const Config& config, Dataplane& dataplane, Output& output, Loop& loop)
+      : dataplane_(dataplane), output_(output), loop_(loop), owner_(OwnerFor(config.socket)) {}
 
-  // Creates the devices. They vanish with the daemon.
-  Status Open();
+  // Take what Linux sends: a frame from a TAP, and an IP packet that it leaves Roost to route.
+  std::function<void(Bytes, InterfaceId)> on_frame;
+  std::function<void(Bytes)> on_packet;
 
-  bool empty() const { return taps_.empty(); }
+  // Opens the devices that the config adds. One of the next two must follow.
+  Status Open(const Config& config);
+  void Commit();
+  void Abandon() { opened_.clear(); }
+
+  // Gives the devices what the interfaces now have. It logs what fails.
+  void Follow(const Config& config);
+
+  // Removes what Linux has, and the config no longer.
+  Task<> Prune(const Config& config);
+
   bool Has(InterfaceId interface) const { return taps_.contains(interface); }
 
   // Gives Linux a copy, if the interface has a TAP.
   void Deliver(InterfaceId interface, const rte_mbuf* packet);
 
-  void SetCarrier(InterfaceId interface, bool up);
+  // The same for an IP packet that no TAP is there for.
+  void DeliverBack(Bytes packet);
 
-  // After the port's MAC address, its MTU or its kernel interface has changed.
-  void Follow(const Port& port);
+  void SetCarrier(InterfaceId interface, bool up);
 
   // The interface whose TAP has this index in Linux.
   std::optional<InterfaceId> InterfaceOf(int index) const;
 
  private:
-  struct ChangedSetting {
-    const KernelInterface* interface;
-    std::string_view family;
-    std::string_view key;
-    std::string old;
+  struct Held {
+    LastingDevice device;
+    std::optional<InterfaceId> interface;
+    bool pruned = false;
   };
 
-  struct Tap {
-    FileDescriptor frames;
-    KernelInterface device;
-  };
-
-  Status Open(const Interface& interface);
-  void KeepKernelOff(const Port& port);
-  void Send(Bytes frame, const Link& link);
-  Task<> Relay(InterfaceId interface);
+  Status FollowAll(const Config& config);
+  Status FollowTap(Held& tap, const Interface& interface,
+                   const std::vector<KernelMessage>& addresses, LinuxNetwork& network);
+  Status FollowWayBack(const Config& config, LinuxNetwork& network);
+  Task<> Relay(std::shared_ptr<Held> held);
 
   Dataplane& dataplane_;
   Output& output_;
-  Connections& connections_;
   Loop& loop_;
-  std::map<InterfaceId, Tap> taps_;
-  std::vector<ChangedSetting> changed_;
+  std::string owner_;
+  std::map<std::string, std::shared_ptr<Held>> opened_;  // By their names in Linux,
+  std::map<std::string, std::shared_ptr<Held>> held_;    // and so are these.
+  std::map<InterfaceId, std::shared_ptr<Held>> taps_;
+  std::shared_ptr<Held> tun_;
+  std::optional<WayBack> way_back_;
+  std::vector<uint8_t> frame_;
 };
 
 }  // namespace roost

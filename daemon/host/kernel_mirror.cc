@@ -177,7 +177,7 @@ Task<> KernelMirror::Follow() {
   constexpr milliseconds kRetry{250};
   while (true) {
     if (!needs_dump_) {
-      co_await routes_.loop.Readable(events_.descriptor(), starved_ != 0 ? kRetry : 4000 * kRetry);
+      co_await routes_.loop.Readable(events_.descriptor(), kRetry);
       co_await TakeMessages();
     }
     // Memory may return with no sign, so there is a slow retry too.

@@ -40,6 +40,12 @@ class KernelMirror {
   // Returns once the table is mirrored, and goes on following it.
   Task<Status> Start();
 
+  // Call as soon as the interfaces have changed.
+  void FollowInterfaces() {
+    targets_.ForgetNames();
+    needs_dump_ = true;
+  }
+
   Stats stats() const { return {dumps_, changes_, unfollowed_.size() + starved_}; }
 
  private:

@@ -15,8 +15,10 @@ bool HasPath(const Target& target, const NextHop& hop) {
 const std::string& KernelTargets::PortOf(uint32_t interface) {
   const auto [known, added] = ports_by_index_.try_emplace(interface);
   char name[IF_NAMESIZE];
-  if (added && if_indextoname(interface, name) != nullptr && ports_by_linux_name_.contains(name)) {
-    known->second = ports_by_linux_name_[name];
+  if (!added || if_indextoname(interface, name) == nullptr) return known->second;
+  for (const Interface* const port : interfaces_.all()) {
+    if (!port->is_member && (port->host == name || port->borrowed == name))
+      known->second = port->name;
   }
   return known->second;
 }

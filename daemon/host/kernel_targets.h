@@ -12,9 +12,7 @@ namespace roost {
 
 class KernelTargets {
  public:
-  KernelTargets(const Interfaces& interfaces,
-                std::map<std::string, std::string> ports_by_linux_name)
-      : interfaces_(interfaces), ports_by_linux_name_(std::move(ports_by_linux_name)) {}
+  explicit KernelTargets(const Interfaces& interfaces) : interfaces_(interfaces) {}
 
   // Leaves out paths that are dead, or lead through none of Roost's ports. Nothing for a route that
   // Roost cannot follow.
@@ -31,7 +29,6 @@ class KernelTargets {
   const std::string& PortOf(uint32_t interface);
 
   const Interfaces& interfaces_;
-  std::map<std::string, std::string> ports_by_linux_name_;
   std::map<uint32_t, std::string> ports_by_index_;
 };
 

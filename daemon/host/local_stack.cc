@@ -23,10 +23,23 @@ Transport TransportOf(Bytes packet) {
   });
 }
 
+// Empty unless the bytes start with one.
+Bytes WholePacketIn(Bytes bytes) {
+  return WithFamily(!bytes.empty() && IsV6(bytes), [&]<typename Family>(Family) {
+    if (!IsWhole<Family>(bytes.data(), bytes.size())) return Bytes();
+    return bytes.first(HeaderAt<IpHeader<Family>>(bytes.data()).packet_size());
+  });
+}
+
+void CountUnsent(Dataplane& dataplane, Drop reason) {
+  dataplane.control_counters().originated.Add();
+  dataplane.control_counters().CountDrop(reason);
+}
+
 }  // namespace
 
 StatusOr<Hop> LocalStack::Route(const IpAddress& destination, std::optional<InterfaceId> scope,
-                                Bytes offender) const {
+                                Bytes packet, bool to_answer) const {
   if (scope && destination.IsLinkLocal()) return Hop{*scope, destination};
   if (destination.is_v6() && destination.IsLinkLocal())
     return Invalid("a link-local address needs 'dev PORT'");
@@ -34,7 +47,11 @@ StatusOr<Hop> LocalStack::Route(const IpAddress& destination, std::optional<Inte
   const Way way = WithFamily(destination.is_v6(), [&]<typename Family>(Family family) {
     const GroupId group = dataplane_.tables.fibs[family].Lookup(destination.As(family));
     return WayOf(next_hops, group, destination, [&] {
-      const std::optional<FlowKey<Family>> flow = AnswerTo<Family>(offender);
+      if (FlowKey<Family> own; !to_answer) {
+        const bool is_fragment = ParseTransport(packet, own).Has(PacketTraits::kFragment);
+        return next_hops.HashFlow(own, is_fragment);
+      }
+      const std::optional<FlowKey<Family>> flow = AnswerTo<Family>(packet);
       return next_hops.HashFlow(flow.value_or(FlowKey<Family>{{}, destination.As(family)}), !flow);
     });
   });
@@ -54,11 +71,16 @@ Status LocalStack::Send(IcmpMessage message, const Hop& hop) {
   const Datagram datagram = BuildIcmp(message, random_());
   if (!connections_.Admit(datagram))
     return Exhausted("the table of connections is full; [connections] capacity sets its size");
-  const size_t mtu = interfaces.link(hop.interface).Within(hop.mtu).mtu;
+  Transmit(datagram, hop);
+  return OkStatus();
+}
+
+void LocalStack::Transmit(Bytes datagram, const Hop& hop) {
+  const size_t mtu = dataplane_.interfaces.link(hop.interface).Within(hop.mtu).mtu;
   std::vector<OwnedPacket> frames;
   const auto room = [&](size_t size) {
     rte_mbuf* const frame =
-        output_.NewFrame(message.is_v6() ? ether_type::kIpv6 : ether_type::kIpv4, size);
+        output_.NewFrame(IsV6(datagram) ? ether_type::kIpv6 : ether_type::kIpv4, size);
     return frame == nullptr ? nullptr
                             : FrameOf(frames.emplace_back(frame).get()) + sizeof(EthernetHeader);
   };
@@ -69,7 +91,46 @@ Status LocalStack::Send(IcmpMessage message, const Hop& hop) {
   }
   for (OwnedPacket& frame : frames)
     neighbours_.Send({hop.interface, hop.address}, {std::move(frame)});
-  return OkStatus();
+}
+
+bool LocalStack::AdmitFromLinux(Bytes packet) {
+  dataplane_.host_flows.NoteSent(packet);
+  if (connections_.Admit(packet)) return true;
+  CountUnsent(dataplane_, Drop::kConnectionLimit);
+  return false;
+}
+
+void LocalStack::SendFrame(Bytes frame, InterfaceId egress) {
+  const Link link = dataplane_.interfaces.link(egress);
+  const Bytes payload = frame.subspan(sizeof(EthernetHeader));
+  if (payload.size() > link.mtu) return CountUnsent(dataplane_, Drop::kTooBig);
+  const uint16_t type = HeaderAt<EthernetHeader>(frame.data()).type;
+  const Bytes packet = WholePacketIn(payload);
+  if (!packet.empty() && type == (IsV6(packet) ? ether_type::kIpv6 : ether_type::kIpv4) &&
+      !AdmitFromLinux(packet)) {
+    return;
+  }
+  if (rte_mbuf* const copy = output_.NewFrame(0, payload.size())) {
+    std::ranges::copy(frame, FrameOf(copy));
+    output_.SendFrame(copy, link);
+  }
+}
+
+void LocalStack::SendPacket(Bytes packet) {
+  packet = WholePacketIn(packet);
+  // Linux also tells the device itself of its groups.
+  if (packet.empty() || !DestinationOf(packet).IsUnicast()) return;
+  const StatusOr<Hop> hop = Route(DestinationOf(packet), std::nullopt, packet, false);
+  if (!hop.ok()) return CountUnsent(dataplane_, Drop::kNoRoute);
+  const uint16_t mtu = dataplane_.interfaces.link(hop->interface).Within(hop->mtu).mtu;
+  if (packet.size() > mtu &&
+      (IsV6(packet) || !HeaderAt<Ipv4Header>(packet.data()).may_fragment())) {
+    IcmpMessage error = ErrorAbout(packet, IcmpError::kTooBig, mtu);
+    error.source = DestinationOf(packet);  // Linux takes none from its own address.
+    taps_.DeliverBack(BuildIcmp(error));
+    return CountUnsent(dataplane_, Drop::kTooBig);
+  }
+  if (AdmitFromLinux(packet)) Transmit(packet, *hop);
 }
 
 void LocalStack::Complain(const rte_mbuf* packet, InterfaceId ingress, IcmpError error,
@@ -121,22 +182,25 @@ void LocalStack::Receive(const rte_mbuf* packet, InterfaceId ingress) {
       taps_.Has(ingress)
           ? ingress
           : dataplane_.interfaces.OwnerOf(DestinationOf(datagram), ingress).value_or(ingress);
+  const bool for_linux = taps_.Has(tap) || std::ranges::count(dataplane_.interfaces.loopback(),
+                                                              DestinationOf(datagram)) != 0;
+  const auto deliver = [&] {
+    if (taps_.Has(tap)) return taps_.Deliver(tap, packet);
+    if (for_linux) taps_.DeliverBack(PayloadOf(packet));
+  };
   std::optional<Datagram> whole;
   if (TransportOf(datagram).traits.Has(PacketTraits::kFragment)) {
     // Linux reassembles for itself, and then also answers the echoes.
-    if (!taps_.Has(tap) || !pings_.empty()) whole = reassembler_.Add(datagram, Clock::now());
-    taps_.Deliver(tap, packet);
+    if (!for_linux || !pings_.empty()) whole = reassembler_.Add(datagram, Clock::now());
+    deliver();
     if (!whole) return;
     datagram = *whole;
-    if (Consume(datagram, ingress) || taps_.Has(tap)) return;
+    if (Consume(datagram, ingress) || for_linux) return;
   } else if (Consume(datagram, ingress)) {
     return;
   }
 
-  if (taps_.Has(tap)) {
-    taps_.Deliver(tap, packet);
-    return;
-  }
+  if (for_linux) return deliver();
   if (EthernetOf(packet).destination.IsGroup()) return;
   const auto [number, traits] = TransportOf(datagram);
   if (number == protocol::kUdp || number == protocol::kTcp) {

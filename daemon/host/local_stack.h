@@ -9,6 +9,7 @@
 #include "daemon/dataplane/outcome.h"
 #include "daemon/host/host_taps.h"
 #include "daemon/host/neighbours.h"
+#include "daemon/tables/connections.h"
 #include "lib/net/icmp.h"
 #include "lib/net/reassembly.h"
 
@@ -42,6 +43,10 @@ class LocalStack {
 
   void Receive(const rte_mbuf* packet, InterfaceId ingress);
 
+  // What Linux sends: as it is, and by Roost's routes.
+  void SendFrame(Bytes frame, InterfaceId egress);
+  void SendPacket(Bytes packet);
+
   // Tells the sender of a packet that was dropped, unless that is forbidden or over the rate.
   void Complain(const rte_mbuf* packet, InterfaceId ingress, IcmpError error, uint32_t parameter);
 
@@ -59,13 +64,19 @@ class LocalStack {
   bool Consume(Bytes datagram, InterfaceId ingress);
   void Complain(Bytes offender, InterfaceId ingress, IcmpError error, uint32_t parameter);
 
-  // `scope` is the link that a link-local destination is on. An error about an `offender` takes the
-  // path of its answers.
+  // `scope` is the link that a link-local destination is on. Of several paths it takes that of the
+  // `packet`, or with `to_answer` that of its answers.
   StatusOr<Hop> Route(const IpAddress& destination, std::optional<InterfaceId> scope,
-                      Bytes offender = {}) const;
+                      Bytes packet = {}, bool to_answer = true) const;
 
   // Chooses a source if the message has no unicast one.
   Status Send(IcmpMessage message, const Hop& hop);
+
+  // Fragments it if need be.
+  void Transmit(Bytes datagram, const Hop& hop);
+
+  // For what Linux sends. False, and counted, if it needs a connection and gets none.
+  bool AdmitFromLinux(Bytes packet);
 
   Dataplane& dataplane_;
   Output& output_;

@@ -268,10 +268,20 @@ bool Neighbours::Expire() {
   return true;
 }
 
-void Neighbours::LinkCameUp(InterfaceId interface) {
-  for (const IpPrefix& own : dataplane_.interfaces[interface].addresses) {
-    Transmit(interface, {false, own.address}, std::nullopt);
+void Neighbours::Announce(InterfaceId interface, const IpAddress& own) {
+  Transmit(interface, {false, own}, std::nullopt);
+}
+
+void Neighbours::ForgetAll(InterfaceId interface) {
+  for (auto entry = entries_.lower_bound({interface, {}});
+       entry != entries_.end() && entry->first.first == interface;) {
+    Forget(Key((entry++)->first));
   }
+}
+
+void Neighbours::LinkCameUp(InterfaceId interface) {
+  for (const IpPrefix& own : dataplane_.interfaces[interface].addresses)
+    Announce(interface, own.address);
   for (auto entry = entries_.lower_bound({interface, {}});
        entry != entries_.end() && entry->first.first == interface; ++entry) {
     const State state = entry->second.state;

@@ -75,6 +75,10 @@ class Neighbours : public Gateways {
 
   // Announces the interface's addresses, and doubts what was known on it.
   void LinkCameUp(InterfaceId interface);
+  void Announce(InterfaceId interface, const IpAddress& own);
+
+  // Drops what is known on an interface that has gone.
+  void ForgetAll(InterfaceId interface);
 
   // Acts on the deadlines that have passed, a few at a time. Returns whether more have.
   bool Expire();

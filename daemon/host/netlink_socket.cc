@@ -15,15 +15,6 @@ Status Fault(std::string_view action) {
   return Failed("netlink: cannot {}: {}", action, std::strerror(errno));
 }
 
-template <typename Header>
-nlmsghdr* Start(std::vector<uint8_t>& buffer, uint16_t type, uint16_t flags, const Header& header) {
-  nlmsghdr* const message = mnl_nlmsg_put_header(buffer.data());
-  message->nlmsg_type = type;
-  message->nlmsg_flags = NLM_F_REQUEST | flags;
-  StoreRaw(mnl_nlmsg_put_extra_header(message, sizeof(header)), header);
-  return message;
-}
-
 }  // namespace
 
 void NetlinkSocket::Close::operator()(mnl_socket* socket) const { mnl_socket_close(socket); }
@@ -44,6 +35,7 @@ StatusOr<NetlinkSocket> NetlinkSocket::Open() {
 
 Status NetlinkSocket::Subscribe(Topic topic) {
   std::vector<int> groups = {RTNLGRP_NEIGH};
+  if (topic == Topic::kAddresses) groups = {RTNLGRP_IPV4_IFADDR, RTNLGRP_IPV6_IFADDR};
   if (topic == Topic::kRoutes) {
     groups = {RTNLGRP_LINK,       RTNLGRP_IPV4_IFADDR, RTNLGRP_IPV6_IFADDR,
               RTNLGRP_IPV4_ROUTE, RTNLGRP_IPV6_ROUTE,  RTNLGRP_NEXTHOP};
@@ -61,6 +53,14 @@ Status NetlinkSocket::Subscribe(Topic topic) {
   return OkStatus();
 }
 
+nlmsghdr* NetlinkSocket::StartWith(uint16_t type, uint16_t flags, Bytes header) {
+  nlmsghdr* const message = mnl_nlmsg_put_header(buffer_.data());
+  message->nlmsg_type = type;
+  message->nlmsg_flags = NLM_F_REQUEST | flags;
+  std::memcpy(mnl_nlmsg_put_extra_header(message, header.size()), header.data(), header.size());
+  return message;
+}
+
 Status NetlinkSocket::Send() {
   const auto* const message = reinterpret_cast<const nlmsghdr*>(buffer_.data());
   return mnl_socket_sendto(socket_.get(), message, message->nlmsg_len) < 0 ? Fault("send")
@@ -68,35 +68,41 @@ Status NetlinkSocket::Send() {
 }
 
 Status NetlinkSocket::RequestRoutes(uint8_t family, uint32_t table) {
-  mnl_attr_put_u32(Start(buffer_, RTM_GETROUTE, NLM_F_DUMP, rtmsg{.rtm_family = family}), RTA_TABLE,
-                   table);
+  mnl_attr_put_u32(Start(RTM_GETROUTE, NLM_F_DUMP, rtmsg{.rtm_family = family}), RTA_TABLE, table);
   return Send();
 }
 
 Status NetlinkSocket::RequestNeighbours() {
-  Start(buffer_, RTM_GETNEIGH, NLM_F_DUMP, ndmsg{});
+  Start(RTM_GETNEIGH, NLM_F_DUMP, ndmsg{});
   return Send();
 }
 
 Status NetlinkSocket::RequestNextHops() {
-  Start(buffer_, RTM_GETNEXTHOP, NLM_F_DUMP, nhmsg{});
+  Start(RTM_GETNEXTHOP, NLM_F_DUMP, nhmsg{});
   return Send();
 }
 
-Status NetlinkSocket::AddAddress(int interface, const IpPrefix& address) {
-  const ifaddrmsg header = {
-      .ifa_family = static_cast<uint8_t>(address.is_v6() ? AF_INET6 : AF_INET),
-      .ifa_prefixlen = address.length,
-      .ifa_flags = IFA_F_NODAD,
-      .ifa_index = static_cast<uint32_t>(interface)};
-  nlmsghdr* const message =
-      Start(buffer_, RTM_NEWADDR, NLM_F_CREATE | NLM_F_REPLACE | NLM_F_ACK, header);
-  mnl_attr_put(message, IFA_LOCAL, address.address.bytes().size(), address.address.bytes().data());
+StatusOr<std::vector<KernelMessage>> NetlinkSocket::Ask(std::string_view action) {
+  reinterpret_cast<nlmsghdr*>(buffer_.data())->nlmsg_flags |= NLM_F_ACK;  // A dump ignores it.
   RETURN_IF_ERROR(Send());
-  // The kernel has answered by the time that it has taken the request.
-  ASSIGN_OR_RETURN(const Bytes answer, Receive());
-  return mnl_cb_run(answer.data(), answer.size(), 0, 0, nullptr, nullptr) < 0 ? Fault("add it")
-                                                                              : OkStatus();
+  std::vector<KernelMessage> answer;
+  while (answer.empty() || answer.back().kind != KernelMessage::kEnd) {
+    ASSIGN_OR_RETURN(const Bytes datagram, Receive());
+    if (datagram.empty()) return Failed("cannot {}: Linux does not answer", action);
+    ASSIGN_OR_RETURN(std::vector<KernelMessage> part, ParseNetlink(datagram));
+    std::ranges::move(part, std::back_inserter(answer));
+  }
+  if (const int error = answer.back().error; error != 0) {
+    const bool absent = error == ENOENT || error == ENODEV || error == EADDRNOTAVAIL;
+    return Error(absent            ? StatusCode::kNotFound
+                 : error == EEXIST ? StatusCode::kAlreadyExists
+                                   : StatusCode::kInternal,
+                 "cannot {}: {}", action, std::strerror(error));
+  }
+  if (std::ranges::any_of(answer, &KernelMessage::interrupted))
+    return Error(StatusCode::kDataLoss, "cannot {}: they keep changing", action);
+  answer.pop_back();
+  return answer;
 }
 
 StatusOr<Bytes> NetlinkSocket::Receive(size_t most) {

@@ -1,5 +1,6 @@
 #include "daemon/host/static_neighbours.h"
 
+#include "daemon/base/log.h"
 #include "lib/base/memory.h"
 
 namespace roost {
@@ -11,10 +12,37 @@ Task<> StaticNeighbours::Export(Journal& journal) const {
   }
 }
 
+void StaticNeighbours::Join(InterfaceId interface) {
+  const std::string& name = interfaces[interface].name;
+  for (auto entry = entries.lower_bound({name, {}});
+       entry != entries.end() && entry->first.first == name; ++entry) {
+    const Neighbours::Key key = {interface, entry->first.second};
+    if (const Status status = neighbours.Pin(key).status(); !status.ok()) {
+      LogWarning("the static neighbour {} is not used: {}", key.second, Message(status));
+      continue;
+    }
+    pinned.insert(key);
+    Refresh(key);
+  }
+}
+
+void StaticNeighbours::Leave(InterfaceId interface) {
+  std::erase_if(pinned, [&](const Neighbours::Key& key) {
+    if (key.first == interface) neighbours.Unpin(key);
+    return key.first == interface;
+  });
+  neighbours.ForgetAll(interface);
+}
+
+void StaticNeighbours::ForgetFromLinux(InterfaceId interface) {
+  for (const auto& [key, mac] : std::map(from_linux)) {
+    if (key.first == interface) SetFromLinux(key, std::nullopt).IgnoreError();
+  }
+}
+
 void StaticNeighbours::Refresh(const Neighbours::Key& key) {
-  if (const auto own = entries.find({interfaces[key.first].name, key.second});
-      own != entries.end()) {
-    neighbours.SetPermanent(key, own->second);
+  if (pinned.contains(key)) {
+    neighbours.SetPermanent(key, entries.at({interfaces[key.first].name, key.second}));
   } else if (const auto theirs = from_linux.find(key); theirs != from_linux.end()) {
     neighbours.SetPermanent(key, theirs->second);
   } else {
@@ -56,7 +84,7 @@ Task<Status> NeighbourChange::Prepare() {
        : !known                       ? tally_.added
        : statics_.entries[key] == mac ? tally_.unchanged
                                       : tally_.changed);
-    if (known) continue;
+    if (known && (!mac || !live || statics_.pinned.contains(*live))) continue;
     if (!mac && live && statics_.from_linux.contains(*live)) {
       co_return Invalid("{0} is permanent in Linux; remove it with: ip neigh del {0} dev {1}",
                         key.second, statics_.interfaces[live->first].host);
@@ -80,6 +108,7 @@ Task<> NeighbourChange::Record(Journal& journal) {
 }
 
 void NeighbourChange::Publish() {
+  statics_.pinned.insert(reserved_.begin(), reserved_.end());
   reserved_.clear();
   for (const auto& [key, mac] : staged_) {
     const std::optional<Neighbours::Key> live = OnPort(key);
@@ -88,9 +117,10 @@ void NeighbourChange::Publish() {
       if (live) statics_.Refresh(*live);
       continue;
     }
-    const bool was_static = statics_.entries.erase(key) != 0;
+    statics_.entries.erase(key);
+    const bool was_pinned = live && statics_.pinned.erase(*live) != 0;
     if (live) statics_.Refresh(*live);
-    if (live && was_static) statics_.neighbours.Unpin(*live);
+    if (was_pinned) statics_.neighbours.Unpin(*live);
   }
 }
 

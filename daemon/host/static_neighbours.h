@@ -4,6 +4,7 @@
 
 #include <map>
 #include <optional>
+#include <set>
 #include <string>
 #include <vector>
 
@@ -20,6 +21,13 @@ struct StaticNeighbours {
   // Without a MAC address it removes Linux's entry.
   Status SetFromLinux(const Neighbours::Key& key, const std::optional<MacAddress>& mac);
 
+  // For an interface that has come or gone. Hold the transactions' lock.
+  void Join(InterfaceId interface);
+  void Leave(InterfaceId interface);
+
+  // After its TAP has gone.
+  void ForgetFromLinux(InterfaceId interface);
+
   // Gives the neighbour what is stated of it, or has it asked for anew.
   void Refresh(const Neighbours::Key& key);
 
@@ -27,6 +35,7 @@ struct StaticNeighbours {
   Neighbours& neighbours;
   std::map<Key, MacAddress> entries;
   std::map<Neighbours::Key, MacAddress> from_linux;
+  std::set<Neighbours::Key> pinned;  // The entries that are in force.
 };
 
 class NeighbourChange : public Change {

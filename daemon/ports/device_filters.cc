@@ -7,7 +7,9 @@
 
 #include "daemon/base/log.h"
 #include "daemon/ports/dpdk_result.h"
+#include "daemon/ports/drivers.h"
 #include "lib/net/discovery.h"
+#include "lib/net/link_control.h"
 
 namespace roost {
 namespace {
@@ -23,17 +25,19 @@ std::vector<rte_ether_addr> GroupsOf(const WantedFrames& wanted, bool for_host) 
       "224.0.0.1", "224.0.0.2", "224.0.0.5", "224.0.0.6", "224.0.0.9", "224.0.0.18", "224.0.0.111",
       "ff02::5",   "ff02::6",   "ff02::9",   "ff02::12",  "ff02::1:6", "ff02::1:2"};
   std::vector<rte_ether_addr> groups;
-  const auto add = [&](const IpAddress& group) {
-    const MacAddress mac = MulticastMacOf(group);
+  const auto add_mac = [&](const MacAddress& mac) {
     const auto address = LoadRaw<rte_ether_addr>(&mac);
     const auto same = [&](const auto& other) { return LoadRaw<MacAddress>(&other) == mac; };
     if (std::ranges::none_of(groups, same)) groups.push_back(address);
   };
+  const auto add = [&](const IpAddress& group) { add_mac(MulticastMacOf(group)); };
+  if (wanted.has_lacp) add_mac(kSlowProtocolsGroup);
   add(SolicitedNodeOf(wanted.link_local));
   for (const IpAddress& own : wanted.ipv6_addresses) add(SolicitedNodeOf(own));
   for (const char* group : kAlways) add(*ParseAddress(group));
   for (const char* group : std::span(kOfHost).first(for_host ? kOfHost.size() : 0))
     add(*ParseAddress(group));
+  if (for_host) add_mac(kLldpGroup);
   return groups;
 }
 
@@ -94,6 +98,47 @@ Status PassVlans(uint16_t device, const std::vector<uint16_t>& vlans) {
 }
 
 }  // namespace
+
+WantedFrames WantedFrames::Of(const Config& config, size_t port, const LinuxAddresses& taken) {
+  WantedFrames wanted = {"port " + config.ports[port].name};
+  if (const std::string& bond = config.ports[port].bond; !bond.empty()) {
+    port = std::ranges::find(config.ports, bond, &PortConfig::name) - config.ports.begin();
+    wanted.has_lacp = config.ports[port].mode == BondMode::kLacp;
+  }
+  const auto want_all = [&](const std::vector<IpPrefix>& addresses) {
+    for (const IpPrefix& own : addresses) {
+      if (own.is_v6()) wanted.ipv6_addresses.push_back(own.address);
+    }
+  };
+  const auto want = [&](const InterfaceConfig& interface) {
+    wanted.has_host |= !interface.host.empty();
+    want_all(interface.addresses);
+    if (taken.contains(interface.host)) want_all(taken.at(interface.host));
+  };
+  want(config.ports[port]);
+  for (const VlanConfig& vlan : config.vlans) {
+    if (vlan.port != port) continue;
+    want(vlan);
+    wanted.vlans.push_back(vlan.id);
+  }
+  return wanted;
+}
+
+StatusOr<bool> StartVlanFilter(uint16_t device) {
+  rte_eth_dev_info info{};
+  RETURN_IF_ERROR(Check(rte_eth_dev_info_get(device, &info), "query the device"));
+  if ((info.rx_offload_capa & RTE_ETH_RX_OFFLOAD_VLAN_FILTER) == 0 ||
+      DriverTraits::Of(info.driver_name).filter_loses_untagged) {
+    return false;
+  }
+  RETURN_IF_ERROR(Check(rte_eth_dev_set_vlan_offload(device, RTE_ETH_VLAN_FILTER_OFFLOAD),
+                        "start the VLAN filter"));
+  return true;
+}
+
+Status StopPassingVlan(uint16_t device, uint16_t vlan) {
+  return Check(rte_eth_dev_vlan_filter(device, vlan, 0), fmt::format("remove VLAN {}", vlan));
+}
 
 std::string_view ToString(Multicast multicast) {
   constexpr std::array kNames = {"all", "listed", "promiscuous", "unfiltered", "none"};

@@ -239,6 +239,7 @@ uint64_t HugePageBytes(std::optional<int> node, bool only_free) {
 Findings ExamineDevice(const Config& config, const PortConfig& port, const HugePageNeed& huge) {
   using enum PortConfig::Driver;
   Findings findings;
+  if (port.is_bond()) return findings;
   if (!IsPciAddress(port.device)) {
     ExaminePackage(port.driver == kDevice
                        ? DriverPackage::ForVirtualDevice(port.device)

@@ -107,14 +107,24 @@ Status KernelInterface::ReceiveAllMulticast() {
                 std::strerror(errno));
 }
 
-Status KernelInterface::Configure(const MacAddress& mac, int mtu) const {
+Status KernelInterface::ReceiveFor(const MacAddress& mac) const {
+  packet_mreq request = {
+      .mr_ifindex = index_, .mr_type = PACKET_MR_UNICAST, .mr_alen = sizeof(mac)};
+  StoreRaw(request.mr_address, mac);
+  if (setsockopt(membership_.get(), SOL_PACKET, PACKET_ADD_MEMBERSHIP, &request, sizeof(request)) ==
+      0)
+    return OkStatus();
+  return Failed("'{}' cannot receive for {}: {}", name_, mac, std::strerror(errno));
+}
+
+Status KernelInterface::Configure(const std::optional<MacAddress>& mac, int mtu) const {
   ifreq address{};
   address.ifr_hwaddr.sa_family = ARPHRD_ETHER;
-  StoreRaw(address.ifr_hwaddr.sa_data, mac);
+  StoreRaw(address.ifr_hwaddr.sa_data, mac.value_or(MacAddress()));
   ifreq size{};
   size.ifr_mtu = mtu;
   // Setting even the same address makes Linux forget its neighbours.
-  const bool has_mac = Mac().value_or(MacAddress()) == mac;
+  const bool has_mac = !mac || Mac().value_or(MacAddress()) == mac;
   if ((has_mac || Ask(SIOCSIFHWADDR, address)) && Ask(SIOCSIFMTU, size)) return OkStatus();
   return Failed("cannot configure '{}': {}", name_, std::strerror(errno));
 }
@@ -128,12 +138,15 @@ Status KernelInterface::BringUp() const {
   return Failed("cannot bring '{}' up: {}", name_, std::strerror(errno));
 }
 
-std::string KernelInterface::SwapSetting(std::string_view family, std::string_view key,
-                                         std::string_view value) const {
-  const std::string path = fmt::format("/proc/sys/net/{}/conf/{}/{}", family, name_, key);
-  std::string old;
-  std::ifstream(path) >> old;
-  return std::ofstream(path) << value << std::flush ? old : "";
+std::string InterfaceSetting::Read() const {
+  std::string value;
+  std::ifstream(fmt::format("/proc/sys/net/{}/conf/{}/{}", family, interface, key)) >> value;
+  return value;
+}
+
+bool InterfaceSetting::Write(std::string_view value) const {
+  std::ofstream file(fmt::format("/proc/sys/net/{}/conf/{}/{}", family, interface, key));
+  return static_cast<bool>(file << value << std::flush);
 }
 
 }  // namespace roost

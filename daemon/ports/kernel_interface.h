@@ -4,6 +4,7 @@
 #include <net/if.h>
 
 #include <cstdint>
+#include <optional>
 #include <string>
 #include <vector>
 
@@ -31,12 +32,11 @@ class KernelInterface {
   // Until this object is destroyed. Neighbour discovery needs it.
   Status ReceiveAllMulticast();
 
-  Status Configure(const MacAddress& mac, int mtu) const;
-  Status BringUp() const;
+  // After that, and as long: frames for another MAC address too.
+  Status ReceiveFor(const MacAddress& mac) const;
 
-  // Sets /proc/sys/net/FAMILY/conf/NAME/KEY, and returns what it was; empty if that failed.
-  std::string SwapSetting(std::string_view family, std::string_view key,
-                          std::string_view value) const;
+  Status Configure(const std::optional<MacAddress>& mac, int mtu) const;
+  Status BringUp() const;
 
  private:
   bool Ask(uint64_t request, ifreq& answer) const;
@@ -46,6 +46,16 @@ class KernelInterface {
   int index_ = 0;
   FileDescriptor socket_;
   FileDescriptor membership_;
+};
+
+// /proc/sys/net/FAMILY/conf/INTERFACE/KEY
+struct InterfaceSetting {
+  std::string Read() const;  // Empty if there is none.
+  bool Write(std::string_view value) const;
+
+  std::string_view family;
+  std::string_view interface;
+  std::string_view key;
 };
 
 }  // namespace roost

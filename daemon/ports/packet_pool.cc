@@ -15,7 +15,7 @@ namespace {
 
 // Whether only the processor ever touches the port's buffers.
 bool NeedsNoDma(const PortConfig& port) {
-  return port.driver == PortConfig::Driver::kAfPacket ||
+  return port.driver == PortConfig::Driver::kAfPacket || port.is_bond() ||
          std::ranges::any_of(std::array{"net_null", "net_pcap", "net_ring"},
                              [&](const char* driver) { return port.device.starts_with(driver); });
 }

@@ -39,30 +39,30 @@ Port::Port(const Config& config, PortId id)
       id_(id),
       workers_(config.workers.size()),
       mtu_(config_.mtu.value_or(RTE_ETHER_MTU)),
-      settings_{.queues = static_cast<uint16_t>(workers_)} {
-  wanted_.place = "port " + config_.name;
-  const auto want = [&](const InterfaceConfig& interface) {
-    wanted_.has_host |= !interface.host.empty();
-    for (const IpPrefix& own : interface.addresses) {
-      if (own.is_v6()) wanted_.ipv6_addresses.push_back(own.address);
-    }
-  };
-  want(config_);
-  for (const VlanConfig& vlan : config.vlans) {
-    if (vlan.port != id) continue;
-    want(vlan);
-    wanted_.vlans.push_back(vlan.id);
-  }
-}
+      settings_{.queues = static_cast<uint16_t>(config_.is_bond() ? 0 : workers_)},
+      wanted_(WantedFrames::Of(config, id)) {}
 
 Port::~Port() {
   for (rte_mbuf* packet = nullptr; hand_off_.Pop({&packet, 1}) == 1;) rte_pktmbuf_free(packet);
 }
 
+void Port::AddMember(Port& member) {
+  members_.push_back(&member);
+  member.upper_ = this;
+}
+
+uint16_t Port::LeastMtuOfMembers() const {
+  uint16_t least = config_.mtu.value_or(UINT16_MAX);
+  for (const Port* const member : members_) least = std::min(least, member->mtu());
+  return least;
+}
+
 Status Port::Plan() {
   constexpr int kLargestMtu = 16'000;
-  if (config_.driver == Driver::kDevice) return OkStatus();
+  if (config_.is_bond()) mtu_ = LeastMtuOfMembers();
+  if (config_.interface.empty()) return OkStatus();
   RETURN_IF_ERROR(Borrow());
+  wanted_.link_local = LinkLocalOf(mac_);
   kernel_mtu_ = kernel_->Mtu();
   mtu_ = config_.mtu.value_or(std::min(kernel_mtu_, kLargestMtu));
   RETURN_IF_ERROR(CheckKernelMtu(config_, *kernel_));
@@ -75,13 +75,50 @@ Status Port::Borrow() {
   ASSIGN_OR_RETURN(KernelInterface interface, KernelInterface::Open(config_.interface));
   ASSIGN_OR_RETURN(mac_, interface.Mac());
   RETURN_IF_ERROR(interface.ReceiveAllMulticast());
+  if (bond_mac_) RETURN_IF_ERROR(interface.ReceiveFor(*bond_mac_));
   for (const Finding& finding : ExamineInterface(config_, interface, !wanted_.vlans.empty()))
     LogWarning("port {}: {}", config_.name, finding.text);
   kernel_ = std::move(interface);
   return OkStatus();
 }
 
+uint16_t Port::LargestMtu() const {
+  size_t largest = RoomOf(pool_) - kAroundPacket;
+  if (is_card_) largest = std::min<size_t>(largest, settings_.receive_mtu);
+  for (const Port* const member : members_)
+    largest = std::min<size_t>(largest, member->LargestMtu());
+  return largest;
+}
+
+void Port::SetStatedMtu(std::optional<uint16_t> mtu) {
+  if (std::exchange(config_.mtu, mtu) == mtu) return;
+  kernel_mtu_ = 0;
+  if (config_.driver == Driver::kDevice) mtu_ = mtu.value_or(RTE_ETHER_MTU);
+}
+
+Status Port::Want(WantedFrames wanted) {
+  wanted.link_local = wanted_.link_local;
+  if (wanted == wanted_) return OkStatus();
+  const WantedFrames before = std::exchange(wanted_, std::move(wanted));
+  if (kernel_ && config_.driver == Driver::kAfXdp && before.vlans.empty()) {
+    for (const Finding& finding : ExamineInterface(config_, *kernel_, !wanted_.vlans.empty()))
+      LogWarning("port {}: {}", config_.name, finding.text);
+  }
+  if (!is_card_ || !IsUsable()) return OkStatus();
+  ASSIGN_OR_RETURN(const Restarted filtered, Filter());
+  multicast_ = filtered.multicast;
+  settings_.vlan_filter = filtered.vlan_filter;
+  for (const uint16_t vlan : before.vlans) {
+    if (!settings_.vlan_filter || std::ranges::count(wanted_.vlans, vlan) != 0) continue;
+    if (const Status status = StopPassingVlan(device_id_, vlan); !status.ok())
+      LogDebug("port {}: {}", config_.name, Message(status));
+  }
+  return OkStatus();
+}
+
 bool Port::FollowMtu() {
+  if (config_.is_bond()) return std::exchange(mtu_, LeastMtuOfMembers()) != LeastMtuOfMembers();
+  if (!kernel_) return false;
   const int now = kernel_->Mtu();
   if (now == 0 || std::exchange(kernel_mtu_, now) == now) return false;
   const int wanted = std::min<int>(now, config_.mtu.value_or(UINT16_MAX));
@@ -122,23 +159,28 @@ StatusOr<Port::Restarted> Port::Filter() const {
   rte_ether_addr own{};
   RETURN_IF_ERROR(Check(rte_eth_macaddr_get(device_id_, &own), "read the MAC address"));
   WantedFrames wanted = wanted_;
-  wanted.mac = config_.mac.value_or(LoadRaw<MacAddress>(&own));
-  // The link-local address stays that of the first start.
+  wanted.mac = bond_mac_.value_or(config_.mac.value_or(LoadRaw<MacAddress>(&own)));
   if (!wanted.link_local.is_v6()) wanted.link_local = LinkLocalOf(wanted.mac);
   DpdkRemarks remarks;
-  const StatusOr<Multicast> multicast = ProgramFilters(device_id_, wanted, settings_.vlan_filter);
+  bool vlan_filter = settings_.vlan_filter;
+  if (is_card_ && !vlan_filter && !wanted.vlans.empty()) {
+    ASSIGN_OR_RETURN(vlan_filter, StartVlanFilter(device_id_));
+  }
+  const StatusOr<Multicast> multicast = ProgramFilters(device_id_, wanted, vlan_filter);
   if (is_card_ || multicast.ok()) {
     RETURN_IF_ERROR(remarks.Explain(multicast.status()));
   } else {
     LogDebug("port {}: {}", config_.name, Message(multicast.status()));
   }
-  return Restarted{wanted.mac, multicast.value_or(Multicast::kUnfiltered), settings_.receive_mtu};
+  return Restarted{wanted.mac, multicast.value_or(Multicast::kUnfiltered), settings_.receive_mtu,
+                   vlan_filter};
 }
 
 void Port::Adopt(const Restarted& restarted) {
   mac_ = restarted.mac;
   multicast_ = restarted.multicast;
   settings_.receive_mtu = restarted.receive_mtu;
+  settings_.vlan_filter = restarted.vlan_filter;
 }
 
 void Port::Describe() const {
@@ -156,8 +198,29 @@ void Port::Describe() const {
   LogInfo("port {}: {}", config_.name, text);
 }
 
+// Its members have started.
+Status Port::StartBond() {
+  driver_ = "bond";
+  mac_ = config_.mac.value_or(members_[0]->mac());
+  wanted_.link_local = LinkLocalOf(mac_);
+  for (Port* const member : members_) {
+    member->bond_mac_ = mac_;
+    member->wanted_.link_local = wanted_.link_local;
+    const std::string place = "member " + member->config_.name;
+    if (member->kernel_) {
+      RETURN_IF_ERROR(At(place, member->kernel_->ReceiveFor(mac_)));
+      continue;
+    }
+    const StatusOr<Restarted> filtered = member->Filter();
+    RETURN_IF_ERROR(At(place, filtered.status()));
+    member->Adopt(*filtered);
+  }
+  return OkStatus();
+}
+
 Status Port::Start(rte_mempool* pool) {
   pool_ = pool;
+  if (config_.is_bond()) return StartBond();
   RETURN_IF_ERROR(Attach());
   driver_ = device_->driver();
   is_card_ = DriverTraits::Of(driver_).is_card;
@@ -222,6 +285,7 @@ std::pair<uint64_t, uint64_t> Port::DiscardWaiting() const {
 }
 
 bool Port::PollLink() {
+  if (config_.is_bond()) return distributing != 0;
   // The drivers for kernel interfaces never refresh their link state.
   if (kernel_) return attached && kernel_->HasLink();
   // A link whose state cannot be read counts as down.

@@ -2,6 +2,8 @@
 //
 // Each pair of queues belongs to one worker. Threads that own no queue of a port send through its
 // hand-off ring, which the owner of the first queue drains.
+//
+// A bond is a port with no device and no queues. It sends and receives through its members.
 #pragma once
 
 #include <rte_mempool.h>
@@ -32,15 +34,26 @@ class Port {
   Port(const Config& config, PortId id);
   ~Port();
 
+  // Of a bond, before Plan.
+  void AddMember(Port& member);
+
   // Takes up the kernel interface, if the port has one.
   Status Plan();
 
   // Attaches the device and starts its queues.
   Status Start(rte_mempool* pool);
 
-  // Takes the kernel interface's MTU, as far as the config and the buffers allow. True if that
-  // changed it.
+  // Takes the MTU of the kernel interface or the members, as far as the config and the buffers
+  // allow. True if that changed it.
   bool FollowMtu();
+
+  // The most that the buffers and the device allow without a restart.
+  uint16_t LargestMtu() const;
+  void SetStatedMtu(std::optional<uint16_t> mtu);
+
+  // Has a card pass other frames. Nothing may be starting or stopping it. After a failure, some
+  // are passed: ask for the former ones again.
+  Status Want(WantedFrames wanted);
 
   // No worker may use the port during the rest of these.
 
@@ -58,6 +71,7 @@ class Port {
     MacAddress mac;
     Multicast multicast;
     uint16_t receive_mtu;
+    bool vlan_filter;
   };
   StatusOr<Restarted> RestartCard();
   void Adopt(const Restarted& restarted);
@@ -70,7 +84,11 @@ class Port {
   uint16_t device() const { return device_id_; }
   uint16_t queues() const { return settings_.queues; }
   const MacAddress& mac() const { return mac_; }
+  const IpAddress& link_local() const { return wanted_.link_local; }  // That of the first start.
   uint16_t mtu() const { return mtu_; }
+  const Port* bond() const { return upper_ != this ? upper_ : nullptr; }  // Of a member.
+  const Port& upper() const { return *upper_; }                           // Its bond, or itself.
+  const std::vector<Port*>& members() const { return members_; }
   const std::string& driver() const { return driver_; }
   bool is_card() const { return is_card_; }
   const DeviceSettings& settings() const { return settings_; }
@@ -101,6 +119,10 @@ class Port {
   // A worker that sees it set sees the device and the MAC address.
   std::atomic<bool> polled;
 
+  // Of a bond: a bit for each member, by its number. They order nothing.
+  std::atomic<uint32_t> collecting = 0;
+  std::atomic<uint32_t> distributing = 0;
+
   // Hints between threads, which order nothing.
   std::atomic<bool> saw_unfinished_checksum = false;
   std::atomic<std::chrono::microseconds> longest_sleep = std::chrono::microseconds::max();
@@ -108,12 +130,19 @@ class Port {
  private:
   std::string DeviceArguments() const;
   Status Attach();
+  Status StartBond();
+  uint16_t LeastMtuOfMembers() const;
   StatusOr<Restarted> Filter() const;
   void Describe() const;
-  bool IsUsable() const { return attached && device_->health() == Device::Health::kFine; }
+  bool IsUsable() const {
+    return attached && device_ && device_->health() == Device::Health::kFine;
+  }
 
   PortConfig config_;
   PortId id_;
+  const Port* upper_ = this;
+  std::vector<Port*> members_;
+  std::optional<MacAddress> bond_mac_;  // Of a member, once its bond has started.
   size_t workers_;
   uint16_t device_id_ = 0;
   uint16_t mtu_;

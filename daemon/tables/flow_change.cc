@@ -170,6 +170,7 @@ Task<Status> FlowChange::PrepareSide(Side<Family>& side) {
 
 Task<Status> FlowChange::Prepare() {
   guard_ = co_await flows_.mutex.Lock();
+  serial_ = flows_.stamps.serial();
   settings_ = options_.settings.value_or(flows_.settings);
   settings_.capacity = options_.capacity.value_or(flows_.settings.capacity);
   const size_t needed = std::max(sides_.v4.staged.size(), sides_.v6.staged.size());
@@ -205,7 +206,9 @@ void FlowChange::Publish() {
   ForBothFamilies([&]<typename Family>(Family family) {
     Side<Family>& side = sides_[family];
     if (side.aside) {
-      flows_.Replace(std::move(side.aside), side.configured, side.learned);
+      // A change of the appliance's addresses may have outdated them meanwhile.
+      flows_.Replace(std::move(side.aside), side.configured,
+                     serial_ == flows_.stamps.serial() ? side.learned : 0);
     } else if (!side.staged.empty() && side.staged[0].value == cuckoo::kAbsent) {
       flows_.Erase(side.staged[0].key);
     } else if (!side.staged.empty()) {

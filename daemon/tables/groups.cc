@@ -17,11 +17,11 @@ Groups::Groups(Dataplane& dataplane, Gateways& gateways)
       groups_(kGroupIds) {}
 
 StatusOr<InterfaceId> Groups::Place(const NextHop& hop) const {
-  if (!hop.via) return interfaces_.Find(hop.dev);
+  if (!hop.via) return interfaces_.FindRouted(hop.dev);
   const IpAddress& gateway = *hop.via;
   std::optional<InterfaceId> interface;
   if (!hop.dev.empty()) {
-    ASSIGN_OR_RETURN(interface, interfaces_.Find(hop.dev));
+    ASSIGN_OR_RETURN(interface, interfaces_.FindRouted(hop.dev));
     if (!hop.onlink && !interfaces_[*interface].IsOnLink(gateway)) {
       return Invalid("the gateway {} is in no subnet of {}; add 'onlink' if it is on that link",
                      gateway, hop.dev);
@@ -63,6 +63,39 @@ void Groups::Unpin(const Group& group) {
   }
 }
 
+void Groups::NoteInactive(const NextHop& hop, const Status& why) {
+  if (++inactive_hops_ > kMostNamedInactive) return;
+  LogWarning("the stored next hop '{}' is inactive: {}", FormatNextHop(hop, true), Message(why));
+}
+
+// A gateway that stays is pinned twice for a moment, and so keeps its MAC address.
+void Groups::Refit(GroupId id) {
+  Group& group = groups_[id];
+  const std::vector<NextHop>& hops = group.target.nexthops;
+  const auto stays = [&](const NextHop& hop, std::optional<InterfaceId> was) {
+    const StatusOr<InterfaceId> place = Place(hop);
+    return place.ok() ? was == *place : !was;
+  };
+  if (std::ranges::equal(hops, group.places, stays)) return;
+
+  const Group before = {.paths = std::exchange(group.paths, {})};
+  for (size_t i = 0; i < hops.size(); ++i) {
+    const StatusOr<InterfaceId> place = Place(hops[i]);
+    const Status status = place.ok() ? AddPath(group, hops[i], *place) : place.status();
+    const bool was_active = group.places[i].has_value();
+    group.places[i] = status.ok() ? std::optional(*place) : std::nullopt;
+    if (was_active && !status.ok()) NoteInactive(hops[i], status);
+    if (!was_active && status.ok()) --inactive_hops_;
+  }
+  if (group.is_chosen()) table_.SetGroup(id, group.paths, group.target.mtu);
+  PublishSingle(id);
+  Unpin(before);
+}
+
+void Groups::FollowInterfaces() {
+  for (const auto& [target, id] : by_target_) Refit(id);
+}
+
 StatusOr<GroupId> Groups::Acquire(Target target, Fit fit) {
   RETURN_IF_ERROR(CheckTarget(target));
   std::vector<StatusOr<InterfaceId>> places;
@@ -88,6 +121,7 @@ StatusOr<GroupId> Groups::Acquire(Target target, Fit fit) {
   Status status;
   for (size_t i = 0; i < places.size() && status.ok(); ++i) {
     if (places[i].ok()) status = AddPath(group, group.target.nexthops[i], *places[i]);
+    group.places.push_back(places[i].ok() ? std::optional(*places[i]) : std::nullopt);
   }
   const std::optional<uint32_t> id = status.ok() ? ids_.Take() : std::nullopt;
   if (!id) {
@@ -97,9 +131,7 @@ StatusOr<GroupId> Groups::Acquire(Target target, Fit fit) {
                      WithCommas(kGroupIds - 1));
   }
   for (size_t i = 0; i < places.size(); ++i) {
-    if (places[i].ok() || ++inactive_hops_ > kMostNamedInactive) continue;
-    LogWarning("the stored next hop '{}' is inactive: {}",
-               FormatNextHop(group.target.nexthops[i], true), Message(places[i].status()));
+    if (!places[i].ok()) NoteInactive(group.target.nexthops[i], places[i].status());
   }
   hops_ += places.size();
   by_target_.emplace(group.target, *id);

@@ -46,6 +46,10 @@ class Groups {
   // Stored next hops that no longer fit the ports.
   size_t inactive_hops() const { return inactive_hops_; }
 
+  // After the interfaces or their addresses have changed, fits each next hop anew. Follow it with
+  // FollowLinks and a fail-over.
+  void FollowInterfaces();
+
   // After a link has changed, brings the workers' table up to date.
   void FollowLinks();
 
@@ -64,11 +68,14 @@ class Groups {
     Target target;
     uint64_t references = 0;
     std::vector<WeightedPath> paths;
+    std::vector<std::optional<InterfaceId>> places;  // Of each next hop. None: it is inactive.
   };
 
   StatusOr<InterfaceId> Place(const NextHop& hop) const;
   Status AddPath(Group& group, const NextHop& hop, InterfaceId interface);
   void Unpin(const Group& group);
+  void Refit(GroupId id);
+  void NoteInactive(const NextHop& hop, const Status& why);
   bool IsDown(GroupId id) const;
   void UpdateState(GroupId id);
   void PublishSingle(GroupId id);

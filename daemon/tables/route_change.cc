@@ -30,7 +30,7 @@ RouteChange::~RouteChange() {
 }
 
 StatusOr<TagId> RouteChange::TakeTag(std::string_view name) {
-  if (!options_.own_tags && (name == kConnectedTag || name == kKernelTag)) {
+  if (name == kConnectedTag || name == kKernelTag) {
     return Invalid("routes tagged '{}' come from {}, and cannot be changed here", name,
                    name == kKernelTag ? "the mirrored Linux table" : "the ports' addresses");
   }

@@ -17,7 +17,6 @@ class RouteChange : public Change {
   struct Options {
     Expect expect = Expect::kAnything;
     Fit fit = Fit::kRequired;
-    bool own_tags = false;  // May use the tags that operators may not.
 
     // For the start, when nothing else changes routes: records go straight into the draft.
     bool unstaged = false;

@@ -11,13 +11,17 @@ namespace {
 
 Status TooManyRules() { return Exhausted("there can be at most {} rules", WithCommas(kMostRules)); }
 
+void WarnOfInactive(const Rule& rule) {
+  LogWarning("the rule '{}' is inactive: its port or its gateway has left the config", rule);
+}
+
 }  // namespace
 
 Rule Rules::RuleOf(const StoredRule& stored) const {
   Rule rule = {stored.priority, "", stored.match, groups.ActionOf(stored.decision),
                stored.decision.notrack};
   if (stored.iif < kMostInterfaces) {
-    rule.iif = dataplane.interfaces[stored.iif].name;
+    rule.iif = dataplane.interfaces.NameOf(stored.iif);
   } else if (stored.iif != kAnyInterface) {
     rule.iif = absent_ports[stored.iif - kMostInterfaces];
   }
@@ -29,9 +33,41 @@ Rule Rules::RuleOf(const StoredRule& stored) const {
 }
 
 bool Rules::IsActive(const StoredRule& stored) const {
-  return (stored.iif < kMostInterfaces || stored.iif == kAnyInterface) &&
-         (stored.details == nullptr || !stored.details->names_no_port) &&
+  const auto matches_nothing = [&](const Test& test) {
+    return test.of_ports && !test.negated &&
+           std::ranges::none_of(test.spans[0], [&](const auto& port) {
+             return dataplane.interfaces.IsPresent(port.first);
+           });
+  };
+  return (stored.iif == kAnyInterface || dataplane.interfaces.IsPresent(stored.iif)) &&
+         (stored.details == nullptr ||
+          std::ranges::none_of(stored.details->tests, matches_nothing)) &&
          (stored.decision.verdict != Verdict::kVia || groups.active(stored.decision.group));
+}
+
+Task<> Rules::CountInactive() {
+  size_t count = 0;
+  for (const auto& [priority, slot] : set().by_priority()) {
+    if (!IsActive(set().rule(slot)) && ++count <= kMostNamedInactive && count > inactive)
+      WarnOfInactive(RuleOf(set().rule(slot)));
+    co_await loop.Step();
+  }
+  inactive = count;
+}
+
+Task<Interfaces::Numbers> Rules::NamedInterfaces() {
+  Interfaces::Numbers named;
+  for (const auto& [priority, slot] : set().by_priority()) {
+    const StoredRule& rule = set().rule(slot);
+    if (rule.iif < kMostInterfaces) named.set(rule.iif);
+    for (const Test& test : rule.has_tests() ? rule.details->tests : std::span<const Test>()) {
+      for (size_t i = 0; test.of_ports && i < test.spans[0].size(); ++i)
+        named.set(test.spans[0][i].first);
+    }
+    co_await loop.Step();
+  }
+  for (const Interfaces::Numbers& staged : staged_names) named |= staged;
+  co_return named;
 }
 
 Task<> Rules::Export(Journal& journal) const {
@@ -42,9 +78,13 @@ Task<> Rules::Export(Journal& journal) const {
   }
 }
 
-// From kMostInterfaces on for a port that is gone.
 StatusOr<InterfaceId> RuleChange::NumberOf(const std::string& port) {
-  StatusOr<InterfaceId> interface = rules_.dataplane.interfaces.Find(port);
+  Interfaces& interfaces = rules_.dataplane.interfaces;
+  StatusOr<InterfaceId> interface = interfaces.FindRouted(port);
+  if (!interface.ok() && options_.fit == Fit::kOptional) {
+    if (const std::optional<InterfaceId> kept = interfaces.Reserve(port)) interface = *kept;
+  }
+  if (interface.ok()) named_->set(*interface);
   std::vector<std::string>& absent = rules_.absent_ports;
   if (interface.ok() || options_.fit == Fit::kRequired || absent.size() >= 4 * kMostInterfaces)
     return interface;
@@ -195,10 +235,10 @@ void RuleChange::Publish() {
   for (const auto& [before, after] : steps_) {
     if (after != nullptr && after->decision.group != kNoRoute)
       rules_.groups.Acquire(after->decision.group);
-    if (before != kNoRule && !rules_.IsActive(set.rule(before))) --rules_.inactive;
+    if (before != kNoRule && !rules_.IsActive(set.rule(before)) && rules_.inactive != 0)
+      --rules_.inactive;
     if (after != nullptr && !rules_.IsActive(*after) && ++rules_.inactive <= kMostNamedInactive)
-      LogWarning("the rule '{}' is inactive: its port or its gateway has left the config",
-                 rules_.RuleOf(*after));
+      WarnOfInactive(rules_.RuleOf(*after));
   }
   if (aside_) {
     rules_.edits = 0;

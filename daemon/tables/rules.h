@@ -5,6 +5,7 @@
 #include <absl/container/btree_map.h>
 
 #include <deque>
+#include <list>
 #include <memory>
 #include <set>
 #include <string>
@@ -24,7 +25,12 @@ struct Rules {
   // Whether its ports and its gateway are there.
   bool IsActive(const StoredRule& stored) const;
 
+  // Hold the transactions' lock for these three.
   Task<> Export(Journal& journal) const;
+  Task<> CountInactive();
+
+  // The interfaces that rules name, staged ones too.
+  Task<Interfaces::Numbers> NamedInterfaces();
 
   // What a start needs beyond what the set holds: it stages and plans all rules at once.
   size_t StartMargin() const {
@@ -38,8 +44,12 @@ struct Rules {
   Sets& sets;
   Loop& loop;
 
-  // Ports that stored rules name and the config does not, numbered from kMostInterfaces.
+  // Ports that stored rules name, and for which no number was free. These are numbered from
+  // kMostInterfaces.
   std::vector<std::string> absent_ports;
+
+  // What each change that is under way names.
+  std::list<Interfaces::Numbers> staged_names;
 
   // Changes in place since the set's groups were planned.
   size_t edits = 0;
@@ -64,7 +74,12 @@ class RuleChange : public Change {
   };
 
   RuleChange(Rules& rules, const Options& options)
-      : rules_(rules), options_(options), groups_(rules.groups, options.fit) {}
+      : rules_(rules),
+        options_(options),
+        groups_(rules.groups, options.fit),
+        named_(rules.staged_names.emplace(rules.staged_names.end())) {}
+  RuleChange(const RuleChange&) = delete;
+  ~RuleChange() override { rules_.staged_names.erase(named_); }
 
   Status Stage(const Rule& rule, Origin origin = {});
   void StageRemoval(uint32_t priority) { removal_ = priority; }
@@ -98,6 +113,7 @@ class RuleChange : public Change {
   Rules& rules_;
   Options options_;
   HeldGroups groups_;
+  std::list<Interfaces::Numbers>::iterator named_;
   absl::btree_map<uint32_t, Staged> staged_;
   std::set<std::string> named_sets_;
   std::optional<uint32_t> removal_;

@@ -5,15 +5,25 @@
 namespace roost {
 
 Stamps::Stamps(Dataplane& dataplane, bool learns)
-    : learn(learns),
-      tables_(dataplane.tables),
-      interfaces_(dataplane.interfaces.all().size()),
-      generations_((FlowValue::kEndStamp - FlowValue::kFirstStamp) / interfaces_) {}
+    : learn(learns), tables_(dataplane.tables), interfaces_(dataplane.interfaces.span()) {}
 
 bool Stamps::HasFreeStamp() const {
   return std::ranges::all_of(oldest_, [&](const auto& oldest) {
-    return serial_ - oldest.value_or(serial_) < generations_;
+    return serial_ + interfaces_ - oldest.value_or(serial_) <= kStamps;
   });
+}
+
+// A generation's stamps lie together.
+void Stamps::Advance() {
+  serial_ += interfaces_;
+  if (serial_ % kStamps + interfaces_ > kStamps) serial_ += kStamps - serial_ % kStamps;
+}
+
+bool Stamps::Widen(size_t interfaces) {
+  if (interfaces <= interfaces_) return false;
+  interfaces_ = interfaces;
+  Advance();
+  return true;
 }
 
 void Stamps::Publish(RuleSet& rules) {
@@ -24,7 +34,7 @@ void Stamps::Publish(RuleSet& rules) {
 
 void Stamps::Outdate(RuleSet& rules, bool flows_bear_them) {
   // Workers write the connections' verdicts themselves, so nobody knows whether there are any.
-  if (flows_bear_them || oldest_[kConnections]) ++serial_;
+  if (flows_bear_them || oldest_[kConnections]) Advance();
   Publish(rules);
 }
 

@@ -22,6 +22,9 @@ class Stamps {
   // The rules or `learn` have changed, and `rules` is or is about to be the workers' set.
   void Outdate(RuleSet& rules, bool flows_bear_them);
 
+  // Before an interface with a number below `interfaces` appears. True if an Outdate must follow.
+  bool Widen(size_t interfaces);
+
   // The ingress port of a verdict, unless it is outdated.
   std::optional<InterfaceId> IngressOf(FlowValue value) const;
 
@@ -43,18 +46,18 @@ class Stamps {
   bool learn;
 
  private:
-  uint32_t first_stamp() const {
-    return FlowValue::kFirstStamp + serial_ % generations_ * interfaces_;
-  }
+  static constexpr uint32_t kStamps = FlowValue::kEndStamp - FlowValue::kFirstStamp;
+
+  uint32_t first_stamp() const { return FlowValue::kFirstStamp + serial_ % kStamps; }
+  void Advance();
   bool HasFreeStamp() const;
   void SetOldest(Holder holder, std::optional<uint64_t> serial);
   void Publish(RuleSet& rules);
 
   Tables& tables_;
   uint32_t interfaces_;
-  uint32_t generations_;
   uint32_t generation_ = 0;
-  uint64_t serial_ = 0;                                  // Of the stamps in use.
+  uint64_t serial_ = 0;                                  // Counts the stamps before those in use.
   std::array<std::optional<uint64_t>, 2> oldest_ = {0};  // That each holder may still bear.
   Reclaimer::Ticket changed_ = 0;
 };

@@ -14,7 +14,8 @@ void JoinSpans(std::vector<Test::Span>& spans) {
 }
 
 StatusOr<Test> TestOf(const Clause& clause, const Details::Names& names) {
-  Test test = {clause.field, clause.negated, clause.self, NeedsOf(clause.field)};
+  Test test = {clause.field, clause.negated, clause.self, NeedsOf(clause.field),
+               !clause.ports.empty()};
   std::vector<Test::Span>& numbers = test.spans[0];
   for (const PortRange& range : clause.numbers) numbers.push_back({range.first, range.last});
   for (uint32_t flags = 0; clause.flags && flags <= UINT8_MAX; ++flags) {
@@ -79,7 +80,6 @@ StatusOr<std::shared_ptr<const Details>> Details::Of(const Rule& rule, const Nam
   for (const Clause& clause : rule.clauses) {
     ASSIGN_OR_RETURN(Test test, TestOf(clause, names));
     details->needs |= test.needs;
-    details->names_no_port |= !clause.ports.empty() && !clause.negated && test.spans[0].empty();
     details->tests.push_back(std::move(test));
   }
   ForBothFamilies([&]<typename Family>(Family) {

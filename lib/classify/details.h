@@ -50,6 +50,7 @@ struct Test {
   bool negated;
   bool self;
   uint8_t needs;
+  bool of_ports;  // Each span is one interface.
   std::array<std::vector<Span>, 2>
       spans;  // In order and apart. Those of IPv6 addresses are second.
   std::shared_ptr<const AddressSet> set;
@@ -95,7 +96,6 @@ struct Details : std::enable_shared_from_this<Details> {
 
   std::vector<Test> tests;
   uint8_t needs = 0;
-  bool names_no_port = false;  // All of a list's ports are gone, so it matches nothing.
   std::unique_ptr<Limiter> limiter;
 
   // By family: a plain match that holds all that the lists hold, for the index; nothing if the rule

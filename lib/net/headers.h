@@ -19,7 +19,10 @@ inline constexpr uint16_t kIpv4 = 0x0800;
 inline constexpr uint16_t kArp = 0x0806;
 inline constexpr uint16_t kVlan = 0x8100;
 inline constexpr uint16_t kIpv6 = 0x86dd;
+inline constexpr uint16_t kSlowProtocols = 0x8809;
+inline constexpr uint16_t kEapol = 0x888e;
 inline constexpr uint16_t kServiceVlan = 0x88a8;
+inline constexpr uint16_t kLldp = 0x88cc;
 }  // namespace ether_type
 
 template <typename Family>

@@ -6,8 +6,10 @@
 namespace roost {
 
 NextHopTable::NextHopTable(Reclaimer& reclaimer, Isa isa, size_t adjacencies, uint64_t salt)
-    : groups_(kGroupIds),
+    : reclaimer_(reclaimer),
+      groups_(kGroupIds),
       paths_(kGroupIds),
+      owned_paths_(kGroupIds),
       mtus_(kGroupIds),
       adjacencies_(adjacencies),
       addresses_(adjacencies),
@@ -20,7 +22,7 @@ Forwarding NextHopTable::Choose(GroupId id, uint64_t flow_hash) const {
   constexpr float kSilentPenalty = 1000;  // More than any draw.
   Forwarding chosen = {Forwarding::kLinkDown, 0};
   double best = std::numeric_limits<double>::infinity();
-  for (const WeightedPath& path : paths_[id]) {
+  for (const WeightedPath& path : paths(id)) {
     if (!link_up(path.interface)) continue;
     // An exponential variate whose rate is the weight.
     const float uniform = static_cast<float>((Mix(flow_hash ^ path.seed) >> 40) + 1) * 0x1p-24F;
@@ -43,7 +45,7 @@ bool NextHopTable::Reaches(GroupId id, std::optional<InterfaceId> interface) con
     return serves(adjacency(forwarding.index).interface());
   if (forwarding.kind == Forwarding::kOnLink) return serves(forwarding.index);
   return forwarding.kind == Forwarding::kMultipath &&
-         std::ranges::any_of(paths_[id], [&](const WeightedPath& path) {
+         std::ranges::any_of(paths(id), [&](const WeightedPath& path) {
            return serves(path.interface) && link_up(path.interface);
          });
 }
@@ -53,8 +55,11 @@ void NextHopTable::SetGroup(GroupId id, Forwarding forwarding) {
 }
 
 void NextHopTable::SetGroup(GroupId id, std::vector<WeightedPath> paths, uint16_t mtu) {
-  paths_[id] = std::move(paths);
-  mtus_[id] = mtu;
+  auto next = std::make_shared<const Paths>(std::move(paths));
+  paths_[id].store(next.get(), std::memory_order_release);
+  if (auto old = std::exchange(owned_paths_[id], std::move(next)))
+    reclaimer_.Retire(std::move(old));
+  if (mtus_[id] != mtu) mtus_[id] = mtu;
   SetGroup(id, {Forwarding::kMultipath, id});
 }
 

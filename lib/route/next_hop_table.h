@@ -133,6 +133,8 @@ class NextHopTable {
   }
 
   void SetGroup(GroupId id, Forwarding forwarding);
+
+  // A group that is in use may get other paths, and must keep its MTU.
   void SetGroup(GroupId id, std::vector<WeightedPath> paths, uint16_t mtu = 0);
   void SetLink(InterfaceId id, bool up) { links_[id].store(up, std::memory_order_release); }
   void AddNeighbour(AdjacencyId id, InterfaceId interface, const IpAddress& address);
@@ -146,9 +148,16 @@ class NextHopTable {
   template <typename Family>
   using FlowDigest = cuckoo::ProductHash<FlowKey<Family>>;
 
+  using Paths = std::vector<WeightedPath>;
+
+  const Paths& paths(GroupId id) const { return *paths_[id].load(std::memory_order_acquire); }
+
+  Reclaimer& reclaimer_;
+
   // Plain words, since GCC takes an atomic struct through the stack.
   std::vector<std::atomic<uint32_t>> groups_;
-  std::vector<std::vector<WeightedPath>> paths_;
+  std::vector<std::atomic<const Paths*>> paths_;
+  std::vector<std::shared_ptr<const Paths>> owned_paths_;
   std::vector<uint16_t> mtus_;
   std::vector<std::atomic<uint64_t>> adjacencies_;
   std::vector<IpAddress> addresses_;

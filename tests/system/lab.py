@@ -128,9 +128,9 @@ class Host:
 class Wire:
     """Sends and collects a host's raw frames."""
 
-    def __init__(self, host):
+    def __init__(self, host, device="eth0"):
         self.socket = host.socket(socket.AF_PACKET, socket.SOCK_RAW, 0)
-        self.socket.bind(("eth0", 3))
+        self.socket.bind((device, 3))
         self.socket.setsockopt(SOL_PACKET, PACKET_AUXDATA, 1)
 
     def send(self, *frames):
@@ -257,6 +257,10 @@ class Roost:
     def ctl(self, line, *words, **options):
         return run(*self.command(line, *words), **options).stdout
 
+    def do(self, *lines):
+        for line in lines:
+            self.ctl(line)
+
     def json(self, line, *words, **options):
         return json.loads(self.ctl("--json " + line, *words, **options))
 
@@ -292,7 +296,7 @@ class Roost:
 
     def unaccounted(self):
         stats = self.stats()
-        ports, local = stats["ports"].values(), stats["local"]
+        ports, local = [port for port in stats["ports"].values() if "members" not in port], stats["local"]
         return (sum(port["rx_packets"] - port["tx_packets"] for port in ports)
                 + local["originated"] - local["delivered"] - local["fragmented"]
                 - sum(stats["drops"].values()) - stats["neighbours"]["held_packets"]

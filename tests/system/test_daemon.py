@@ -104,8 +104,8 @@ def test_sighup_applies_what_it_can_and_keeps_the_old_config_on_an_error(lab):
         return roost.stats()["flows"]["ipv4"]["capacity"]
 
     assert reload(good.replace("= 100", "= 200\nbogus = 1"), "keeping the old config") == 100
-    assert reload(good.replace("= 100", "= 300") + "mtu = 1400\n", "reloaded") == 300
-    assert "a [[port]] needs a restart" in roost.log()
+    assert reload(good.replace("= 100", "= 300") + "up = false\n", "reloaded") == 300
+    assert "'up' of port wan needs a restart" in roost.log()
 
 
 def test_sigterm_during_a_load_is_a_clean_exit(lab):

@@ -13,7 +13,7 @@ Run AddRule, ReplaceRule, DeleteRule, ShowRules, LoadRules, FlushRules;
 Run AddToSet, DeleteFromSet, ShowSets, TestSet, LoadSet, FlushSet, DestroySet;
 Run ShowConnections, DeleteConnections, FlushConnections;
 Run Explain, Classify;
-Run AddNeighbour, DeleteNeighbour, ShowNeighbours, ShowPorts, SetPort, Ping;
+Run AddNeighbour, DeleteNeighbour, ShowNeighbours, ShowPorts, SetPort, Reload, Ping;
 Run ShowStats, Top;
 Run CapturePort, Backup, Restore;
 

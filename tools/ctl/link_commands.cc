@@ -1,4 +1,4 @@
-// Ports, neighbours and ping.
+// Ports and their reload, neighbours and ping.
 #include <algorithm>
 #include <thread>
 
@@ -28,8 +28,8 @@ StatusOr<Json> AddressAndFields(const Arguments& arguments,
 std::string FormatPort(const Json& port) {
   std::string text = fmt::format("{}: {}{}", TextOf(port.at("name")), TextOf(port.at("link")),
                                  port.at("enabled") == true ? "" : " (disabled)");
-  for (const char* field :
-       {"mac", "mtu", "port", "vlan", "interface", "device", "driver", "queues", "host"}) {
+  for (const char* field : {"mac", "mtu", "port", "vlan", "interface", "device", "driver", "queues",
+                            "bond", "mode", "host"}) {
     if (port.contains(field)) text += fmt::format(" {} {}", field, Escape(TextOf(port[field])));
   }
   if (port.contains("card")) {
@@ -37,6 +37,11 @@ std::string FormatPort(const Json& port) {
     for (const auto& item : port["card"].items()) {
       if (!item.value().is_null()) text += fmt::format(" {} {}", item.key(), TextOf(item.value()));
     }
+  }
+  for (const Json& member : port.value("members", Json::array())) {
+    text +=
+        fmt::format("\n    member {} {}", TextOf(member.at("name")), TextOf(member.at("state")));
+    if (!member.at("partner").is_null()) text += " partner " + TextOf(member["partner"]);
   }
   for (const Json& address : port.at("addresses")) text += "\n    " + TextOf(address);
   return text;
@@ -88,6 +93,21 @@ Status SetPort(const Arguments& arguments) {
   if (words.size() != 2 || (words[1] != "up" && words[1] != "down"))
     return Ungrammatical("give a port, and up or down");
   return Change(arguments, "PUT", "/v1/ports", {{"name", words[0]}, {"enabled", words[1] == "up"}});
+}
+
+Status Reload(const Arguments& arguments) {
+  ASSIGN_OR_RETURN(const Json answer, Connect(arguments).Call("POST", "/v1/reload"));
+  for (const Json& warning : answer.at("warnings"))
+    fmt::print(stderr, "warning: {}\n", TextOf(warning));
+  if (arguments.json()) {
+    fmt::print("{}\n", Dump(answer));
+    return OkStatus();
+  }
+  for (const Json& change : answer.at("changed")) fmt::print("changed {}\n", TextOf(change));
+  if (answer.at("changed").empty()) fmt::print("nothing has changed\n");
+  for (const Json& what : answer.at("needs_restart"))
+    fmt::print("the change of {} needs a restart\n", TextOf(what));
+  return OkStatus();
 }
 
 Status Ping(const Arguments& arguments) {

@@ -5,6 +5,8 @@
 #include <linux/rtnetlink.h>
 #include <net/if.h>
 
+#include <algorithm>
+
 #include "lib/formats/text/byte_cursor.h"
 
 namespace roost {
@@ -116,20 +118,51 @@ bool TakeNeighbour(ByteCursor& body, KernelMessage& message) {
   return (neighbour.ndm_flags & NTF_PROXY) == 0;
 }
 
+std::string TakeName(ByteCursor& value) {
+  const Bytes bytes = value.Take(value.size());
+  return {bytes.begin(), std::ranges::find(bytes, 0)};
+}
+
+void TakeLink(ByteCursor& body, KernelMessage& message) {
+  const auto link = body.Raw<ifinfomsg>();
+  message.kind = KernelMessage::kLink;
+  message.id = link.ifi_index;
+  message.link_state = link.ifi_flags & (IFF_UP | IFF_RUNNING);
+  message.names.resize(1);
+  ForEachAttribute(body, [&](uint16_t type, ByteCursor& value) {
+    if (type == IFLA_IFNAME) message.names[0] = TakeName(value);
+    if (type != IFLA_PROP_LIST) return;
+    ForEachAttribute(value, [&](uint16_t property, ByteCursor& name) {
+      if (property == IFLA_ALT_IFNAME) message.names.push_back(TakeName(name));
+    });
+  });
+}
+
+bool TakeLinkAddress(ByteCursor& body, KernelMessage& message) {
+  const auto header = body.Raw<ifaddrmsg>();
+  if (header.ifa_family != AF_INET && header.ifa_family != AF_INET6) return false;
+  message.kind = KernelMessage::kAddress;
+  message.id = header.ifa_index;
+  std::optional<IpAddress> own;
+  ForEachAttribute(body, [&](uint16_t type, ByteCursor& value) {
+    // Where there are both, the second is the peer's.
+    if (type == IFA_LOCAL || (type == IFA_ADDRESS && !own)) own = TakeAddress(value);
+    if (type == IFA_PROTO) message.protocol = value.Raw<uint8_t>();
+  });
+  if (own) message.prefix = IpPrefix(*own, std::min<int>(header.ifa_prefixlen, own->bits()));
+  return true;
+}
+
 bool TakeBody(uint16_t type, ByteCursor& body, KernelMessage& message) {
   message.removed = type == RTM_DELROUTE || type == RTM_DELNEXTHOP || type == RTM_DELLINK ||
                     type == RTM_DELADDR || type == RTM_DELNEIGH;
   if (type == RTM_NEWNEIGH || type == RTM_DELNEIGH) return TakeNeighbour(body, message);
   if (type == RTM_NEWROUTE || type == RTM_DELROUTE) return TakeRoute(body, message);
+  if (type == RTM_NEWADDR || type == RTM_DELADDR) return TakeLinkAddress(body, message);
   if (type == RTM_NEWNEXTHOP || type == RTM_DELNEXTHOP) {
     TakeNextHop(body, message);
   } else if (type == RTM_NEWLINK || type == RTM_DELLINK) {
-    const auto link = body.Raw<ifinfomsg>();
-    message.kind = KernelMessage::kLink;
-    message.id = link.ifi_index;
-    message.link_state = link.ifi_flags & (IFF_UP | IFF_RUNNING);
-  } else if (type == RTM_NEWADDR || type == RTM_DELADDR) {
-    message.kind = KernelMessage::kAddress;
+    TakeLink(body, message);
   } else if (type == NLMSG_DONE || type == NLMSG_ERROR) {
     message.error = body.size() >= sizeof(int) ? static_cast<int>(-body.Raw<uint32_t>()) : 0;
   } else {

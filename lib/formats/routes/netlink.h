@@ -3,6 +3,7 @@
 
 #include <cstdint>
 #include <optional>
+#include <string>
 #include <vector>
 
 #include "lib/route/route.h"
@@ -39,15 +40,18 @@ struct KernelMessage {
   // or with an encapsulation.
   bool plain = true;
 
+  uint8_t protocol = 0;  // Who has added the address.
+
   uint32_t id = 0;          // The route's table, the next-hop object's number, or the link's index.
   uint32_t link_state = 0;  // Which of IFF_UP and IFF_RUNNING it has.
   int error = 0;
-  IpPrefix prefix;                      // Or the neighbour's address.
+  IpPrefix prefix;                      // Or the neighbour's address, or the link's.
   std::optional<MacAddress> permanent;  // The neighbour's, if it is.
   uint32_t metric = 0;
   uint32_t mtu = 0;
   RouteType type = RouteType::kUnicast;
   std::vector<KernelHop> hops;
+  std::vector<std::string> names;  // The link's own, and then its alternative ones.
 };
 
 // Passes over messages of other kinds.
