@@ -22,6 +22,13 @@ groups:
         annotations:
           summary: "Port {{ $labels.port }} on {{ $labels.instance }} has no link"
 
+      - alert: RoostBondMemberUnused
+        expr: roost_bond_member_state{state="negotiating"} == 1
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "LACP fails for {{ $labels.member }} of {{ $labels.bond }} on {{ $labels.instance }}"
+
       - alert: RoostWorkerSaturated
         expr: rate(roost_worker_busy_seconds_total[5m]) > 0.9
         for: 5m

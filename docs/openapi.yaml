@@ -46,7 +46,7 @@ paths:
 
   /v1/ports:
     get:
-      summary: Ports and VLANs
+      summary: Ports, bonds and VLANs
       responses:
         "200":
           description: In the order of the config
@@ -60,6 +60,19 @@ paths:
             example: {name: wan, enabled: false}
       responses:
         "200": {description: The port, content: {application/json: {schema: *port}}}
+        default: *error
+
+  /v1/reload:
+    post:
+      summary: Read the config again, and apply what can change while running
+      responses:
+        "200":
+          description: Lines for people to read
+          content:
+            application/json:
+              schema:
+                required: [changed, needs_restart, warnings]
+                additionalProperties: {type: array, items: {type: string}}
         default: *error
 
   /v1/neighbours:
@@ -645,14 +658,25 @@ components:
             steering: {enum: [none, device, rss, symmetric-rss]}
             multicast: {enum: [all, listed, promiscuous, unfiltered, none]}
         addresses: {type: array, items: {type: string}}
+        bond: {description: Of a member, type: string}
+        mode: {description: Of a bond, enum: [lacp, active-backup]}
+        members:
+          items:
+            required: [name, state, partner]
+            properties:
+              state: {enum: [down, standby, negotiating, active]}
+              partner: {description: Its system's MAC address, type: [string, "null"]}
     Stats:
       required: [version, vectors, huge_pages, durable, healthy, uptime_seconds, ports, drops, local,
                  workers, routes, flows, connections, sets, next_hop_groups, rules, neighbours, transactions, memory]
       properties:
         ports:
           additionalProperties:
-            required: [up, rx_packets, rx_bytes, rx_missed, tx_packets, tx_bytes, resets, driver]
-            properties: {driver: {description: The driver's own counters, additionalProperties: {type: integer}}}
+            required: [up, rx_packets, rx_bytes, rx_missed, tx_packets, tx_bytes, resets, driver, shed]
+            properties:
+              driver: {description: The driver's own counters, additionalProperties: {type: integer}}
+              shed: {description: By the classes of host.md, additionalProperties: {type: integer}}
+              members: {description: "Of a bond: for each member and each state, whether it is in that"}
         drops: {additionalProperties: {type: integer}}
         local: {required: [delivered, originated, fragmented]}
         workers: {items: {required: [cpu, packets, busy_seconds, idle_seconds]}}

@@ -9,6 +9,7 @@ if gtest.found()
     'unit/connection_test.cc',
     'unit/fib_test.cc',
     'unit/interleaving_test.cc',
+    'unit/lacp_test.cc',
     'unit/limiter_test.cc',
     'unit/net_test.cc',
     'unit/placement_test.cc',

@@ -13,12 +13,15 @@ Status Wiring::Start() {
   return connected_.AddNew();
 }
 
-void Wiring::FollowInterfaces(const std::vector<Interface>& before) {
+bool Wiring::FollowInterfaces(const std::vector<Interface>& before) {
   const Interfaces& interfaces = appliance_.dataplane.interfaces;
   NextHopTable& table = appliance_.dataplane.tables.next_hops;
+  bool changed = false;
   for (size_t id = 0; id < interfaces.span(); ++id) {
     const Interface& is = interfaces[id];
     const Interface was = id < before.size() ? before[id] : Interface();
+    changed |= std::tie(was.present, was.host, was.addresses) !=
+               std::tie(is.present, is.host, is.addresses);
     if (was.host != is.host) appliance_.statics.ForgetFromLinux(id);
     table.SetLink(id, is.present && table.link_up(is.port));
     if (is.present && !was.present) appliance_.statics.Join(id);
@@ -31,6 +34,7 @@ void Wiring::FollowInterfaces(const std::vector<Interface>& before) {
   for (const Interface& was : before) {
     if (was.present && !interfaces.IsPresent(was.id)) appliance_.statics.Leave(was.id);
   }
+  return changed;
 }
 
 void Wiring::Publish() {
@@ -47,10 +51,12 @@ void Wiring::Publish() {
   for (const VlanConfig& vlan : config.vlans)
     span = std::max<size_t>(span, interfaces.Reserve(vlan.name).value_or(0) + 1);
   if (appliance_.stamps.Widen(span)) appliance_.flows.Outdate(appliance_.rules.set());
+  const std::vector<IpAddress> loopback = interfaces.loopback();
   interfaces.Publish(config, taken_);
 
-  FollowInterfaces(before);
-  if (appliance_.mirror) appliance_.mirror->FollowInterfaces();
+  const bool changed = FollowInterfaces(before) || loopback != interfaces.loopback();
+  changes_ += changed ? 1 : 0;
+  if (changed && appliance_.mirror) appliance_.mirror->FollowInterfaces();
   connected_.AddNew().IgnoreError();  // Settle tries again.
   appliance_.routes.FailOver();
   appliance_.output.Flush();
@@ -78,6 +84,7 @@ void Wiring::Apply(std::set<std::string> hidden) {
 
 Task<> Wiring::Settle() {
   Transactions& transactions = appliance_.transactions;
+  const uint64_t changes = changes_;
   Status status = connected_.AddNew();
   co_await transactions.WaitForWorkers();
   if (status.ok()) status = connected_.RemoveOld();
@@ -87,7 +94,8 @@ Task<> Wiring::Settle() {
   }
   // Only now does no worker have the former addresses, which `to self` asks about.
   RuleSet& rules = appliance_.rules.set();
-  if (rules.Needs(kReadsFacts)) appliance_.flows.Outdate(rules);
+  if (changes > settled_ && rules.Needs(kReadsFacts)) appliance_.flows.Outdate(rules);
+  settled_ = std::max(settled_, changes);
   while (appliance_.routes.failing_over())
     co_await appliance_.loop.Sleep(std::chrono::microseconds(200));
   co_await transactions.WaitForWorkers();

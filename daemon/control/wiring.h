@@ -30,7 +30,9 @@ class Wiring {
 
  private:
   void Publish();
-  void FollowInterfaces(const std::vector<Interface>& before);
+
+  // Gives whether an address or a TAP has come or gone.
+  bool FollowInterfaces(const std::vector<Interface>& before);
   Task<> Retry();
 
   // Gives whether the addresses that are taken from Linux have changed.
@@ -43,6 +45,8 @@ class Wiring {
   std::set<std::string> hidden_;
   LinuxAddresses taken_;
   std::set<IpAddress> warned_of_;
+  uint64_t changes_ = 0;
+  uint64_t settled_ = 0;  // So many of those.
   bool watches_linux_ = false;
 };
 

@@ -75,7 +75,6 @@ Status HostTaps::FollowTap(Held& tap, const Interface& interface,
   if (mtu_before < Ipv6Header::kLeastMtu) tap.device.Prepare();
   SetCarrier(interface.id, dataplane_.tables.next_hops.link_up(interface.id));
   Status status = tap.device.Keep(owner_, network);
-  status.Update(network.SetGroup(link.index(), WayBack::kGroup));
   LoosenSourceCheck(link.name());
   std::vector<IpPrefix> wanted(interface.addresses.begin(),
                                interface.addresses.end() - interface.taken);

@@ -12,7 +12,11 @@ namespace roost {
 // Returns whether that is news.
 bool KernelMirror::MarkSeen(const Identity& identity) {
   return dumping_->whole && WithFamily(identity.first.is_v6(), [&]<typename Family>(Family family) {
-           return dumping_->seen[family].insert(mirrored_.KeyOf<Family>(identity)).second;
+           Keys<Family>& seen = dumping_->seen[family];
+           const size_t before = seen.size();
+           seen.insert(seen.end(),
+                       mirrored_.KeyOf<Family>(identity));  // A dump is mostly in order.
+           return seen.size() != before;
          });
 }
 

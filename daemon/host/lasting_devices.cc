@@ -98,6 +98,7 @@ Status LastingDevice::Keep(const std::string& owner, LinuxNetwork& network) {
   if (!mark_) Prepare();
   if (!link_.IsUp()) RETURN_IF_ERROR(link_.BringUp());
   if (mark_ && mark_->owner == owner) return OkStatus();
+  RETURN_IF_ERROR(network.SetGroup(link_.index(), WayBack::kGroup));
   const LinkMark mark = {owner, static_cast<uint32_t>(link_.index()), std::string(kind_)};
   RETURN_IF_ERROR(network.SetOtherName(mark.index, mark.Text(), true));
   if (mark_) RETURN_IF_ERROR(network.SetOtherName(mark.index, mark_->Text(), false));

@@ -50,6 +50,11 @@ StatusOr<std::vector<KernelMessage>> LinuxNetwork::Dump(bool links) {
 StatusOr<std::vector<KernelMessage>> LinuxNetwork::Links() { return Dump(true); }
 StatusOr<std::vector<KernelMessage>> LinuxNetwork::Addresses() { return Dump(false); }
 
+StatusOr<std::vector<KernelMessage>> LinuxNetwork::Policies(bool is_v6) {
+  socket_.Start(RTM_GETRULE, NLM_F_DUMP, fib_rule_hdr{.family = LinuxFamily(is_v6)});
+  return socket_.Ask("list Linux's policy rules");
+}
+
 Status LinuxNetwork::SetAddress(uint32_t link, const IpPrefix& address, bool present) {
   const ifaddrmsg header = {LinuxFamily(address.is_v6()), address.length, IFA_F_NODAD, 0, link};
   nlmsghdr* const message =

@@ -1,5 +1,6 @@
 // What Roost asks of Linux's network, and changes in it. Each call waits for Linux's answer. To add
-// what is there, or to remove what is not, succeeds.
+// what is there, or to remove what is not, succeeds. Most changes make Linux walk all its IPv6
+// routes, so make none in vain.
 #pragma once
 
 #include <cstdint>
@@ -30,6 +31,7 @@ class LinuxNetwork {
 
   StatusOr<std::vector<KernelMessage>> Links();
   StatusOr<std::vector<KernelMessage>> Addresses();
+  StatusOr<std::vector<KernelMessage>> Policies(bool is_v6);
 
   Status SetAddress(uint32_t link, const IpPrefix& address, bool present);
   Status SetOtherName(uint32_t link, const std::string& name, bool present);

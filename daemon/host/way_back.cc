@@ -37,8 +37,11 @@ Status WayBack::RemovePolicies(uint32_t link, bool is_last, LinuxNetwork& networ
   return status;
 }
 
-Status WayBack::Start(bool is_v6, bool mirrors_main, LinuxNetwork& network) const {
-  RETURN_IF_ERROR(network.RemovePolicies(IntoRoost(is_v6, link_)));  // An earlier daemon's.
+Status WayBack::Start(bool is_v6, bool mirrors_main, LinuxNetwork& network) {
+  ASSIGN_OR_RETURN(const std::vector<KernelMessage> earlier, network.Policies(is_v6));
+  for (const KernelMessage& policy : earlier) {
+    if (policy.id == TableBehind(link_)) sources_.insert(policy.prefix.address);
+  }
   RETURN_IF_ERROR(network.AddDefaultRoute(is_v6, TableBehind(link_), link_));
   RETURN_IF_ERROR(network.AddPolicy(MainWithoutDefault(is_v6)));
   return mirrors_main ? network.RemovePolicies(MainThroughTaps(is_v6))

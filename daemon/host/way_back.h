@@ -27,7 +27,7 @@ class WayBack {
   Status Follow(const std::set<IpAddress>& sources, bool mirrors_main, LinuxNetwork& network);
 
  private:
-  Status Start(bool is_v6, bool mirrors_main, LinuxNetwork& network) const;
+  Status Start(bool is_v6, bool mirrors_main, LinuxNetwork& network);
 
   uint32_t link_;
   std::array<bool, 2> started_{};  // By family.

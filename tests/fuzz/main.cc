@@ -16,6 +16,7 @@ extern "C" int LLVMFuzzerTestOneInput(const uint8_t* data, size_t size) {
                                                                {"delegations", fuzz::Delegations},
                                                                {"bgpdump", fuzz::Bgpdump},
                                                                {"ipset", fuzz::Ipset},
+                                                               {"lacp", fuzz::SlowProtocols},
                                                                {"bird", fuzz::Bird},
                                                                {"json", fuzz::JsonRoutes},
                                                                {"pcapng", fuzz::Pcapng}};

@@ -8,6 +8,7 @@
 #include "lib/formats/routes/route_file.h"
 #include "lib/formats/rules/rule_file.h"
 #include "lib/formats/rules/rule_syntax.h"
+#include "lib/net/lacp.h"
 #include "tests/fuzz/targets.h"
 
 namespace roost::fuzz {
@@ -99,6 +100,22 @@ void Rules(std::string_view input) {
     const auto reader = OpenPackets(file);
     if (reader.ok()) Drain([&] { return (*reader)->Next(); }, [](const PacketRecord&) {});
   });
+}
+
+// Each message of the input comes a little later, on the other member.
+void SlowProtocols(std::string_view input) {
+  constexpr size_t kEach = 110;
+  Lacp bond({{2, 0, 0, 0, 0, 1}}, 1, 2);
+  Lacp::Time now;
+  for (size_t at = 0; at < input.size(); at += kEach, now += std::chrono::milliseconds(700)) {
+    const std::string_view message = input.substr(at, kEach);
+    const size_t member = at / kEach % 2;
+    bond.SetLink(member, true, true);
+    bond.Receive(member, {reinterpret_cast<const uint8_t*>(message.data()), message.size()}, now);
+    bond.Advance(now);
+    Expect(!bond.member(member).distributes() || bond.member(member).collects(),
+           "a member that sends also receives");
+  }
 }
 
 void Netlink(std::string_view input) {

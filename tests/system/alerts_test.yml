@@ -146,3 +146,14 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, instance: a}
             exp_annotations: {summary: "Stored rules or next hops on a no longer fit its ports"}
+  - interval: 1m
+    input_series:
+      - series: 'roost_bond_member_state{instance="a", bond="up", member="b", state="negotiating"}'
+        values: 0+0x9 1+0x20
+    alert_rule_test:
+      - {alertname: RoostBondMemberUnused, eval_time: 9m}
+      - alertname: RoostBondMemberUnused
+        eval_time: 12m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a, bond: up, member: b, state: negotiating}
+            exp_annotations: {summary: "LACP fails for b of up on a"}

@@ -20,7 +20,7 @@ from lab import BUILD, LINKS, TOP, Host, port_config, router_mac, run, wait_for
 
 KERNEL = Path("/var/cache/roost/guest-kernel")
 MODULES = ("virtio_pci", "9pnet_virtio", "9p", "overlay", "vfio-pci", "vfio_iommu_type1",
-           "uio_pci_generic", "tun", "veth")
+           "uio_pci_generic", "tun", "veth", "sch_ingress", "cls_bpf")
 MODELS = ("virtio-net", "e1000", "e1000e", "vmxnet3")
 PATIENCE = 120  # Emulation is slow, and slower beside other work.
 

@@ -94,6 +94,7 @@ def test_the_life_of_the_package(package):
         service.start()
         guest.sh("dpkg --remove roost; test -s /var/lib/roost/state.db")
         guest.sh("pgrep roostd", status=1)
+        guest.sh("ls /sys/class/net | grep -E 'lan0|roost'", status=1)
         assert not service.left.pings("203.0.113.7", wait=1)
 
 

@@ -8,7 +8,7 @@ import threading
 import pytest
 
 from guest import MODELS, PATIENCE, GuestRoost, booted
-from lab import FAR4, FAR6, LINKS, Sink, family_of, send_udp, wait_for
+from lab import FAR4, FAR6, LINKS, Sink, family_of, port_config, send_udp, wait_for
 from tagged import VLAN, check_vlan
 
 PEERS = ("198.51.100.2", "2001:db8:2::2")
@@ -106,8 +106,9 @@ class TestWithAnIommuAndNoHugePages:
 
     @each_model
     def test_links_come_and_go_and_a_crash_is_survived(self, guest, router):
-        roost = router.start(rest=VLAN)
+        roost = router.start()
         assert "without huge pages" in roost.log()
+        roost.configure(router.model, each_port="mtu = 1500", rest=VLAN).ctl("reload")
         router.check_vlan(1500)
         roost.ctl(f"route add {FAR4} via {PEERS[0]}", f"route add {FAR6} via {PEERS[1]}",
                   f"route add {FAR4} via 198.18.0.2 metric 9", f"route add {FAR6} via 2001:db8:3::2 metric 9")
@@ -153,6 +154,29 @@ class TestWithAnIommuAndNoHugePages:
         assert lan["rx_good_packets"] > 800
         if model == "virtio-net":
             assert all(lan[f"rx_q{queue}_good_packets"] > 100 for queue in range(3))
+
+    @each_model
+    def test_a_bond_moves_to_its_other_card(self, guest, router, model):
+        """The spare host stands in for the left one on the second member."""
+        members = "".join(f'[[port]]\nname = "{name}"\ndevice = "{router.cards[port].address}"\n'
+                          for name, port in (("a", "lan"), ("b", "alt")))
+        bond = port_config("lan", 'members = ["a", "b"]\nmode = "active-backup"')
+        (guest.shared / "roostd.toml").write_text(
+            members + port_config("wan", f'device = "{router.cards["wan"].address}"')
+            + bond.replace("[[port]]", "[[bond]]"))
+        roost, own = router.roost.start(), ("192.0.2.1", "2001:db8:1::1")
+        held = ("192.0.2.3/24 dev eth0", "2001:db8:1::3/64 dev eth0")
+        router.spare.ip(*(f"address add {address}" for address in held))
+        try:
+            wait_for(lambda: roost.ports()["a"]["link"] == "up", PATIENCE)
+            roost.ctl("port set b down", "port set b up")
+            wait_for(lambda: router.left.pings(PEERS[0], wait=1), PATIENCE)
+            assert not router.spare.pings(own[0], wait=0.5)
+            guest.plug(router.cards["lan"], False)
+            wait_for(lambda: all(router.spare.pings(address, wait=1) for address in own), PATIENCE)
+        finally:
+            guest.plug(router.cards["lan"], True)
+            router.spare.ip(*(f"address del {address}" for address in held))
 
     @pytest.mark.parametrize("model", ["e1000e"])
     def test_an_mtu_beyond_the_card_is_refused(self, router):

@@ -11,6 +11,7 @@ from pathlib import Path
 from lab import TOP, Stream, run, wait_for
 
 LISTENER = 'metrics = "127.0.0.1:9717"'
+BOND = '[[port]]\nname = "a"\ndevice = "net_null9,no-rx=1"\n[[bond]]\nname = "up"\nmembers = ["a"]'
 
 
 def fetch(host, url, *flags):
@@ -18,7 +19,7 @@ def fetch(host, url, *flags):
 
 
 def test_promtool_accepts_the_metrics_and_the_alerts(lab):
-    roost = lab.alone(rest="[kernel]\ntable = 100\n[neighbours]\nretry_ms = 50")
+    roost = lab.alone(rest="[kernel]\ntable = 100\n[neighbours]\nretry_ms = 50\n" + BOND)
     roost.ctl("route add 10.0.0.0/8 via 192.0.2.9 tag a.b:c")
     roost.ctl("set add banned 10.0.0.1")
     wait_for(lambda: roost.stats()["neighbours"]["silent_gateways"])

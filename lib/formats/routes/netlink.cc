@@ -1,6 +1,7 @@
 #include "lib/formats/routes/netlink.h"
 
 #include <libmnl/libmnl.h>
+#include <linux/fib_rules.h>
 #include <linux/nexthop.h>
 #include <linux/rtnetlink.h>
 #include <net/if.h>
@@ -153,6 +154,15 @@ bool TakeLinkAddress(ByteCursor& body, KernelMessage& message) {
   return true;
 }
 
+void TakePolicy(ByteCursor& body, KernelMessage& message) {
+  body.Raw<fib_rule_hdr>();
+  message.kind = KernelMessage::kPolicy;
+  ForEachAttribute(body, [&](uint16_t type, ByteCursor& value) {
+    if (type == FRA_TABLE) message.id = value.Raw<uint32_t>();
+    if (type == FRA_SRC) message.prefix.address = TakeAddress(value);
+  });
+}
+
 bool TakeBody(uint16_t type, ByteCursor& body, KernelMessage& message) {
   message.removed = type == RTM_DELROUTE || type == RTM_DELNEXTHOP || type == RTM_DELLINK ||
                     type == RTM_DELADDR || type == RTM_DELNEIGH;
@@ -163,6 +173,8 @@ bool TakeBody(uint16_t type, ByteCursor& body, KernelMessage& message) {
     TakeNextHop(body, message);
   } else if (type == RTM_NEWLINK || type == RTM_DELLINK) {
     TakeLink(body, message);
+  } else if (type == RTM_NEWRULE) {
+    TakePolicy(body, message);
   } else if (type == NLMSG_DONE || type == NLMSG_ERROR) {
     message.error = body.size() >= sizeof(int) ? static_cast<int>(-body.Raw<uint32_t>()) : 0;
   } else {

@@ -27,7 +27,8 @@ struct KernelMessage {
     kLink,
     kAddress,
     kNeighbour,
-    kEnd,  // Of a dump.
+    kPolicy,  // Of `ip rule`: its table and its source.
+    kEnd,     // Of a dump.
   };
 
   Kind kind = kEnd;
