@@ -10,6 +10,7 @@
 #include "daemon/api/handlers.h"
 #include "daemon/api/listener.h"
 #include "daemon/base/allocator.h"
+#include "daemon/base/requester.h"
 #include "daemon/control/reload.h"
 #include "daemon/dataplane/worker.h"
 #include "lib/base/memory.h"
@@ -95,12 +96,16 @@ class Daemon {
     }
   }
 
-  Task<> HangUp() { std::ignore = co_await Reload(appliance_); }
+  Task<> HangUp(uid_t user, pid_t process) {
+    const std::string requester = co_await DescribeRequester(loop_, user, process);
+    std::ignore = co_await Reload(appliance_, requester);
+  }
 
   Task<> WatchSignals(int descriptor) {
     signalfd_siginfo signal{};
     do {
-      if (signal.ssi_signo == SIGHUP) loop_.Spawn(HangUp());
+      if (signal.ssi_signo == SIGHUP)
+        loop_.Spawn(HangUp(signal.ssi_uid, static_cast<pid_t>(signal.ssi_pid)));
       co_await loop_.Readable(descriptor);
     } while (read(descriptor, &signal, sizeof(signal)) > 0 && signal.ssi_signo == SIGHUP);
     LogInfo("stopping");

@@ -13,6 +13,7 @@ daemon_parts = {
     'base/config_merge.cc',
     'base/log.cc',
     'base/loop.cc',
+    'base/requester.cc',
   ),
   'ports': files(
     'ports/device.cc',
@@ -40,6 +41,7 @@ daemon_parts = {
     'dataplane/output.cc',
     'dataplane/parse.cc',
     'dataplane/receive.cc',
+    'dataplane/sampler.cc',
     'dataplane/track.cc',
     'dataplane/waiting.cc',
     'dataplane/worker.cc',
@@ -81,6 +83,11 @@ daemon_parts = {
     'host/static_neighbours.cc',
     'host/way_back.cc',
   ),
+  'watch': files(
+    'watch/rule_log.cc',
+    'watch/sflow_agent.cc',
+    'watch/talkers.cc',
+  ),
   'control': files(
     'control/appliance.cc',
     'control/link_watch.cc',
@@ -102,10 +109,11 @@ daemon_parts = {
     'api/set_handlers.cc',
     'api/stats.cc',
     'api/transfer_handlers.cc',
+    'api/watch_handlers.cc',
   ),
 }
 daemon_libraries = []
-foreach unit : [['ports', 'dataplane'], ['store', 'tables', 'host', 'control'], ['base', 'api']]
+foreach unit : [['ports', 'dataplane'], ['store', 'tables', 'host', 'watch', 'control'], ['base', 'api']]
   sources = []
   foreach folder : unit
     sources += daemon_parts[folder]

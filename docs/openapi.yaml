@@ -501,13 +501,27 @@ paths:
 
   /v1/capture:
     get:
-      summary: A port's frames in both directions, until the count or until the client leaves
+      summary: The frames of a port or of all, in both directions, until the count or until the client leaves
       parameters:
-        - {name: port, in: query, required: true, schema: {type: string}, example: lan}
+        - {name: port, in: query, schema: {type: string}, example: lan}
         - {name: filter, in: query, schema: {type: string}, example: arp}
         - {name: count, in: query, schema: {type: integer}, example: 1}
+        - {name: dropped, in: query, description: "Only those, each with its reason as a comment", schema: {type: boolean}}
       responses:
         "200": {description: pcapng, content: {application/octet-stream: {}}}
+        default: *error
+  /v1/talkers:
+    get:
+      summary: Who has sent or received the most in the last five seconds
+      parameters:
+        - {name: by, in: query, schema: {enum: [source, destination, flow], default: source}, example: flow}
+        - {name: count, in: query, schema: {type: integer, minimum: 1, maximum: 1000, default: 20}}
+      responses:
+        "200":
+          description: The most bytes first
+          content:
+            application/json:
+              schema: {type: array, items: {required: [key, packets_per_second, bytes_per_second]}}
         default: *error
   /v1/backup:
     get:
@@ -614,6 +628,7 @@ components:
         comment: {type: string}
         action: *action
         notrack: {type: boolean}
+        log: {type: boolean}
         via: {type: string}
         dev: {type: [string, "null"]}
         onlink: {type: boolean}
@@ -689,6 +704,7 @@ components:
           required: [tracking, count, opened, refused, evicted, expired, waiting_packets, families]
           properties: {families: {required: [ipv4, ipv6], additionalProperties: {required: [count, capacity, bytes]}}}
         sets: {additionalProperties: {required: [count, bytes]}}
-        rules: {required: [count, bytes, inactive]}
-        neighbours: {required: [count, capacity, pinned, held_packets, states]}
+        rules: {required: [count, bytes, inactive, commented, skipped_log_lines]}
+        sflow: {required: [samples, lost_samples, datagrams]}
+        neighbours: {required: [count, capacity, pinned, silent, held_packets, states]}
         memory: {required: [resident_bytes, spare_bytes, refusals, buffers, free_buffers]}

@@ -50,6 +50,8 @@ core_parts = {
   'syntax': files(
     'formats/json.cc',
     'formats/packets/pcapng.cc',
+    'formats/packets/sflow.cc',
+    'formats/packets/summary.cc',
     'formats/routes/netlink.cc',
     'formats/routes/route_syntax.cc',
     'formats/rules/limit_syntax.cc',

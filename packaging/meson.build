@@ -39,7 +39,7 @@ install_data(
   rename: ['roost-set@.service', 'roost-set@.timer'],
   install_dir: unit_folder,
 )
-install_data('refresh-set', install_dir: data_folder, install_mode: 'rwxr-xr-x')
+install_data('refresh-set', 'fastnetmon-notify', install_dir: data_folder, install_mode: 'rwxr-xr-x')
 meson.add_install_script(
   'install-config',
   files('fail2ban-roost.conf'),

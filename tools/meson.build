@@ -25,6 +25,7 @@ roostctl_sources = files(
   'ctl/support.cc',
   'ctl/top_command.cc',
   'ctl/transfer_commands.cc',
+  'ctl/watch_commands.cc',
 )
 
 roost_bench_sources = files(

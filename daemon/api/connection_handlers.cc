@@ -48,7 +48,12 @@ Task<bool> ListConnections(Appliance& appliance, Exchange& exchange,
 
 Task<Status> RemoveConnections(Appliance& appliance, Exchange& exchange, ConnectionFilter filter) {
   Json answer;
-  answer["removed"] = co_await appliance.connections.Remove(filter);
+  const uint64_t removed = co_await appliance.connections.Remove(filter);
+  std::string what = exchange.method() == "DELETE" ? "conn del" : "conn flush";
+  for (const auto& [name, value] : exchange.target().parameters)
+    what += fmt::format(" {} {}", name, Escape(value));
+  LogChange(what, fmt::format("{} removed", removed), exchange.requester());
+  answer["removed"] = removed;
   co_return co_await Reply(exchange, answer);
 }
 

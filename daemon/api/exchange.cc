@@ -12,6 +12,7 @@
 #include <boost/beast/http/buffer_body.hpp>
 #include <boost/beast/http/parser.hpp>
 
+#include "daemon/base/requester.h"
 #include "lib/base/memory.h"
 #include "lib/base/text.h"
 
@@ -147,6 +148,13 @@ Task<Status> Exchange::Fill(Clock::duration patience) {
     if (!co_await loop_.Readable(socket_.get(), patience)) break;
   }
   co_return Error(StatusCode::kCancelled, "the request ended too soon; nothing was changed");
+}
+
+Task<> Exchange::Identify() {
+  ucred peer{};
+  socklen_t size = sizeof(peer);
+  if (requester_.empty() && getsockopt(socket_.get(), SOL_SOCKET, SO_PEERCRED, &peer, &size) == 0)
+    requester_ = co_await DescribeRequester(loop_, peer.uid, peer.pid);
 }
 
 Task<StatusOr<bool>> Exchange::ReadHead() {

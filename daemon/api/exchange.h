@@ -18,6 +18,7 @@ namespace roost {
 
 inline constexpr std::string_view kJsonType = "application/json";
 inline constexpr std::string_view kLinesType = "application/x-ndjson";
+inline constexpr std::string_view kBytesType = "application/octet-stream";
 
 struct RequestTarget {
   static StatusOr<RequestTarget> Parse(std::string_view target);
@@ -43,6 +44,10 @@ class Exchange {
 
   const std::string& method() const { return method_; }
   const RequestTarget& target() const { return target_; }
+
+  // Finds out who is at the other end, once for a connection. Then a change can be logged.
+  Task<> Identify();
+  const std::string& requester() const { return requester_; }
 
   Task<StatusOr<std::string>> ReadBody(size_t most);
 
@@ -73,6 +78,7 @@ class Exchange {
   std::unique_ptr<Parser> parser_;
   std::string input_;
   std::string method_;
+  std::string requester_;
   RequestTarget target_;
   bool wants_continue_ = false;
   bool answered_ = false;

@@ -20,7 +20,8 @@ Handler GetRules, WriteRule, DeleteRule, LoadRules, FlushRules;
 Handler GetSets, DestroySet, GetSetEntries, DeleteSetEntries, LoadSet, FlushSet, LookUpInSet;
 Handler GetConnections, DeleteConnections, FlushConnections;
 Handler PostExplain, PostClassify;
-Handler GetCapture, GetBackup, PostRestore;
+Handler GetCapture, GetTalkers;
+Handler GetBackup, PostRestore;
 
 }  // namespace api
 

@@ -37,7 +37,10 @@ Task<Status> WriteNeighbour(Appliance& appliance, Exchange& exchange, bool addin
   CO_ASSIGN_OR_RETURN(const Delta::NeighbourRow row, ReadNeighbour(appliance, json, adding));
   NeighbourChange change(appliance.statics, false);
   change.Stage(row);
-  co_return co_await Commit(appliance, exchange, change);
+  const std::string what =
+      fmt::format("neigh {} {}{} dev {}", adding ? "add" : "del", row.address,
+                  row.mac ? " lladdr " + ToString(*row.mac) : "", Escape(row.dev));
+  co_return co_await Commit(appliance, exchange, change, what);
 }
 
 Json CardJson(const Port& port, std::chrono::microseconds idle_sleep) {
@@ -141,12 +144,14 @@ Task<Status> PutPort(Appliance& appliance, Exchange& exchange) {
   if (interfaces[id].vlan != 0)
     co_return Invalid("{} is a VLAN, and follows its port", interfaces[id].name);
   CO_RETURN_IF_ERROR(co_await appliance.links.Enable(id, enabled));
+  LogChange(fmt::format("port set {} {}", interfaces[id].name, enabled ? "up" : "down"),
+            "1 changed", exchange.requester());
   const Json port = PortJson(appliance, interfaces[id]);
   co_return co_await Reply(exchange, port);
 }
 
 Task<Status> PostReload(Appliance& appliance, Exchange& exchange) {
-  CO_ASSIGN_OR_RETURN(const Reloaded reloaded, co_await Reload(appliance));
+  CO_ASSIGN_OR_RETURN(const Reloaded reloaded, co_await Reload(appliance, exchange.requester()));
   Json answer;
   answer["changed"] = reloaded.changed;
   answer["needs_restart"] = reloaded.restart;

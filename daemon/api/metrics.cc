@@ -1,6 +1,8 @@
 // The series are bounded: by the ports, their drivers' statistics, the workers, the drop reasons,
-// the tags, the sets and a hundred silent gateways. Label values are names from an alphabet that
-// needs no escaping.
+// the tags, the sets, a hundred silent gateways and a thousand rules. Label values but for a rule's
+// comment are names from an alphabet that needs no escaping.
+#include <absl/strings/str_replace.h>
+
 #include <array>
 #include <numeric>
 
@@ -79,10 +81,16 @@ constexpr auto kMetrics = std::to_array<Metric>({
     {"inactive_rules", "rules/inactive", "Stored rules whose port or gateway has left the config."},
     {"inactive_next_hops", "inactive_next_hops",
      "Stored next hops whose port or subnet has left the config."},
+    {"commented_rules", "rules/commented",
+     "Rules with a comment. The first thousand have metrics."},
+    {"rule_log_skipped_total", "rules/skipped_log_lines",
+     "Matches that `log` left out, for its limit."},
     {"rule_bytes", "rules/bytes", "Memory of the rules, their index and their counters."},
     {"neighbours", "neighbours/states/{state}", "Neighbours."},
     {"neighbour_capacity", "neighbours/capacity",
      "The most neighbours, gateways and static ones aside."},
+    {"pinned_neighbours", "neighbours/pinned", "Gateways and static neighbours."},
+    {"silent_gateways", "neighbours/silent", "Gateways that do not answer."},
     {"gateway_silent", "neighbours/silent_gateways/{port}/{gateway}",
      "One for each of the first hundred gateways that do not answer."},
     {"held_packets", "neighbours/held_packets", "Packets that are waiting for a neighbour."},
@@ -94,6 +102,9 @@ constexpr auto kMetrics = std::to_array<Metric>({
     {"kernel_changes_total", "kernel/changes", "Changes of the mirrored Linux table."},
     {"kernel_skipped_routes", "kernel/skipped",
      "Routes of the mirrored Linux table that Roost cannot follow, or has no room for."},
+    {"sflow_samples_total", "sflow/samples", "Flow samples sent to the sFlow collector."},
+    {"sflow_lost_samples_total", "sflow/lost_samples",
+     "Flow samples that were taken and not sent."},
     {"resident_bytes", "memory/resident_bytes", "Memory in use, huge pages included."},
     {"spare_memory_bytes", "memory/spare_bytes",
      "Memory that the daemon could still take, beyond its reserve."},
@@ -146,9 +157,20 @@ void Histogram(std::string& out, const std::string& name, const std::string& lab
   Sample(out, name + "_count", labels, below);
 }
 
+void RuleSamples(std::string& out, std::string_view name, std::string_view help,
+                 std::span<const CommentedRule> rules, uint64_t CommentedRule::* field) {
+  Describe(out, name, "counter", help);
+  for (const CommentedRule& rule : rules) {
+    const std::string comment = absl::StrReplaceAll(
+        std::string(rule.comment), {{"\\", "\\\\"}, {"\"", "\\\""}, {"\n", "\\n"}});
+    Sample(out, name, fmt::format(R"(,priority="{}",comment="{}")", rule.priority, comment),
+           rule.*field);
+  }
+}
+
 }  // namespace
 
-std::string FormatMetrics(const Json& stats) {
+std::string FormatMetrics(const Json& stats, std::span<const CommentedRule> rules) {
   std::string out;
   Describe(out, "build_info", "gauge", "The version, and the instruction set of the lookups.");
   Sample(out, "build_info",
@@ -158,6 +180,10 @@ std::string FormatMetrics(const Json& stats) {
     Describe(out, name, name.ends_with("_total") ? "counter" : "gauge", help);
     Samples(out, name, stats, path, "");
   }
+  RuleSamples(out, "rule_matched_packets_total", "Packets that a rule with a comment has matched.",
+              rules, &CommentedRule::packets);
+  RuleSamples(out, "rule_matched_bytes_total", "Bytes of those IP packets.", rules,
+              &CommentedRule::bytes);
 
   Describe(out, "flow_insert_moves", "histogram",
            "Entries moved by each insert into the flow table.");

@@ -101,7 +101,8 @@ Task<Status> PutFlow(Appliance& appliance, Exchange& exchange) {
   CO_ASSIGN_OR_RETURN(const Flow flow, FlowFromJson(json));
   FlowChange change(appliance.flows, {});
   CO_RETURN_IF_ERROR(change.Stage(flow));
-  co_return co_await Commit(appliance, exchange, change);
+  const std::string what = "flow add " + ToString(flow);
+  co_return co_await Commit(appliance, exchange, change, what);
 }
 
 Task<Status> DeleteFlow(Appliance& appliance, Exchange& exchange) {
@@ -109,7 +110,8 @@ Task<Status> DeleteFlow(Appliance& appliance, Exchange& exchange) {
   CO_ASSIGN_OR_RETURN(const FlowTuple tuple, TupleFromJson(json));
   FlowChange change(appliance.flows, {});
   change.StageRemoval(tuple);
-  co_return co_await Commit(appliance, exchange, change);
+  const std::string what = "flow del " + ToString(tuple);
+  co_return co_await Commit(appliance, exchange, change, what);
 }
 
 Task<Status> LoadFlows(Appliance& appliance, Exchange& exchange) {
@@ -121,12 +123,13 @@ Task<Status> LoadFlows(Appliance& appliance, Exchange& exchange) {
     });
   };
   CO_RETURN_IF_ERROR(co_await exchange.ReadLines(take));
-  co_return co_await Commit(appliance, exchange, change);
+  const std::string what = fmt::format("flow load {}", fmt::join(change.sources, " "));
+  co_return co_await Commit(appliance, exchange, change, what);
 }
 
 Task<Status> FlushFlows(Appliance& appliance, Exchange& exchange) {
   FlowChange change(appliance.flows, {.clear = true});
-  co_return co_await Commit(appliance, exchange, change);
+  co_return co_await Commit(appliance, exchange, change, "flow flush");
 }
 
 Task<Status> ResizeFlows(Appliance& appliance, Exchange& exchange) {
@@ -136,7 +139,8 @@ Task<Status> ResizeFlows(Appliance& appliance, Exchange& exchange) {
   const std::optional<uint64_t> capacity = fields.Number("capacity", 1, kMostFlows);
   CO_RETURN_IF_ERROR(fields.status());
   FlowChange change(appliance.flows, {.capacity = capacity});
-  co_return co_await Commit(appliance, exchange, change);
+  const std::string what = fmt::format("flow resize {}", capacity.value_or(0));
+  co_return co_await Commit(appliance, exchange, change, what);
 }
 
 Task<Status> GetRules(Appliance& appliance, Exchange& exchange) {
@@ -162,7 +166,9 @@ Task<Status> WriteRule(Appliance& appliance, Exchange& exchange) {
   RuleChange change(appliance.rules,
                     {exchange.method() == "POST" ? Expect::kAbsent : Expect::kAnything});
   CO_RETURN_IF_ERROR(change.Stage(rule));
-  co_return co_await Commit(appliance, exchange, change);
+  const std::string what =
+      fmt::format("rule {} {}", exchange.method() == "POST" ? "add" : "replace", rule);
+  co_return co_await Commit(appliance, exchange, change, what);
 }
 
 Task<Status> DeleteRule(Appliance& appliance, Exchange& exchange) {
@@ -170,14 +176,16 @@ Task<Status> DeleteRule(Appliance& appliance, Exchange& exchange) {
   JsonFields fields(json, {"priority"});
   fields.Require({"priority"});
   RuleChange change(appliance.rules, {});
-  change.StageRemoval(fields.Number("priority", 0, UINT32_MAX).value_or(0));
+  const uint32_t priority = fields.Number("priority", 0, UINT32_MAX).value_or(0);
+  change.StageRemoval(priority);
   CO_RETURN_IF_ERROR(fields.status());
-  co_return co_await Commit(appliance, exchange, change);
+  const std::string what = fmt::format("rule del {}", priority);
+  co_return co_await Commit(appliance, exchange, change, what);
 }
 
 Task<Status> FlushRules(Appliance& appliance, Exchange& exchange) {
   RuleChange change(appliance.rules, {.replace = true});
-  co_return co_await Commit(appliance, exchange, change);
+  co_return co_await Commit(appliance, exchange, change, "rule flush");
 }
 
 Task<Status> LoadRules(Appliance& appliance, Exchange& exchange) {
@@ -190,7 +198,7 @@ Task<Status> LoadRules(Appliance& appliance, Exchange& exchange) {
     });
   };
   CO_RETURN_IF_ERROR(co_await exchange.ReadLines(take));
-  co_return co_await CommitLoad(appliance, exchange, change, flags);
+  co_return co_await CommitLoad(appliance, exchange, change, flags, "rule load");
 }
 
 }  // namespace roost::api

@@ -2,6 +2,7 @@
 
 #include "daemon/api/support.h"
 #include "daemon/tables/route_change.h"
+#include "lib/formats/routes/route_syntax.h"
 
 namespace roost::api {
 namespace {
@@ -148,7 +149,12 @@ Task<Status> WriteRoute(Appliance& appliance, Exchange& exchange) {
                                                       : Expect::kAnything;
   RouteChange change(appliance.routes, {expect});
   CO_RETURN_IF_ERROR(change.Stage(route, removes));
-  co_return co_await Commit(appliance, exchange, change);
+  const std::string what = fmt::format("route {} {}",
+                                       removes                     ? "del"
+                                       : expect == Expect::kAbsent ? "add"
+                                                                   : "replace",
+                                       Escape(FormatRoute(route)));
+  co_return co_await Commit(appliance, exchange, change, what);
 }
 
 Task<Status> LoadRoutes(Appliance& appliance, Exchange& exchange) {
@@ -163,7 +169,8 @@ Task<Status> LoadRoutes(Appliance& appliance, Exchange& exchange) {
   if (flags.replace && !flags.allow_empty)
     CO_RETURN_IF_ERROR(co_await change.CheckEachTagKeepsSome());
   if (flags.replace && change.empty()) CO_RETURN_IF_ERROR(change.ReplaceTag(tag));
-  co_return co_await CommitLoad(appliance, exchange, change, flags);
+  const std::string what = tag.empty() ? "route load" : "route load --tag " + tag;
+  co_return co_await CommitLoad(appliance, exchange, change, flags, what);
 }
 
 Task<Status> FlushRoutes(Appliance& appliance, Exchange& exchange) {
@@ -171,7 +178,8 @@ Task<Status> FlushRoutes(Appliance& appliance, Exchange& exchange) {
   if (tag.empty()) co_return Invalid("the parameter 'tag' is missing");
   RouteChange change(appliance.routes, {});
   CO_RETURN_IF_ERROR(change.ReplaceTag(tag));
-  co_return co_await Commit(appliance, exchange, change);
+  const std::string what = "route flush --tag " + tag;
+  co_return co_await Commit(appliance, exchange, change, what);
 }
 
 Task<Status> AnswerAddresses(Exchange& exchange,

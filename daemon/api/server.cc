@@ -74,7 +74,8 @@ const Endpoint kEndpoints[] = {
     {"POST", "/v1/connections/flush", api::FlushConnections},
     {"POST", "/v1/explain", api::PostExplain},
     {"POST", "/v1/classify", api::PostClassify, {"iif", "iif_by_route"}},
-    {"GET", "/v1/capture", api::GetCapture, {"port", "filter", "count"}},
+    {"GET", "/v1/capture", api::GetCapture, {"port", "filter", "count", "dropped"}},
+    {"GET", "/v1/talkers", api::GetTalkers, {"by", "count"}},
     {"GET", "/v1/backup", api::GetBackup},
     {"POST", "/v1/restore", api::PostRestore, {"dry_run"}},
 };
@@ -116,6 +117,8 @@ Task<Status> Answer(Appliance& appliance, Exchange& exchange, Audience audience)
   CO_ASSIGN_OR_RETURN(api::Handler* const handler, FindHandler(exchange, audience));
   Status outcome;
   try {
+    if (exchange.method() != "GET" && audience == Audience::kOperators)
+      co_await exchange.Identify();
     outcome = co_await handler(appliance, exchange);
   } catch (const std::bad_alloc&) {
     outcome = memory::Shortage();

@@ -20,10 +20,15 @@ std::string TimeLeft(Expiry expiry, Expiry now) {
                           : std::to_string((std::max<Expiry>(0, expiry - now) + 999) / 1000);
 }
 
-// A line is a prefix as a string, or a record with one. `expiry` is what each gets.
-Task<Status> StageEntries(Exchange& exchange, SetChange& change, Expiry expiry) {
+// A line is a prefix as a string, or a record with one. `expiry` is what each gets. Gives the first
+// few for the log, unless they are a file's.
+Task<StatusOr<std::string>> StageEntries(Exchange& exchange, SetChange& change, Expiry expiry) {
+  constexpr size_t kMostNamed = 4;
+  std::string named;
+  size_t count = 0;
   const auto stage = [&](std::string_view text, bool withdraws) {
     ASSIGN_OR_RETURN(const IpPrefix prefix, ParsePrefix(text));
+    if (++count <= kMostNamed + 1) named += count <= kMostNamed ? " " + ToString(prefix) : " ...";
     return change.Stage(prefix, withdraws ? kNotThere : expiry);
   };
   const auto take_record = [&](const Json& record, Origin /*origin*/) {
@@ -41,7 +46,8 @@ Task<Status> StageEntries(Exchange& exchange, SetChange& change, Expiry expiry) 
                           stage(line.substr(1, line.size() - 2), false).ok();
     return is_plain ? OkStatus() : StageLine(change, line, number, take_record);
   };
-  co_return co_await exchange.ReadLines(take);
+  CO_RETURN_IF_ERROR(co_await exchange.ReadLines(take));
+  co_return change.sources.empty() ? named : "";
 }
 
 template <typename Family>
@@ -71,7 +77,9 @@ Task<Status> ChangeWhole(Appliance& appliance, Exchange& exchange, Aim aim) {
   CO_ASSIGN_OR_RETURN(const std::string name, SetNameOf(exchange));
   SetChange change(appliance.sets, {.replace = true});
   CO_RETURN_IF_ERROR(change.Open(name, aim));
-  co_return co_await Commit(appliance, exchange, change);
+  const std::string what =
+      fmt::format("set {} {}", aim == Aim::kDestroy ? "destroy" : "flush", name);
+  co_return co_await Commit(appliance, exchange, change, what);
 }
 
 }  // namespace
@@ -110,16 +118,21 @@ Task<Status> LoadSet(Appliance& appliance, Exchange& exchange) {
   }
   SetChange change(appliance.sets, {.replace = flags.replace, .listed = flags.listed()});
   CO_RETURN_IF_ERROR(change.Open(name, Aim::kMake));
-  CO_RETURN_IF_ERROR(co_await StageEntries(exchange, change, SetChange::After(seconds)));
-  co_return co_await CommitLoad(appliance, exchange, change, flags);
+  CO_ASSIGN_OR_RETURN(const std::string named,
+                      co_await StageEntries(exchange, change, SetChange::After(seconds)));
+  const std::string what =
+      fmt::format("set {} {}{}{}", change.sources.empty() ? "add" : "load", name, named,
+                  seconds == 0 ? "" : " timeout " + FormatDuration(seconds));
+  co_return co_await CommitLoad(appliance, exchange, change, flags, what);
 }
 
 Task<Status> DeleteSetEntries(Appliance& appliance, Exchange& exchange) {
   CO_ASSIGN_OR_RETURN(const std::string name, SetNameOf(exchange));
   SetChange change(appliance.sets, {});
   CO_RETURN_IF_ERROR(change.Open(name, Aim::kAlter));
-  CO_RETURN_IF_ERROR(co_await StageEntries(exchange, change, kNotThere));
-  co_return co_await Commit(appliance, exchange, change);
+  CO_ASSIGN_OR_RETURN(const std::string named, co_await StageEntries(exchange, change, kNotThere));
+  const std::string what = fmt::format("set del {}{}", name, named);
+  co_return co_await Commit(appliance, exchange, change, what);
 }
 
 Task<Status> FlushSet(Appliance& appliance, Exchange& exchange) {

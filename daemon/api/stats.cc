@@ -9,14 +9,6 @@
 namespace roost {
 namespace {
 
-// The sum over all threads.
-template <typename Pick>
-uint64_t Total(const Dataplane& dataplane, const Pick& pick) {
-  uint64_t total = 0;
-  for (const Counters& counters : dataplane.counters) total += std::invoke(pick, counters).Read();
-  return total;
-}
-
 Json DriverStats(const Port& port) {
   Json stats = Json::object();
   for (auto [name, value] : port.DriverStatistics()) {
@@ -34,8 +26,8 @@ Json PortStats(const Appliance& appliance, Port& port) {
   const auto total = [&](Counter Counters::Port::* field) {
     uint64_t sum = 0;
     for (const Port* const wire : wires)
-      sum += Total(dataplane,
-                   [&](const Counters& counters) { return counters.ports[wire->id()].*field; });
+      sum += dataplane.Total(
+          [&](const Counters& counters) { return counters.ports[wire->id()].*field; });
     return sum;
   };
   uint64_t missed = 0;
@@ -50,7 +42,7 @@ Json PortStats(const Appliance& appliance, Port& port) {
                 {"driver", DriverStats(port)}};
   for (size_t kind = 0; kind < Punt::kKinds; ++kind) {
     stats["shed"][std::string(Punt::kClasses[kind].name)] =
-        Total(dataplane, [&](const Counters& counters) { return counters.shed[port.id()][kind]; });
+        dataplane.Total([&](const Counters& counters) { return counters.shed[port.id()][kind]; });
   }
   for (const Port* const member : port.members()) {
     for (const std::string state : Bonds::kStates)
@@ -66,8 +58,8 @@ Json FlowStats(const Appliance& appliance) {
   cuckoo::MoveCounts moves = counts.earlier_moves;
   moves.Add(table.moves());
   const auto total = [&](Counter Counters::Flows::* field) {
-    return Total(appliance.dataplane,
-                 [&](const Counters& counters) { return counters.flows[Family::kIsV6].*field; });
+    return appliance.dataplane.Total(
+        [&](const Counters& counters) { return counters.flows[Family::kIsV6].*field; });
   };
   return {{"count", counts.configured + counts.learned},
           {"configured", counts.configured},
@@ -92,14 +84,14 @@ Json ConnectionStats(const Appliance& appliance) {
   const Connections& connections = appliance.connections;
   const track::Counts& counts = connections.counts();
   // In this order, or a packet could seem to have left before it came.
-  const uint64_t unparked = Total(appliance.dataplane, &Counters::unparked);
+  const uint64_t unparked = appliance.dataplane.Total(&Counters::unparked);
   Json stats = {{"tracking", appliance.rules.set().tracks()},
                 {"count", connections.size()},
                 {"opened", counts.opened},
                 {"refused", counts.refused},
                 {"evicted", counts.evicted},
                 {"expired", counts.expired},
-                {"waiting_packets", Total(appliance.dataplane, &Counters::parked) - unparked}};
+                {"waiting_packets", appliance.dataplane.Total(&Counters::parked) - unparked}};
   const track::Tables* const tables = connections.tables().get();
   ForBothFamilies([&]<typename Family>(Family family) {
     stats["families"][std::string(Family::kName)] = {
@@ -115,6 +107,7 @@ Json NeighbourStats(const Neighbours& neighbours, const Interfaces& interfaces) 
   Json stats = {{"count", neighbours.entries().size()},
                 {"capacity", neighbours.config().capacity},
                 {"pinned", neighbours.pinned()},
+                {"silent", neighbours.silent().size()},
                 {"held_packets", neighbours.held()}};
   for (size_t state = 0; state < neighbours.by_state().size(); ++state) {
     stats["states"][std::string(ToString(static_cast<Neighbours::State>(state)))] =
@@ -127,6 +120,18 @@ Json NeighbourStats(const Neighbours& neighbours, const Interfaces& interfaces) 
     stats["silent_gateways"][interfaces[interface].name][ToString(gateway)] = true;
   }
   return stats;
+}
+
+// While a new set takes the counters over, they are read from the old, so that none goes back.
+std::vector<CommentedRule> CommentedRules(const Rules& rules) {
+  const RuleSet& set = rules.replaced ? *rules.replaced : rules.set();
+  std::vector<CommentedRule> listed;
+  for (const auto& [priority, slot] : set.commented()) {
+    if (listed.size() == kMostRuleMetrics) break;
+    listed.push_back({priority, set.rule(slot).details->comment, set.counts(slot).packets,
+                      set.counts(slot).bytes});
+  }
+  return listed;
 }
 
 }  // namespace
@@ -144,11 +149,11 @@ Json GatherStats(const Appliance& appliance) {
     stats["ports"][port->config().name] = PortStats(appliance, *port);
   for (size_t i = 0; i < kDropNames.size(); ++i) {
     stats["drops"][std::string(kDropNames[i])] =
-        Total(dataplane, [&](const Counters& counters) { return counters.drops[i]; });
+        dataplane.Total([&](const Counters& counters) { return counters.drops[i]; });
   }
-  stats["local"] = {{"delivered", Total(dataplane, &Counters::delivered)},
-                    {"originated", Total(dataplane, &Counters::originated)},
-                    {"fragmented", Total(dataplane, &Counters::fragmented)}};
+  stats["local"] = {{"delivered", dataplane.Total(&Counters::delivered)},
+                    {"originated", dataplane.Total(&Counters::originated)},
+                    {"fragmented", dataplane.Total(&Counters::fragmented)}};
   const auto seconds = [](const Counter& cycles) {
     return static_cast<double>(cycles.Read()) / static_cast<double>(rte_get_tsc_hz());
   };
@@ -179,7 +184,12 @@ Json GatherStats(const Appliance& appliance) {
   const RuleSet& rules = appliance.rules.set();
   stats["rules"] = {{"count", rules.by_priority().size()},
                     {"bytes", rules.bytes()},
-                    {"inactive", appliance.rules.inactive}};
+                    {"inactive", appliance.rules.inactive},
+                    {"commented", rules.commented().size()},
+                    {"skipped_log_lines", appliance.rule_log.skipped()}};
+  const SflowAgent::Stats sflow = appliance.sflow.stats();
+  stats["sflow"] = {
+      {"samples", sflow.samples}, {"lost_samples", sflow.lost}, {"datagrams", sflow.datagrams}};
   stats["neighbours"] = NeighbourStats(appliance.neighbours, dataplane.interfaces);
 
   const Transactions::Stats& transactions = appliance.transactions.stats();
@@ -207,7 +217,7 @@ Task<Status> api::GetStats(Appliance& appliance, Exchange& exchange) {
 }
 
 Task<Status> api::GetMetrics(Appliance& appliance, Exchange& exchange) {
-  const std::string text = FormatMetrics(GatherStats(appliance));
+  const std::string text = FormatMetrics(GatherStats(appliance), CommentedRules(appliance.rules));
   co_await exchange.Respond(200, "text/plain; version=0.0.4; charset=utf-8", text);
   co_return OkStatus();
 }

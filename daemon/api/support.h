@@ -4,6 +4,7 @@
 #include <climits>
 
 #include "daemon/api/handlers.h"
+#include "daemon/base/requester.h"
 #include "daemon/control/appliance.h"
 #include "lib/base/text.h"
 #include "lib/formats/json.h"
@@ -48,9 +49,13 @@ Json ConnectionJson(const track::Connection<Family>& connection, const track::Mo
 Task<Status> AnswerAddresses(Exchange& exchange,
                              absl::FunctionRef<void(const IpAddress&, std::string&)> answer);
 
-// Runs the change, and answers with its tally.
-inline Task<Status> Commit(Appliance& appliance, Exchange& exchange, Change& change) {
+// Runs the change, logs it, and answers with its tally. `what` is as roostctl's command would be.
+inline Task<Status> Commit(Appliance& appliance, Exchange& exchange, Change& change,
+                           std::string what) {
+  constexpr size_t kLongestLogged = 600;
+  if (what.size() > kLongestLogged) what = Escape(what.substr(0, kLongestLogged)) + "...";
   CO_RETURN_IF_ERROR(co_await appliance.transactions.Run(change));
+  LogChange(what, ToString(change.tally()), exchange.requester());
   const Json tally = TallyJson(change.tally());
   co_return co_await Reply(exchange, tally);
 }
@@ -74,12 +79,15 @@ struct LoadFlags {
 
 // The same for a load, which may be a dry run.
 template <typename Load>
-Task<Status> CommitLoad(Appliance& appliance, Exchange& exchange, Load& load, LoadFlags flags) {
+Task<Status> CommitLoad(Appliance& appliance, Exchange& exchange, Load& load, LoadFlags flags,
+                        std::string what) {
   if (flags.replace && load.empty() && !flags.allow_empty) {
     co_return Invalid(
         "the load is empty, so replacing would remove everything; allow_empty permits that");
   }
-  if (!flags.dry_run) co_return co_await Commit(appliance, exchange, load);
+  for (const std::string& source : load.sources) what += " " + source;
+  if (flags.replace) what += " --replace";
+  if (!flags.dry_run) co_return co_await Commit(appliance, exchange, load, what);
   CO_RETURN_IF_ERROR(co_await appliance.transactions.Run(load, Transactions::Mode::kDryRun));
   Json answer = TallyJson(load.tally());
   answer["changes"] = Json::array();

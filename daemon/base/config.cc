@@ -26,10 +26,10 @@ auto Into(std::string& value) {
   };
 }
 
-StatusOr<ListenAddress> ParseListenAddress(std::string_view text) {
+StatusOr<ListenAddress> ParseListenAddress(std::string_view text, uint16_t usual_port) {
   const size_t colon = text.rfind(':');
   if (colon == std::string_view::npos) {
-    return Invalid("{} is not ADDRESS:PORT, such as 127.0.0.1:9717", Quote(text));
+    return Invalid("{} is not ADDRESS:PORT, such as 127.0.0.1:{}", Quote(text), usual_port);
   }
   std::string_view host = text.substr(0, colon);
   if (host.starts_with('[') && host.ends_with(']')) host = host.substr(1, host.size() - 2);
@@ -55,6 +55,8 @@ class ConfigReader {
     file.Table("icmp", {"errors_per_second"}, [&](ConfigSection& section) {
       section.Number("errors_per_second", 0, 1'000'000, config_.icmp_errors_per_second);
     });
+    file.Table("sflow", {"collector", "rate", "counters_seconds"},
+               [&](ConfigSection& section) { ReadSflow(section); });
     file.Table("kernel", {"table", "addresses"}, [&](ConfigSection& section) {
       if (!section.Has("addresses")) section.Require("table");
       section.Flag("addresses", config_.kernel_addresses);
@@ -84,7 +86,7 @@ class ConfigReader {
     });
     section.String("state", Into(config_.state));
     section.String("metrics", [&](const std::string& text) {
-      ASSIGN_OR_RETURN(config_.metrics, ParseListenAddress(text));
+      ASSIGN_OR_RETURN(config_.metrics, ParseListenAddress(text, 9717));
       return OkStatus();
     });
     const int64_t last_cpu = sysconf(_SC_NPROCESSORS_CONF) - 1;
@@ -142,6 +144,19 @@ class ConfigReader {
     section.Number("reachable_ms", 50, 3'600'000, neighbours.reachable);
     section.Number("gateway_reachable_ms", 50, 3'600'000, neighbours.gateway_reachable);
     section.Number("retry_ms", 20, 60'000, neighbours.retry);
+  }
+
+  void ReadSflow(ConfigSection& section) {
+    SflowConfig& sflow = config_.sflow.emplace();
+    section.Require("collector");
+    section.String("collector", [&](const std::string& text) {
+      if (ParseAddress(text).ok())
+        return Invalid("{} has no port; write 192.0.2.9:6343 or [2001:db8::9]:6343", Quote(text));
+      ASSIGN_OR_RETURN(sflow.collector, ParseListenAddress(text, 6343));
+      return OkStatus();
+    });
+    section.Number("rate", 1, 1 << 24, sflow.rate);
+    section.Number("counters_seconds", 0, 86'400, sflow.counters);
   }
 
   Status Claim(std::string_view kind, const std::string& value) {
@@ -337,9 +352,9 @@ StatusOr<Config> LoadConfig(const std::string& path) {
   try {
     const toml::table table = toml::parse(*text);
     Status status;
-    ConfigSection file(
-        table, name, status,
-        {"daemon", "flows", "connections", "neighbours", "icmp", "kernel", "port", "bond", "vlan"});
+    ConfigSection file(table, name, status,
+                       {"daemon", "flows", "connections", "neighbours", "icmp", "sflow", "kernel",
+                        "port", "bond", "vlan"});
     Config config = ConfigReader().Read(file);
     config.path = path;
     RETURN_IF_ERROR(status);

@@ -111,6 +111,14 @@ struct ListenAddress {
   uint16_t port = 0;
 };
 
+struct SflowConfig {
+  bool operator==(const SflowConfig&) const = default;
+
+  ListenAddress collector;
+  uint32_t rate = 1024;
+  std::chrono::seconds counters{20};  // Zero: none are sent.
+};
+
 struct Config {
   cuckoo::Options FlowOptions(uint64_t digest_seed = 0) const {
     return {.isa = isa,
@@ -141,6 +149,7 @@ struct Config {
   ConnectionConfig connections;
   NeighbourConfig neighbours;
   uint32_t icmp_errors_per_second = 1'000;
+  std::optional<SflowConfig> sflow;
   std::optional<uint32_t> kernel_table;
   bool kernel_addresses = false;
   std::vector<PortConfig> ports;

@@ -68,6 +68,7 @@ class ConfigMerger {
     Take(config.idle_sleep, next.idle_sleep, "'idle_sleep_us'");
     Take(config.log_level, next.log_level, "'log_level'");
     Take(config.icmp_errors_per_second, next.icmp_errors_per_second, "[icmp]");
+    Take(config.sflow, next.sflow, "[sflow]");
     Take(config.kernel_addresses, next.kernel_addresses, "[kernel] 'addresses'");
     config.warnings = next.warnings;
   }

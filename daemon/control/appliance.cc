@@ -28,7 +28,10 @@ Appliance::Appliance(Config settings, Dataplane& shared, Loop& shared_loop)
       bonds(dataplane, output),
       links(config, dataplane, output, transactions, routes, neighbours, taps, bonds),
       wiring(*this, dataplane.interfaces, routes),
-      reloading(loop) {
+      reloading(loop),
+      talkers(dataplane.samples),
+      sflow(config, dataplane, loop),
+      rule_log(rules) {
   taps.on_frame = [this](Bytes frame, InterfaceId egress) { local.SendFrame(frame, egress); };
   taps.on_packet = [this](Bytes packet) { local.SendPacket(packet); };
   neighbours.on_unreachable = [this](Neighbours::Held held) {
@@ -84,6 +87,9 @@ Task<Status> Appliance::Start() {
   loop.Spawn(connections.ServeOpenings());
   loop.Spawn(connections.Sweep());
   loop.Spawn(sets.Expire());
+  loop.Spawn(talkers.Run(loop));
+  loop.Spawn(rule_log.Run());
+  sflow.Configure();
   co_return OkStatus();
 }
 
@@ -97,7 +103,7 @@ void Appliance::HandleDiscovery(const Punt& punt) {
   const std::optional<Discovery> message =
       ethernet.type == ether_type::kArp ? ParseArp(payload) : ParseNdp(payload);
   if (!message || !ethernet.source.IsUnicast()) {
-    dataplane.control_counters().CountDrop(Drop::kBadDiscovery);
+    dataplane.NoteDrop(punt.packet, {Drop::kBadDiscovery, punt.ingress});
     return;
   }
   dataplane.control_counters().delivered.Add();

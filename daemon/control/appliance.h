@@ -13,6 +13,9 @@
 #include "daemon/tables/flows.h"
 #include "daemon/tables/routes.h"
 #include "daemon/tables/rules.h"
+#include "daemon/watch/rule_log.h"
+#include "daemon/watch/sflow_agent.h"
+#include "daemon/watch/talkers.h"
 
 namespace roost {
 
@@ -53,6 +56,9 @@ class Appliance {
   LinkWatch links;
   Wiring wiring;
   Mutex reloading;
+  Talkers talkers;
+  SflowAgent sflow;
+  RuleLog rule_log;
   std::optional<KernelMirror> mirror;
 
   // While a client reads it, and the number of transactions that it holds.

@@ -3,6 +3,7 @@
 #include <algorithm>
 
 #include "daemon/base/config_merge.h"
+#include "daemon/base/requester.h"
 #include "daemon/tables/flow_change.h"
 #include "lib/base/memory.h"
 #include "lib/base/text.h"
@@ -140,6 +141,8 @@ Task<Status> ApplyConfig(Appliance& appliance, const Config& next) {
   dataplane.idle_sleep = config.idle_sleep;
   dataplane.icmp_errors_per_second = config.icmp_errors_per_second;
   SetLogLevel(config.log_level);
+  appliance.sflow.Configure();
+  co_await appliance.transactions.WaitForWorkers();
   co_return OkStatus();
 }
 
@@ -160,7 +163,7 @@ Task<StatusOr<Reloaded>> ReadAndApply(Appliance& appliance) {
 
 }  // namespace
 
-Task<StatusOr<Reloaded>> Reload(Appliance& appliance) {
+Task<StatusOr<Reloaded>> Reload(Appliance& appliance, std::string requester) {
   // One at a time, or one that waits for a transaction would end after a later one that need not.
   const Mutex::Guard guard = co_await appliance.reloading.Lock();
   StatusOr<Reloaded> reloaded;
@@ -177,7 +180,8 @@ Task<StatusOr<Reloaded>> Reload(Appliance& appliance) {
   for (const std::string& change : reloaded->changed) LogInfo("changed {}", change);
   for (const std::string& what : reloaded->restart)
     LogWarning("the change of {} needs a restart", what);
-  LogInfo("reloaded {}", Escape(appliance.config.path));
+  LogChange("reloaded " + Escape(appliance.config.path),
+            fmt::format("{} changed", reloaded->changed.size()), requester);
   co_return reloaded;
 }
 

@@ -15,6 +15,6 @@ struct Reloaded {
 };
 
 // It logs the outcome. After an error nothing has changed.
-Task<StatusOr<Reloaded>> Reload(Appliance& appliance);
+Task<StatusOr<Reloaded>> Reload(Appliance& appliance, std::string requester);
 
 }  // namespace roost

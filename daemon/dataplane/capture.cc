@@ -7,8 +7,11 @@
 
 namespace roost {
 
-Capture::Capture(PortId port, rte_mempool* pool)
-    : port_(port), pool_(pool), filter_(std::make_unique<bpf_program>()) {}
+Capture::Capture(const Interfaces& interfaces, bool of_drops, rte_mempool* pool)
+    : interfaces_(interfaces),
+      of_drops_(of_drops),
+      pool_(pool),
+      filter_(std::make_unique<bpf_program>()) {}
 
 Capture::~Capture() {
   pcap_freecode(filter_.get());
@@ -27,33 +30,42 @@ Status Capture::Compile(const std::string& filter) {
   return OkStatus();
 }
 
-void Capture::Offer(PortId port, bool outbound, std::span<rte_mbuf* const> packets) {
-  if (port != port_) return;
-  const auto now = std::chrono::system_clock::now();
+void Capture::Offer(CapturedFrame about, std::span<const rte_mbuf* const> packets) {
+  if (about.reason.has_value() != of_drops_ || !interfaces_[about.interface]) return;
+  about.time = std::chrono::system_clock::now();
   for (const rte_mbuf* const packet : packets) {
     if (bpf_filter(filter_->bf_insns, FrameOf(packet), packet->pkt_len, packet->data_len) == 0)
       continue;
     // The copy is one buffer, whatever the frame came in.
-    rte_mbuf* const copy =
-        frames_.full() ? nullptr : rte_pktmbuf_copy(packet, pool_, 0, RoomOf(pool_));
-    if (copy != nullptr && frames_.Push({copy, now, packet->pkt_len, outbound})) continue;
-    rte_pktmbuf_free(copy);
+    about.copy = frames_.full() ? nullptr : rte_pktmbuf_copy(packet, pool_, 0, RoomOf(pool_));
+    about.length = packet->pkt_len;
+    if (about.copy != nullptr && frames_.Push(about)) continue;
+    rte_pktmbuf_free(about.copy);
     lost_.fetch_add(1, std::memory_order_relaxed);  // A statistic.
   }
 }
 
-void Captures::OfferToAll(PortId port, bool outbound, std::span<rte_mbuf* const> packets) const {
+void Captures::OfferFall(const rte_mbuf* packet, const Fall& fall) const {
+  OfferToAll({.interface = fall.interface,
+              .outbound = fall.outbound,
+              .reason = fall.reason,
+              .rule = fall.rule != nullptr ? std::optional(fall.rule->priority) : std::nullopt},
+             {&packet, 1});
+}
+
+void Captures::OfferToAll(const CapturedFrame& about,
+                          std::span<const rte_mbuf* const> packets) const {
   for (const auto& slot : slots_) {
     // Pairs with the exchange in Start.
     if (Capture* const capture = slot.load(std::memory_order_acquire))
-      capture->Offer(port, outbound, packets);
+      capture->Offer(about, packets);
   }
 }
 
 Status Captures::Start(Capture& capture) {
   for (auto& slot : slots_) {
     if (Capture* none = nullptr; slot.compare_exchange_strong(none, &capture)) {
-      ++running_;
+      ++running_[capture.of_drops()];
       return OkStatus();
     }
   }
@@ -62,7 +74,8 @@ Status Captures::Start(Capture& capture) {
 
 void Captures::Stop(std::shared_ptr<Capture> capture, Reclaimer& reclaimer) {
   for (auto& slot : slots_) {
-    if (Capture* own = capture.get(); slot.compare_exchange_strong(own, nullptr)) --running_;
+    if (Capture* own = capture.get(); slot.compare_exchange_strong(own, nullptr))
+      --running_[capture->of_drops()];
   }
   reclaimer.Retire(std::move(capture));
 }

@@ -45,6 +45,9 @@ struct alignas(kCacheLine) Counters {
   // What the control thread was not given, by its port and its class.
   std::array<std::array<Counter, Punt::kKinds>, kMostPorts> shed;
 
+  std::array<Counter, kMostPorts> lost_samples;  // Of sFlow.
+  Counter unlogged;  // Matches of rules with `log` that were over its limit.
+
   Counter polls;
   Counter busy_cycles;
   Counter idle_cycles;

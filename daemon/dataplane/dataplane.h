@@ -4,6 +4,7 @@
 
 #include <atomic>
 #include <chrono>
+#include <functional>
 #include <memory>
 #include <vector>
 
@@ -16,15 +17,39 @@
 #include "daemon/dataplane/interfaces.h"
 #include "daemon/dataplane/openings.h"
 #include "daemon/dataplane/rcu.h"
+#include "daemon/dataplane/sampler.h"
 #include "daemon/dataplane/tables.h"
 
 namespace roost {
+
+// A packet whose rule has `log`.
+struct LoggedMatch {
+  FlowTuple flow;
+  PacketTraits traits;
+  uint32_t priority;
+  uint16_t length;
+  Verdict verdict;
+};
 
 struct Dataplane : Hardware {
   Dataplane(const Config& config, Hardware hardware);
 
   size_t workers() const { return counters.size() - 1; }
   Counters& control_counters() { return counters.back(); }
+
+  // The sum over all threads.
+  template <typename Pick>
+  uint64_t Total(const Pick& pick) const {
+    uint64_t total = 0;
+    for (const Counters& own : counters) total += std::invoke(pick, own).Read();
+    return total;
+  }
+
+  // For the control thread, which then frees the frame.
+  void NoteDrop(const rte_mbuf* packet, const Fall& fall) {
+    control_counters().CountDrop(fall.reason);
+    captures.OfferDropped(packet, fall);
+  }
 
   const Isa isa;
   Rcu rcu;
@@ -34,6 +59,8 @@ struct Dataplane : Hardware {
   HostFlows host_flows;
   Openings openings;
   Captures captures;
+  SampleQueues samples;
+  Ring<LoggedMatch> logged{256};
   std::vector<Counters> counters;  // The workers', and then the control thread's.
 
   // Settings that change while workers run. They order nothing.

@@ -28,10 +28,35 @@ void MarkAHit(const Lane& lane, const Burst<Family>& burst, uint32_t hits) {
 }
 
 template <typename Family>
+Fall FallOf(const Burst<Family>& burst, const Rulings& rulings, size_t i, Drop reason) {
+  const bool by_rule = rulings.slot(i) != kNoRule;
+  return {reason, burst.ingress[i], false,
+          by_rule ? &burst.inquiry.rules().rule(rulings.slot(i)) : nullptr};
+}
+
+// It reads only the columns, since the packets that are `over` their limit are gone.
+template <typename Family>
+[[gnu::noinline]] void LogMatches(Lane& lane, const Burst<Family>& burst, const Rulings& rulings,
+                                  uint32_t over) {
+  constexpr double kLinesEachSecond = 10;
+  const auto now = std::chrono::steady_clock::now();
+  for (const size_t i : Bits(rulings.logged)) {
+    const StoredRule& rule = burst.inquiry.rules().rule(rulings.slot(i));
+    TokenBucket& allowance = lane.log_lines[Mix(rule.priority) % lane.log_lines.size()];
+    if (!allowance.Take(kLinesEachSecond, kLinesEachSecond, now) ||
+        !lane.dataplane.logged.Push({FlowTuple::Of(burst.keys[i]), burst.traits[i], rule.priority,
+                                     burst.sizes[i],
+                                     HasBit(over, i) ? Verdict::kDrop : rule.decision.verdict})) {
+      lane.counters.unlogged.Add();
+    }
+  }
+}
+
+template <typename Family>
 [[gnu::noinline]] void DropOrSteer(Lane& lane, Burst<Family>& burst, const Rulings& rulings) {
   for (const size_t i : Bits(rulings.special)) {
     if (const std::optional<Drop> reason = DropFor(rulings, i)) {
-      lane.Discard(burst.packets[i], *reason, burst.ingress[i]);
+      lane.Discard(burst.packets[i], FallOf(burst, rulings, i, *reason));
       burst.gone |= 1U << i;
     } else {
       burst.groups[i] = rulings.decisions[i].group;
@@ -52,9 +77,10 @@ template <typename Family>
     burst.facts[i].egress = EgressOf(lane, burst, i);
 }
 
-// Each rule takes all its packets at once. One that has been parked does not pay twice.
+// Each rule takes all its packets at once. One that has been parked does not pay twice. Gives
+// those that it has dropped.
 template <typename Family>
-[[gnu::noinline]] void Police(Lane& lane, Burst<Family>& burst, Rulings& rulings) {
+[[gnu::noinline]] uint32_t Police(Lane& lane, Burst<Family>& burst, Rulings& rulings) {
   const Limiter::Time now = std::chrono::steady_clock::now();
   uint32_t over = 0;
   for (uint32_t rest = rulings.limited & ~burst.paid; rest != 0;) {
@@ -65,10 +91,12 @@ template <typename Family>
                 .details->limiter->Police(lane.number, packets, burst.keys, burst.sizes, now);
     rest ^= packets;
   }
-  for (const size_t i : Bits(over)) lane.Discard(burst.packets[i], Drop::kRuleLimit);
+  for (const size_t i : Bits(over))
+    lane.Discard(burst.packets[i], FallOf(burst, rulings, i, Drop::kRuleLimit));
   burst.gone |= over;
   burst.paid |= rulings.limited;
   rulings.special &= ~over;
+  return over;
 }
 
 }  // namespace
@@ -84,8 +112,9 @@ void Filter(Lane& lane, Burst<Family>& burst) {
   if (burst.tracked) Track(lane, burst);
   burst.inquiry.Finish(rulings, burst.tracked ? burst.tracking.verdicts() : nullptr);
   if (burst.gone != 0) rulings.Omit(burst.gone);
-  if (rulings.limited != 0) Police(lane, burst, rulings);
+  const uint32_t over = rulings.limited != 0 ? Police(lane, burst, rulings) : 0;
   if (burst.tracked) Connect(lane, burst, rulings);
+  if (rulings.logged != 0) LogMatches(lane, burst, rulings, over);
   if (!rules.empty()) rules.Count(lane.number, {rulings.matches, burst.size}, burst.sizes);
   const size_t hits = std::popcount(rulings.configured | rulings.learned);
   counters.hits.Add(hits);

@@ -15,7 +15,7 @@ std::optional<Hop> CheckWay(Lane& lane, const Burst<Family>& burst, size_t i, Fo
                             uint16_t mtu) {
   const IpHeader<Family>& ip = *burst.headers[i];
   const auto drop = [&](Drop reason, uint16_t parameter) {
-    lane.Discard(burst.packets[i], reason, burst.ingress[i], parameter);
+    lane.Discard(burst.packets[i], {reason, burst.ingress[i]}, parameter);
     return std::nullopt;
   };
   if (const std::optional<Drop> reason = DropFor(forwarding)) return drop(*reason, 0);

@@ -2,26 +2,23 @@
 
 namespace roost {
 
-void Lane::Discard(rte_mbuf* packet, Drop reason, InterfaceId ingress, uint16_t parameter) {
-  Discard(packet, reason, ErrorFor(reason), ingress, parameter);
-}
-
-void Lane::Discard(rte_mbuf* packet, Drop reason, IcmpError error, InterfaceId ingress,
-                   uint16_t parameter) {
-  counters.CountDrop(reason);
+void Lane::Discard(rte_mbuf* packet, const Fall& fall, IcmpError error, uint16_t parameter) {
+  counters.CountDrop(fall.reason);
+  dataplane.captures.OfferDropped(packet, fall);
   // The control thread has the real limit. This looser one spares it a flood, but for "too big",
   // which has its own allowance there.
   const bool too_big = error == IcmpError::kTooBig;
   const double limit =
       too_big ? 0 : 2.0 * dataplane.icmp_errors_per_second.load(std::memory_order_relaxed);
   if (error == IcmpError::kNone || (limit == 0 && !too_big) ||
-      !Post(Punt::kError, {packet, ingress, 0, parameter, error}, limit)) {
+      !Post(Punt::kError, {packet, fall.interface, 0, parameter, error}, limit)) {
     rte_pktmbuf_free(packet);
   }
 }
 
 void Lane::HandOver(Punt::Kind kind, const Punt& punt) {
-  if (!Post(kind, punt, Punt::kClasses[kind].per_second)) Discard(punt.packet, Drop::kControlBusy);
+  if (!Post(kind, punt, Punt::kClasses[kind].per_second))
+    Discard(punt.packet, {Drop::kControlBusy, punt.ingress});
 }
 
 bool Lane::Post(Punt::Kind kind, const Punt& punt, double per_second) {

@@ -35,24 +35,28 @@ struct Lane {
         number(worker),
         counters(shared.counters[worker]),
         output(shared, worker),
+        sampler(shared.samples, counters, shared.workers()),
         openings(shared.openings.queues[worker]),
         waiting(Openings::SeatsEach(shared.workers())) {}
 
   // Each of these takes the packet.
 
   // Counts it, and has the sender told if the reason calls for that.
-  void Discard(rte_mbuf* packet, Drop reason, InterfaceId ingress = 0, uint16_t parameter = 0);
-  void Discard(rte_mbuf* packet, Drop reason, IcmpError error, InterfaceId ingress,
-               uint16_t parameter);
+  void Discard(rte_mbuf* packet, const Fall& fall, uint16_t parameter = 0) {
+    Discard(packet, fall, ErrorFor(fall.reason), parameter);
+  }
+  void Discard(rte_mbuf* packet, const Fall& fall, IcmpError error, uint16_t parameter);
   void HandOver(Punt::Kind kind, const Punt& punt);
 
   Dataplane& dataplane;
   size_t number;
   Counters& counters;
   Output output;
+  Sampler sampler;
   Rulings rulings = {};
   Random random{SecretSeed()};
-  std::array<FloodGuard, 2> floods;  // By family.
+  std::array<FloodGuard, 2> floods;       // By family.
+  std::array<TokenBucket, 64> log_lines;  // By a hash of the rule's priority.
 
   Openings::Queue& openings;
   WaitingRoom waiting;

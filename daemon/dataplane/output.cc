@@ -3,23 +3,18 @@
 #include <rte_ethdev.h>
 
 #include "lib/net/fragment.h"
+#include "lib/net/frame.h"
 
 namespace roost {
 namespace {
 
 // Mixed anew, so that the choice of a member does not follow that of a path.
 uint64_t HashFrame(const NextHopTable& hashes, Bytes frame) {
-  uint16_t type = HeaderAt<EthernetHeader>(frame.data()).type;
-  Bytes packet = frame.subspan(sizeof(EthernetHeader));
-  if (type == ether_type::kVlan && packet.size() >= sizeof(VlanTag)) {
-    type = HeaderAt<VlanTag>(packet.data()).type;
-    packet = packet.subspan(sizeof(VlanTag));
-  }
-  return WithFamily(type == ether_type::kIpv6, [&]<typename Family>(Family) -> uint64_t {
-    if (type != kEtherTypeOf<Family> || !IsWhole<Family>(packet.data(), packet.size())) return 0;
+  const FrameView view = FrameView::Of(frame).value_or(FrameView());
+  return WithFamily(view.type == ether_type::kIpv6, [&]<typename Family>(Family) {
     FlowKey<Family> key;
-    const PacketTraits traits = ParseTransport(packet, key);
-    return Mix(hashes.HashFlow(key, traits.Has(PacketTraits::kFragment)));
+    const std::optional<PacketTraits> traits = view.Parse(key);
+    return traits ? Mix(hashes.HashFlow(key, traits->Has(PacketTraits::kFragment))) : 0;
   });
 }
 
@@ -37,15 +32,15 @@ Output::Output(Dataplane& dataplane, size_t thread)
   }
 }
 
-bool Output::Tag(rte_mbuf* packet, uint16_t vlan) {
+bool Output::Tag(rte_mbuf* packet, const Link& link) {
   EthernetHeader ethernet = EthernetOf(packet);
   if (rte_pktmbuf_prepend(packet, sizeof(VlanTag)) == nullptr) {
-    DropAll({&packet, 1}, Drop::kNoBuffer);
+    DropAll({&packet, 1}, Drop::kNoBuffer, link.port);
     return false;
   }
   ethernet.type = ether_type::kVlan;
   EthernetOf(packet) = ethernet;
-  HeaderAt<VlanTag>(FrameOf(packet) + sizeof(ethernet)).control = vlan;
+  HeaderAt<VlanTag>(FrameOf(packet) + sizeof(ethernet)).control = link.vlan;
   return true;
 }
 
@@ -57,6 +52,7 @@ rte_mbuf* Output::NewFrame(uint16_t type, size_t size) {
     return nullptr;
   }
   SetPayloadSize(packet, size);
+  EthernetOf(packet) = {};
   EthernetOf(packet).type = type;
   return packet;
 }
@@ -69,7 +65,7 @@ void Output::SendOrFragment(rte_mbuf* packet, const Link& link, const MacAddress
   // The MTU has fallen since the packet was checked.
   const Bytes payload = PayloadOf(packet);
   if (IsV6(payload) || !HeaderAt<Ipv4Header>(payload.data()).may_fragment())
-    return DropAll({&packet, 1}, Drop::kTooBig);
+    return DropAll({&packet, 1}, Drop::kTooBig, link.port);
   // A fragment is filled after its room is given, so each is sent one step late.
   rte_mbuf* previous = nullptr;
   const auto send_previous = [&] {
@@ -85,7 +81,9 @@ void Output::SendOrFragment(rte_mbuf* packet, const Link& link, const MacAddress
   rte_pktmbuf_free(packet);
 }
 
-void Output::DropAll(std::span<rte_mbuf*> packets, Drop reason) {
+void Output::DropAll(std::span<rte_mbuf*> packets, Drop reason, PortId port) {
+  for (const rte_mbuf* const packet : packets)
+    dataplane_.captures.OfferDropped(packet, {reason, port, true});
   counters_.CountDrop(reason, packets.size());
   rte_pktmbuf_free_bulk(packets.data(), packets.size());
 }
@@ -99,7 +97,7 @@ void Output::Flush(PortId port) {
   } else if (dataplane_.ports[port]->config().is_bond()) {
     Distribute(*dataplane_.ports[port], packets);
   } else {
-    DropAll(packets.subspan(dataplane_.ports[port]->hand_off().Push(packets)), Drop::kTxFull);
+    DropAll(packets.subspan(dataplane_.ports[port]->hand_off().Push(packets)), Drop::kTxFull, port);
   }
 }
 
@@ -108,7 +106,7 @@ void Output::Distribute(const Port& bond, std::span<rte_mbuf*> packets) {
   uint64_t count = 0;
   for (const size_t member : Bits(bond.distributing.load(std::memory_order_relaxed)))
     members[count++] = member;
-  if (count == 0) return DropAll(packets, Drop::kLinkDown);
+  if (count == 0) return DropAll(packets, Drop::kLinkDown, bond.id());
   dataplane_.captures.Offer(bond.id(), true, packets);
   for (rte_mbuf* const packet : packets) {
     const uint64_t hash =
@@ -119,7 +117,7 @@ void Output::Distribute(const Port& bond, std::span<rte_mbuf*> packets) {
 
 void Output::Transmit(PortId port, std::span<rte_mbuf*> packets, uint64_t bytes) {
   if (!dataplane_.tables.next_hops.link_up(port)) [[unlikely]] {
-    DropAll(packets, Drop::kLinkDown);
+    DropAll(packets, Drop::kLinkDown, port);
     return;
   }
   dataplane_.captures.Offer(port, true, packets);
@@ -127,7 +125,7 @@ void Output::Transmit(PortId port, std::span<rte_mbuf*> packets, uint64_t bytes)
                                        packets.data(), packets.size());
   if (sent < packets.size()) [[unlikely]] {
     for (const rte_mbuf* const packet : packets.subspan(sent)) bytes -= packet->pkt_len;
-    DropAll(packets.subspan(sent), Drop::kTxFull);
+    DropAll(packets.subspan(sent), Drop::kTxFull, port);
   }
   counters_.ports[port].tx_packets.Add(sent);
   counters_.ports[port].tx_bytes.Add(bytes);

@@ -67,7 +67,7 @@ class Output {
 
   // Leaves the addresses as they are.
   void SendFrame(rte_mbuf* packet, const Link& link) {
-    if (link.vlan != 0 && !Tag(packet, link.vlan)) [[unlikely]]
+    if (link.vlan != 0 && !Tag(packet, link)) [[unlikely]]
       return;
     Queue& queue = queues_[link.port];
     queue.packets[queue.size++] = packet;
@@ -93,11 +93,11 @@ class Output {
   size_t SendHandedOff();
 
  private:
-  bool Tag(rte_mbuf* packet, uint16_t vlan);
+  bool Tag(rte_mbuf* packet, const Link& link);
   void Flush(PortId port);
   void Distribute(const Port& bond, std::span<rte_mbuf*> packets);
   void Transmit(PortId port, std::span<rte_mbuf*> packets, uint64_t bytes);
-  void DropAll(std::span<rte_mbuf*> packets, Drop reason);
+  void DropAll(std::span<rte_mbuf*> packets, Drop reason, PortId port);
 
   Dataplane& dataplane_;
   Counters& counters_;

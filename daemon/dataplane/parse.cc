@@ -32,8 +32,8 @@ enum class Fate : uint8_t { kForward, kLocal, kTaken };
 template <typename Family>
 Fate CheckInFull(Lane& lane, rte_mbuf* packet, InterfaceId ingress) {
   const Interfaces& interfaces = lane.dataplane.interfaces;
-  const auto drop = [&](auto... details) {
-    lane.Discard(packet, details...);
+  const auto drop = [&](Drop reason, auto... details) {
+    lane.Discard(packet, {reason, ingress}, details...);
     return Fate::kTaken;
   };
   if (const std::optional<Drop> fault = CheckHeader<Family>(PayloadOf(packet))) return drop(*fault);
@@ -52,15 +52,13 @@ Fate CheckInFull(Lane& lane, rte_mbuf* packet, InterfaceId ingress) {
   if (screening.result == Screening::kDrop) {
     const bool beyond_scope = Family::kIsV6 && screening.reason == Drop::kLinkLocal && !to_group &&
                               !IpAddress(ip.destination).IsLinkLocal();
-    return drop(screening.reason, beyond_scope ? IcmpError::kBeyondScope : IcmpError::kNone,
-                ingress, 0);
+    return drop(screening.reason, beyond_scope ? IcmpError::kBeyondScope : IcmpError::kNone, 0);
   }
   if (to_group && screening.result == Screening::kForward) return drop(Drop::kBroadcast);
   if constexpr (!Family::kIsV6) {
     const OptionsCheck options = CheckOptions(ip);
     if (options.result == OptionsCheck::kSourceRoute) return drop(Drop::kSourceRoute);
-    if (options.result == OptionsCheck::kMalformed)
-      return drop(Drop::kBadOption, ingress, options.pointer);
+    if (options.result == OptionsCheck::kMalformed) return drop(Drop::kBadOption, options.pointer);
   }
   return screening.result == Screening::kLocal ? Fate::kLocal : Fate::kForward;
 }
@@ -140,7 +138,7 @@ template <typename Family>
   for (const size_t i : Bits(checked)) {
     if (!PassesSourceCheck(tables.next_hops, interfaces[burst.ingress[i]], sources[count],
                            groups[count], by_default)) {
-      lane.Discard(burst.packets[i], Drop::kRpf);
+      lane.Discard(burst.packets[i], {Drop::kRpf, burst.ingress[i]});
       failed |= 1U << i;
     }
     ++count;

@@ -22,30 +22,30 @@ void Admit(Burst<Family>& burst, size_t i, rte_mbuf* packet, uint8_t* frame, siz
 
 [[gnu::noinline]] void SortAnything(Lane& lane, const Port& wire, rte_mbuf* packet, Batch& batch) {
   const Port& port = wire.upper();
+  InterfaceId ingress = port.id();
+  const auto drop = [&](Drop reason) { lane.Discard(packet, {reason, ingress}); };
   // A card may spread a frame over several buffers, though one would hold it.
-  if (rte_pktmbuf_linearize(packet) != 0) return lane.Discard(packet, Drop::kFrameTooLong);
-  if (packet->data_len < kEthernet) return lane.Discard(packet, Drop::kBadFrame);
+  if (rte_pktmbuf_linearize(packet) != 0) return drop(Drop::kFrameTooLong);
+  if (packet->data_len < kEthernet) return drop(Drop::kBadFrame);
   EthernetHeader ethernet = EthernetOf(packet);
   // A packet socket also sees what Linux itself sends.
   if (ethernet.destination.IsGroup() ? ethernet.source == port.mac()
                                      : ethernet.destination != port.mac()) {
-    return lane.Discard(packet, Drop::kOtherMac);
+    return drop(Drop::kOtherMac);
   }
 
-  InterfaceId ingress = port.id();
   if (ethernet.type == ether_type::kVlan) {
     if (packet->data_len < kEthernet + sizeof(VlanTag)) {
       const bool other_tag = wire.config().driver == PortConfig::Driver::kAfPacket &&
                              packet->data_len == af_packet::kCutOtherTag + sizeof(VlanTag);
-      return lane.Discard(packet, other_tag ? Drop::kUnknownEtherType : Drop::kBadFrame);
+      return drop(other_tag ? Drop::kUnknownEtherType : Drop::kBadFrame);
     }
     const auto tag = LoadRaw<VlanTag>(PayloadOf(packet).data());
     const std::optional<InterfaceId> vlan = lane.dataplane.interfaces.FindVlan(port.id(), tag.id());
-    if (!vlan) return lane.Discard(packet, Drop::kUnknownVlan);
+    if (!vlan) return drop(Drop::kUnknownVlan);
     ingress = *vlan;
     ethernet.type = tag.type;
-    if (rte_pktmbuf_adj(packet, sizeof(tag)) == nullptr)
-      return lane.Discard(packet, Drop::kBadFrame);
+    if (rte_pktmbuf_adj(packet, sizeof(tag)) == nullptr) return drop(Drop::kBadFrame);
     EthernetOf(packet) = ethernet;
   }
 
@@ -53,7 +53,7 @@ void Admit(Burst<Family>& burst, size_t i, rte_mbuf* packet, uint8_t* frame, siz
   if (ethernet.type != ether_type::kIpv4 && ethernet.type != ether_type::kIpv6) {
     if (IsLinkControl(ethernet) && !lane.dataplane.interfaces[ingress].host.empty())
       return lane.HandOver(Punt::kLink, {packet, ingress});
-    return lane.Discard(packet, Drop::kUnknownEtherType);
+    return drop(Drop::kUnknownEtherType);
   }
   WithFamily(ethernet.type == ether_type::kIpv6, [&](auto family) {
     auto& burst = batch[family];
@@ -98,7 +98,7 @@ template <typename Family>
     } else if (collects) {
       packets[kept++] = packet;
     } else {
-      lane.Discard(packet, Drop::kBondStandby);
+      lane.Discard(packet, {Drop::kBondStandby, member.id()});
     }
   }
   lane.dataplane.captures.Offer(bond.id(), false, packets.first(kept));
@@ -119,6 +119,7 @@ size_t Receive(Lane& lane, const Port& port, uint16_t queue, rte_mbuf** packets)
   }
   lane.counters.ports[port.id()].rx_packets.Add(count);
   lane.counters.ports[port.id()].rx_bytes.Add(bytes);
+  lane.sampler.Offer(port.id(), {packets, count});
   lane.dataplane.captures.Offer(port.id(), false, {packets, count});
   return port.bond() == nullptr ? count : Collect(lane, port, {packets, count});
 }

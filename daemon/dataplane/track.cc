@@ -13,7 +13,7 @@ bool Park(Lane& lane, Burst<Family>& burst, size_t i, WaitingRoom::Seat leader) 
   WaitingRoom& room = lane.waiting;
   burst.gone |= 1U << i;
   if (room.full()) {
-    lane.Discard(burst.packets[i], Drop::kControlBusy);
+    lane.Discard(burst.packets[i], {Drop::kControlBusy, burst.ingress[i]});
     return false;
   }
   const Parked parked = {burst.packets[i], burst.ingress[i], HasBit(burst.paid, i)};
@@ -83,7 +83,7 @@ template <typename Family>
     if (!HasBit(burst.local, i) && DropIfHopeless(lane, burst, i)) {
       burst.gone |= 1U << i;
     } else if (HasBit(burst.refused, i)) {
-      lane.Discard(burst.packets[i], Drop::kConnectionLimit);
+      lane.Discard(burst.packets[i], {Drop::kConnectionLimit, burst.ingress[i]});
       burst.gone |= 1U << i;
     } else if (Park(lane, burst, i, WaitingRoom::kNone)) {
       openings[count++] = burst.tracking.sighting(i);

@@ -86,6 +86,7 @@ size_t Worker::Poll() {
   // A batch on its way holds on to the tables, so this bounds how long a change waits.
   constexpr size_t kEnough = 16 * kBurst;
   size_t moved = 0;
+  lane_.sampler.Adapt();
   for (bool full = true; full && moved < kEnough;) {
     full = false;
     moved += lane_.output.SendHandedOff();

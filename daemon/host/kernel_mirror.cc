@@ -192,10 +192,20 @@ Task<> KernelMirror::Follow() {
   }
 }
 
+Task<> KernelMirror::SumUp() {
+  while (true) {
+    const Tally tally = mirrored_.TakeTally();
+    const bool changed = tally.added + tally.changed + tally.removed != 0;
+    if (changed) LogInfo("mirrored routes of kernel table {}: {}", table_, tally);
+    co_await routes_.loop.Sleep(std::chrono::seconds(changed ? 5 : 1));
+  }
+}
+
 Task<Status> KernelMirror::Start() {
   Status status = Subscribe();
   if (status.ok()) status = co_await Dump();
   if (status.ok()) routes_.loop.Spawn(Follow());
+  if (status.ok()) routes_.loop.Spawn(SumUp());
   co_return At(fmt::format("[kernel] table {}", table_), status);
 }
 

@@ -70,6 +70,7 @@ class KernelMirror {
 
   // In kernel_mirror.cc: following the messages.
   Task<> Follow();
+  Task<> SumUp();
   Task<> FollowFor(Clock::duration duration);
   Task<> TakeMessages();
   Status Subscribe();

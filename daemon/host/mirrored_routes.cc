@@ -36,11 +36,14 @@ Status MirroredRoutes::Set(const Identity& identity, const std::optional<Target>
     const GroupId before = routes_.ribs[family].Find(key);
     if (target && before == kNoRoute) RETURN_IF_ERROR(Admit(Family::kIsV6));
     const StatusOr<GroupId> group = target ? groups.Take(*target) : kNoRoute;
+    const GroupId after = group.value_or(kNoRoute);
+    if (after == before) return group.status();
     try {
-      if (group.value_or(kNoRoute) != before) routes_.Set(key, group.value_or(kNoRoute));
+      routes_.Set(key, after);
     } catch (const std::bad_alloc&) {
       return memory::Shortage();
     }
+    ++(before == kNoRoute ? tally_.added : after == kNoRoute ? tally_.removed : tally_.changed);
     return group.status();
   });
 }

@@ -28,12 +28,16 @@ class MirroredRoutes {
   // looking each target up anew.
   Status Set(const Identity& identity, const std::optional<Target>& target, HeldGroups& groups);
 
+  // What has changed since the last call.
+  Tally TakeTally() { return std::exchange(tally_, {}); }
+
  private:
   Status Admit(bool is_v6);
 
   Routes& routes_;
   const Transactions& transactions_;
   TagId tag_;
+  Tally tally_;
   size_t allowance_ = 0;  // New routes that may come before memory is looked at again.
   bool on_credit_ = false;
   Clock::time_point next_look_;

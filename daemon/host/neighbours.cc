@@ -63,9 +63,13 @@ std::vector<Neighbours::Held> Neighbours::TakeHeld(Entry& entry) {
   return std::exchange(entry.held, {});
 }
 
+void Neighbours::NoteDrop(const Key& key, const Held& held, Drop reason) {
+  dataplane_.NoteDrop(held.packet.get(), {reason, held.ingress.value_or(key.first), !held.ingress});
+}
+
 void Neighbours::Remove(Iterator entry) {
   Entry& removed = entry->second;
-  dataplane_.control_counters().CountDrop(Drop::kNeighbourLimit, TakeHeld(removed).size());
+  for (const Held& held : TakeHeld(removed)) NoteDrop(entry->first, held, Drop::kNeighbourLimit);
   Schedule(entry, std::nullopt);
   if (removed.queue != nullptr) removed.queue->erase(removed.place);
   --by_state_[static_cast<size_t>(removed.state)];
@@ -145,8 +149,7 @@ void Neighbours::Send(const Key& key, Held held) {
            (holder.held.empty() || (holder.held.size() < kHeldEach && held_ < share));
   };
   if (entry == entries_.end() || !has_room(entry->second)) {
-    dataplane_.control_counters().CountDrop(entry == entries_.end() ? Drop::kNeighbourLimit
-                                                                    : Drop::kNoNeighbour);
+    NoteDrop(key, held, entry == entries_.end() ? Drop::kNeighbourLimit : Drop::kNoNeighbour);
     return;
   }
   entry->second.held.push_back(std::move(held));
@@ -245,6 +248,7 @@ void Neighbours::OnDeadline(Iterator entry) {
   }
 
   std::vector<Held> lost = TakeHeld(due);
+  for (const Held& held : lost) NoteDrop(entry->first, held, Drop::kNoNeighbour);
   if (due.pins == 0) {
     Remove(entry);
   } else {
@@ -255,7 +259,6 @@ void Neighbours::OnDeadline(Iterator entry) {
     Solicit(entry);
   }
   // Last, since telling the senders may change the table.
-  dataplane_.control_counters().CountDrop(Drop::kNoNeighbour, lost.size());
   for (Held& held : lost) on_unreachable(std::move(held));
 }
 

@@ -97,6 +97,7 @@ class Neighbours : public Gateways {
 
   Iterator Add(const Key& key);
   Iterator AddUnpinned(const Key& key, State state);
+  void NoteDrop(const Key& key, const Held& held, Drop reason);
   void Remove(Iterator entry);
   void Enter(Iterator entry, State state);
   void Schedule(Iterator entry, std::optional<Clock::duration> delay);

@@ -20,6 +20,7 @@ void WarnOfInactive(const Rule& rule) {
 Rule Rules::RuleOf(const StoredRule& stored) const {
   Rule rule = {stored.priority, "", stored.match, groups.ActionOf(stored.decision),
                stored.decision.notrack};
+  rule.log = stored.decision.logs;
   if (stored.iif < kMostInterfaces) {
     rule.iif = dataplane.interfaces.NameOf(stored.iif);
   } else if (stored.iif != kAnyInterface) {
@@ -43,6 +44,14 @@ bool Rules::IsActive(const StoredRule& stored) const {
          (stored.details == nullptr ||
           std::ranges::none_of(stored.details->tests, matches_nothing)) &&
          (stored.decision.verdict != Verdict::kVia || groups.active(stored.decision.group));
+}
+
+std::string Rules::NameOf(uint32_t priority) const {
+  const auto found = set().commented().find(priority);
+  return found == set().commented().end()
+             ? fmt::format("rule {}", priority)
+             : fmt::format("rule {} {}", priority,
+                           QuoteComment(set().rule(found->second).details->comment));
 }
 
 Task<> Rules::CountInactive() {
@@ -99,6 +108,7 @@ Status RuleChange::Stage(const Rule& rule, Origin origin) {
   ASSIGN_OR_RETURN(stored.decision, groups_.Take(rule.action));
   stored.decision.v4_only = !CheckGatewayFamily(rule.action.nexthop, true).ok();
   stored.decision.notrack = rule.notrack;
+  stored.decision.logs = rule.log;
   stored.decision.limited = rule.limit.has_value();
   if (!rule.iif.empty()) {
     ASSIGN_OR_RETURN(stored.iif, NumberOf(rule.iif));
@@ -243,7 +253,7 @@ void RuleChange::Publish() {
   if (aside_) {
     rules_.edits = 0;
     rules_.flows.Outdate(*aside_);
-    replaced_ = rules_.dataplane.tables.rules.Replace(std::move(aside_));
+    rules_.replaced = rules_.dataplane.tables.rules.Replace(std::move(aside_));
     return;
   }
   ++rules_.edits;
@@ -257,15 +267,17 @@ void RuleChange::Publish() {
 
 Task<> RuleChange::Finish() {
   for (const GroupId group : released_) rules_.groups.Release(group);
-  if (!replaced_) co_return;
+  const RuleSet* const replaced = rules_.replaced.get();
+  if (replaced == nullptr) co_return;
   RuleSet& set = rules_.set();
-  for (const auto& [priority, slot] : replaced_->by_priority()) {
+  for (const auto& [priority, slot] : replaced->by_priority()) {
     const auto same = set.by_priority().find(priority);
-    if (same != set.by_priority().end() && set.rule(same->second) == replaced_->rule(slot)) {
-      set.Carry(same->second, replaced_->counts(slot));
+    if (same != set.by_priority().end() && set.rule(same->second) == replaced->rule(slot)) {
+      set.Carry(same->second, replaced->counts(slot));
     }
     co_await rules_.loop.Step();
   }
+  rules_.replaced.reset();
 }
 
 }  // namespace roost

@@ -22,6 +22,9 @@ struct Rules {
   RuleSet& set() const { return *dataplane.tables.rules; }
   Rule RuleOf(const StoredRule& stored) const;
 
+  // "rule 10", and its comment in quotes if it has one.
+  std::string NameOf(uint32_t priority) const;
+
   // Whether its ports and its gateway are there.
   bool IsActive(const StoredRule& stored) const;
 
@@ -55,6 +58,9 @@ struct Rules {
   size_t edits = 0;
 
   size_t inactive = 0;
+
+  // The former set, until its counters have been carried over.
+  std::shared_ptr<const RuleSet> replaced;
 };
 
 class RuleChange : public Change {
@@ -121,7 +127,6 @@ class RuleChange : public Change {
   std::vector<Difference> differences_;
   std::deque<GroupId> released_;
   std::unique_ptr<RuleSet> aside_;
-  std::shared_ptr<const RuleSet> replaced_;
 };
 
 }  // namespace roost

@@ -6,6 +6,10 @@
 
 namespace roost {
 
+std::string ToString(const Tally& tally) {
+  return fmt::format("{} added, {} changed, {} removed", tally.added, tally.changed, tally.removed);
+}
+
 bool Transactions::CanGrow() const { return !start_margin || memory::CanSpare(start_margin()); }
 
 Task<> Transactions::WaitForWorkers() {

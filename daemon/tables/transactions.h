@@ -32,6 +32,9 @@ struct Tally {
   uint64_t unchanged = 0;
 };
 
+// "1 added, 0 changed, 0 removed"
+std::string ToString(const Tally& tally);
+
 // What a change of a single record demands of what is there.
 enum class Expect : uint8_t { kAnything, kAbsent, kPresent };
 

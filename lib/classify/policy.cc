@@ -65,7 +65,7 @@ template <typename Family>
 void Inquiry<Family>::Finish(Rulings& out, const cuckoo::Value* remembered) {
   out.generation = generation_;
   out.configured = out.learned = out.learnable = out.evasive = out.special = out.limited =
-      out.omitted = 0;
+      out.omitted = out.logged = 0;
   if (flows_ != nullptr) Recall(out);
   if (packets_->odd != 0) [[unlikely]]
     DistrustOdd(out);
@@ -243,12 +243,15 @@ template <typename Family>
   const PacketTraits* const traits = packets_->traits;
   uint32_t special = 0;
   uint32_t limited = 0;
+  uint32_t logged = 0;
   // A rule decides alone for all but the odd and the configured.
   const uint32_t apart = packets_->odd | (out.special & out.configured);
   for (const size_t i : Bits(out.special & ~apart)) {
     const Decision& decision = out.decisions[i] = rules_->decision(out.slot(i));
     limited |= static_cast<uint32_t>(decision.limited) << i;
-    special |= static_cast<uint32_t>(!decision.limited && !(Family::kIsV6 && decision.v4_only))
+    logged |= static_cast<uint32_t>(decision.logs) << i;
+    special |= static_cast<uint32_t>(decision.verdict != Verdict::kAccept &&
+                                     !(Family::kIsV6 && decision.v4_only))
                << i;
   }
   for (const size_t i : Bits(apart)) {
@@ -256,6 +259,7 @@ template <typename Family>
     Decision decision =
         configured ? FlowValue(values_[i]).decision() : rules_->decision(out.slot(i));
     limited |= static_cast<uint32_t>(decision.limited) << i;
+    logged |= static_cast<uint32_t>(decision.logs) << i;
     const bool passes = decision.verdict == Verdict::kAccept || decision.verdict == Verdict::kVia;
     const bool flow_has_all = configured && !HasPorts(keys[i].protocol);
     if (HasBit(out.evasive, i)) {
@@ -270,6 +274,7 @@ template <typename Family>
   }
   out.special = special;
   out.limited = limited;
+  out.logged = logged;
 }
 
 template <typename Family>

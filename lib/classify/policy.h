@@ -38,7 +38,7 @@ struct Rulings {
   void Omit(uint32_t packets) {
     omitted |= packets;
     for (const size_t i : Bits(packets)) matches[i] = kNoRule;
-    for (uint32_t* const mask : {&configured, &learned, &learnable, &special, &limited})
+    for (uint32_t* const mask : {&configured, &learned, &learnable, &special, &limited, &logged})
       *mask &= ~packets;
   }
 
@@ -52,6 +52,7 @@ struct Rulings {
   uint32_t special;    // Dropped or steered.
   uint32_t omitted;
   uint32_t limited;  // To pass only within its rule's limit.
+  uint32_t logged;
 };
 
 // Take the three steps with the same packets, and no quiescent point among them. Other work

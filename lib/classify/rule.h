@@ -27,13 +27,14 @@ struct Action {
 // An action as workers read it.
 struct alignas(8) Decision {
   bool operator==(const Decision&) const = default;
-  bool is_special() const { return verdict != Verdict::kAccept || limited; }
+  bool is_special() const { return verdict != Verdict::kAccept || limited || logs; }
 
   Verdict verdict = Verdict::kAccept;
   GroupId group = kNoRoute;  // For kVia.
   bool v4_only = false;      // The gateway is IPv4, so IPv6 follows the routes.
   bool notrack = false;      // It opens no connection.
   bool limited = false;      // It accepts only so many.
+  bool logs = false;
 };
 
 struct Flow {
@@ -71,6 +72,7 @@ struct Rule {
   std::vector<Clause> clauses;
   std::optional<Limit> limit;  // Its action accepts.
   std::string comment;
+  bool log = false;
 };
 
 }  // namespace roost

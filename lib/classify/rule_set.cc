@@ -47,6 +47,7 @@ void RuleSet::Enter(RuleSlot slot, const StoredRule& rule) {
   rules_[slot] = rule;
   rules_[slot].is_guard = false;
   if (rule.details != nullptr) details_[slot] = rule.details->shared_from_this();
+  if (rule.details != nullptr && !rule.details->comment.empty()) commented_[rule.priority] = slot;
   decisions_[slot] = rule.decision;
   by_priority_.emplace_hint(by_priority_.end(), rule.priority, slot);
   size_.store(by_priority_.size(), std::memory_order_relaxed);
@@ -84,6 +85,7 @@ void RuleSet::Remove(uint32_t priority) {
   if ((rule.needs() & kReadsDetail) != 0) detail_rules_.fetch_sub(1, std::memory_order_relaxed);
   if ((rule.needs() & kReadsState) != 0) NoteStateful(priority, false);
   if (rule.details != nullptr) reclaimer_.Retire(std::move(details_.extract(slot).mapped()));
+  commented_.erase(priority);
   carried_[slot] = {};
   slots_.Release(slot);
 }

@@ -114,6 +114,7 @@ class RuleSet {
   const absl::btree_map<RuleSlot, std::shared_ptr<const Details>>& details() const {
     return details_;
   }
+  const SlotMap& commented() const { return commented_; }
   RuleCounts counts(RuleSlot slot) const;
 
   // Adds what the same rule counted in an earlier set.
@@ -153,6 +154,7 @@ class RuleSet {
   IdPool slots_;
   std::optional<RuleSlot> reserved_;
   SlotMap by_priority_;
+  SlotMap commented_;
   absl::btree_map<RuleSlot, std::shared_ptr<const Details>> details_;
   absl::btree_set<uint32_t> stateful_;
   PageArray<RuleCounts> carried_;

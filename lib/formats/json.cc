@@ -239,6 +239,7 @@ Json ToJson(const Rule& rule) {
     if (rule.limit->per_source) json["per_source"] = true;
   }
   if (rule.notrack) json["notrack"] = true;
+  if (rule.log) json["log"] = true;
   if (!rule.comment.empty()) json["comment"] = rule.comment;
   return json;
 }
@@ -291,16 +292,27 @@ StatusOr<Rule> RuleFromJson(const Json& json) {
   static const auto kFields = [] {
     std::vector<std::string_view> names;
     for (const MatchSyntax& syntax : MatchSyntaxes()) names.push_back(syntax.field);
-    names.insert(names.end(), {"priority",      "action",
-                               "via",           "dev",
-                               "onlink",        "not",
-                               "notrack",       "comment",
-                               "rate",          "burst",
-                               "per_source",    "packets",
-                               "bytes",         "passed_packets",
-                               "passed_bytes",  "dropped_packets",
-                               "dropped_bytes", "active",
-                               "line",          "change"});
+    names.insert(names.end(), {"priority",
+                               "action",
+                               "via",
+                               "dev",
+                               "onlink",
+                               "not",
+                               "notrack",
+                               "comment",
+                               "rate",
+                               "burst",
+                               "per_source",
+                               "packets",
+                               "bytes",
+                               "passed_packets",
+                               "passed_bytes",
+                               "dropped_packets",
+                               "dropped_bytes",
+                               "active",
+                               "line",
+                               "change",
+                               "log"});
     return names;
   }();
   JsonFields fields(json, kFields);
@@ -316,6 +328,7 @@ StatusOr<Rule> RuleFromJson(const Json& json) {
   rule.limit = TakeLimit(fields);
   if (!rule.limit) rule.action = TakeAction(fields);
   rule.notrack = fields.Flag("notrack");
+  rule.log = fields.Flag("log");
   rule.comment = fields.Text("comment").value_or("");
   fields.Check("comment", CheckComment(rule.comment));
   RETURN_IF_ERROR(fields.status());

@@ -1,7 +1,9 @@
 // The parsers that need no daemon. What one accepts must survive being written and read again.
 #include "lib/formats/json.h"
 #include "lib/formats/packets/packet_file.h"
+#include "lib/formats/packets/pcapng.h"
 #include "lib/formats/packets/pcapng_reader.h"
+#include "lib/formats/packets/summary.h"
 #include "lib/formats/routes/bgp_view.h"
 #include "lib/formats/routes/mrt.h"
 #include "lib/formats/routes/netlink.h"
@@ -60,6 +62,14 @@ void Bird(std::string_view input) { ReadRouteFile("BIRD 2 ready.\n", input); }
 void JsonRoutes(std::string_view input) { ReadWithColumns("{}\n", input); }
 
 void Pcapng(std::string_view input) {
+  for (std::string_view rest = input; const size_t size = pcapng::SizeOfFirst(rest);
+       rest.remove_prefix(size)) {
+    const std::string_view block = rest.substr(0, size);
+    Expect(!pcapng::DescriptionIn(block) || !pcapng::LostIn(block), "a block has one type");
+    const std::string summary =
+        SummariseFrame(pcapng::PacketIn(block).value_or(pcapng::Frame()).bytes);
+    Expect(Escape(summary) == summary, "a summary is plain text");
+  }
   WithInput(input, [&](Input& file) {
     const auto reader = NewPcapngReader(file);
     Drain([&] { return reader->Next(); },

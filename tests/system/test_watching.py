@@ -1,6 +1,7 @@
-"""Metrics, alerts, top and capture."""
+"""Metrics, alerts, the dashboard, top and capture."""
 import json
 import re
+import runpy
 import shlex
 import signal
 import socket
@@ -22,6 +23,7 @@ def test_promtool_accepts_the_metrics_and_the_alerts(lab):
     roost = lab.alone(rest="[kernel]\ntable = 100\n[neighbours]\nretry_ms = 50\n" + BOND)
     roost.ctl("route add 10.0.0.0/8 via 192.0.2.9 tag a.b:c")
     roost.ctl("set add banned 10.0.0.1")
+    roost.ctl("rule add 1 drop comment", 'a "b" \\n {c} é')
     wait_for(lambda: roost.stats()["neighbours"]["silent_gateways"])
     metrics = roost.request("GET", "/metrics")[1].decode()
     run("promtool", "check", "metrics", input=metrics)
@@ -29,6 +31,9 @@ def test_promtool_accepts_the_metrics_and_the_alerts(lab):
     sampled = set(re.findall(r"^roost_\w+", metrics, re.M))
     assert set(re.findall(r"TYPE (\w+) (?:gauge|counter)", metrics)) <= sampled
     assert set(re.findall(r"roost_\w+", (TOP / "config/alerts.yml").read_text())) <= sampled
+    assert r'_bytes_total{priority="1",comment="a \"b\" \\n {c} é"} 0' in metrics
+    page = runpy.run_path(TOP / "tools/metrics.py")["page"](metrics)
+    assert page == (TOP / "docs/metrics.md").read_text(), "run tools/metrics.py"
     run("promtool", "test", "rules", Path(__file__).with_name("alerts_test.yml"))
 
 
@@ -41,16 +46,43 @@ def test_the_tcp_listener_serves_only_metrics_and_health(lab):
     assert roost.json("rule show") == []
 
 
-def test_prometheus_scrapes_it(lab):
-    lab.start(daemon=LISTENER)
-    assert not lab.left.pings("203.0.113.7")
+def test_the_first_thousand_commented_rules_have_metrics_that_outlast_a_change(lab):
+    roost = lab.start()
+    roost.ctl("rule load -", input="1 proto icmp accept comment first\n2 proto tcp drop\n" + "".join(
+        f"{n} proto udp dport {n} drop comment c{n}\n" for n in range(3, 1200)))
+    assert lab.left.pings("198.51.100.2", "-s100")
+    for change in ("rule del 5", "rule add 1500 ttl 3 drop"):
+        roost.ctl(change)
+        metrics = roost.request("GET", "/metrics")[1].decode()
+        assert 'roost_rule_matched_packets_total{priority="1",comment="first"} 2\n' in metrics
+        assert 'roost_rule_matched_bytes_total{priority="1",comment="first"} 256\n' in metrics
+        assert re.findall(r'matched_packets_total.priority="(\d+)', metrics) == [
+            str(n) for n in range(1, 1003) if n not in (2, 5)]
+
+
+def test_each_query_of_the_dashboard_has_an_answer_from_prometheus(lab):
+    roost = lab.start(daemon=LISTENER, rest="[neighbours]\nretry_ms = 50")
+    roost.do("set add banned 10.0.0.1", "route add 10.0.0.0/8 via 192.0.2.9",
+             "rule add 1 state new,established accept comment all")
     (lab.folder / "prometheus.yml").write_text(json.dumps({"scrape_configs": [{
         "job_name": "roost", "scrape_interval": "200ms",
         "static_configs": [{"targets": ["127.0.0.1:9717"]}]}]}))
     lab.router.start("prometheus", f"--config.file={lab.folder}/prometheus.yml", "--log.level=error",
                      f"--storage.tsdb.path={lab.folder}/data", "--web.listen-address=127.0.0.1:9090")
-    wait_for(lambda: ',"1"]' in fetch(lab.router, "http://127.0.0.1:9090/api/v1/query", "-d",
-                                      'query=roost_drops_total{reason="no_route"}'), 60)
+
+    def ask(query):
+        query = query.replace("$instance", "127.0.0.1:9717").replace("$__rate_interval", "5s")
+        answer = fetch(lab.router, "http://127.0.0.1:9090/api/v1/query", "--data-urlencode", f"query={query}")
+        return json.loads(answer)["data"]["result"] if answer.startswith("{") else []
+
+    panels = json.loads((TOP / "config/grafana.json").read_text())["panels"]
+    with Stream(lab.left, "203.0.113.7", 9, most=200_000), Stream(lab.left, "198.51.100.2", 9, most=200_000):
+        wait_for(lambda: ask('rate(roost_drops_total{reason="no_route"}[5s]) > 0'), 60)
+        for panel in panels:
+            for target in panel["targets"]:
+                series = ask(target["expr"])
+                assert series and all(float(one["value"][1]) >= 0 for one in series), target
+                assert set(re.findall(r"{{(\w+)}}", target["legendFormat"])) <= set(series[0]["metric"])
 
 
 def test_top_draws_rates_in_a_terminal_and_quits(lab):
@@ -59,7 +91,8 @@ def test_top_draws_rates_in_a_terminal_and_quits(lab):
     with Stream(lab.left, "203.0.113.7", 9):
         run(*tmux, "new-session", "-d", "-x80", "-y24", shlex.join(roost.command("top -i 0.2")))
         try:
-            wait_for(lambda: re.search(r"lan +rx +[1-9].*█[\s\S]*no_route +[1-9]",
+            wait_for(lambda: re.search(r"lan +rx +[1-9].*█[\s\S]*no_route +[1-9][\s\S]*"
+                                       r"TALKERS by source\n.* 192.0.2.2",
                                        run(*tmux, "capture-pane", "-p").stdout))
         finally:
             run(*tmux, "send-keys", "q")

@@ -14,8 +14,8 @@ Run AddToSet, DeleteFromSet, ShowSets, TestSet, LoadSet, FlushSet, DestroySet;
 Run ShowConnections, DeleteConnections, FlushConnections;
 Run Explain, Classify;
 Run AddNeighbour, DeleteNeighbour, ShowNeighbours, ShowPorts, SetPort, Reload, Ping;
-Run ShowStats, Top;
-Run CapturePort, Backup, Restore;
+Run ShowStats, Top, CapturePort, ShowTalkers;
+Run Backup, Restore;
 
 // Ports, tags or sets, if one of them is to follow these words.
 std::vector<std::string> SuggestNames(const std::vector<std::string>& typed);

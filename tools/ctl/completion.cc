@@ -20,6 +20,8 @@ std::vector<std::string> SuggestNames(const std::vector<std::string>& typed) {
   const std::string& before = words[words.size() - 2];
   if (words[words.size() - 3] == "port" && before == "set") return {"up", "down"};
 
+  if (last == "--by") return {"source", "destination", "flow"};
+
   std::vector<std::string> names;
   if (last == "dev" || last == "iif" || last == "oif" || last == "--iif" || last == "capture" ||
       (before == "port" && last == "set")) {

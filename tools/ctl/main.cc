@@ -16,7 +16,8 @@ constexpr std::string_view kRouteDetails =
   roostctl route add default via inet6 fe80::1 dev wan  # IPv4, through an IPv6 gateway
   roostctl route add 10.0.0.0/8 nexthop via 192.0.2.9 weight 3 nexthop via 192.0.2.10)";
 const std::string kRule = fmt::format(
-    "PRIORITY {}\naccept|drop|reject|via GW|limit RATE [burst N] [per-source] [notrack] [comment "
+    "PRIORITY {}\naccept|drop|reject|via GW|limit RATE [burst N] [per-source] [notrack] [log] "
+    "[comment "
     "TEXT]",
     MatchSynopsis());
 constexpr std::string_view kRuleDetails =
@@ -204,7 +205,7 @@ std::vector<Command> OtherCommands() {
        {{"--driver", "", "Also the drivers' own counters that are not zero"}}},
       {"top",
        "",
-       "Watch rates, drops, worker load and table fill",
+       "Watch rates, drops, worker load, table fill and talkers",
        Top,
        {{"-i,--interval", "SECONDS", "Between frames (1)"},
         {"-c,--count", "N", "Stop after this many frames"}}},
@@ -217,14 +218,23 @@ std::vector<Command> OtherCommands() {
         {"-W,--timeout", "SECONDS", "To wait for each answer (1)"},
         {"-s,--size", "BYTES", "Of their data (56)"},
         {"-t,--ttl", "N", "Their hop limit (64)"}}},
+      {"talkers",
+       "",
+       "List who has sent or received the most in the last five seconds",
+       ShowTalkers,
+       {{"--by", "KIND", "source, destination or flow (source)"},
+        {"-c,--count", "N", "How many (20)"}}},
       {"capture",
-       "PORT [FILTER...]",
-       "Write a port's frames as pcapng",
+       "[PORT] [FILTER...]",
+       "Write frames as pcapng; on a terminal, a line for each",
        CapturePort,
-       {{"-w,--write", "FILE", "Where to (standard output)"},
+       {{"--dropped", "", "Only those that are dropped, each with its reason and rule"},
+        {"-w,--write", "FILE", "Where to (standard output)"},
+        {"--text", "", "Write lines into a pipe or a file too"},
         {"-c,--count", "N", "Stop after this many frames"},
         {"-f,--filter", "FILTER", "In tcpdump's language; or give it as words"}},
-       "  roostctl capture wan -c 100 tcp port 179 | tcpdump -nr -"},
+       "  roostctl capture --dropped host 192.0.2.7\n  roostctl capture wan -c 100 tcp port 179 | "
+       "tcpdump -nr -"},
       {"backup", "FILE", "Save the routes, rules, sets, flows and static neighbours", Backup},
       {"restore",
        "FILE",

@@ -7,6 +7,16 @@
 
 namespace roost::ctl {
 
+std::string Scaled(double number) {
+  const char* unit = " ";
+  for (const char* next : {"k", "M", "G", "T"}) {
+    if (number < 999.5) break;
+    number /= 1000;
+    unit = next;
+  }
+  return fmt::format("{:.{}f}{}", number, number < 99.95 && *unit != ' ' ? 1 : 0, unit);
+}
+
 Client Connect(const Arguments& arguments) {
   const char* const named = std::getenv("ROOST_SOCKET");
   return Client(arguments.Get(

@@ -18,6 +18,10 @@ inline std::string TextOf(const Json& json) {
   return json.is_string() ? json.get<std::string>() : json.dump();
 }
 
+// "12.3k"
+std::string Scaled(double number);
+
+std::vector<std::string> FormatTalkers(const Json& talkers, std::string_view heading);
 std::string FormatNeighbour(const Json& neighbour);
 std::string FormatConnection(const Json& connection);
 

@@ -1,4 +1,4 @@
-// A live view: rates, drops, worker load and table fill.
+// A live view: rates, drops, worker load, table fill and talkers.
 #include <poll.h>
 #include <sys/ioctl.h>
 #include <termios.h>
@@ -62,16 +62,6 @@ class Terminal {
   bool screen_;
   bool keys_;
 };
-
-std::string Scaled(double number) {
-  const char* unit = " ";
-  for (const char* next : {"k", "M", "G", "T"}) {
-    if (number < 999.5) break;
-    number /= 1000;
-    unit = next;
-  }
-  return fmt::format("{:.{}f}{}", number, number < 99.95 && *unit != ' ' ? 1 : 0, unit);
-}
 
 std::string Bar(double share) {
   constexpr int kWidth = 20;
@@ -204,6 +194,22 @@ class Dashboard {
   std::vector<std::string> lines_;
 };
 
+// In the rows that are left. On a small screen the empty lines go first, and then the last panels.
+void AddTalkers(Client& client, size_t rows, std::vector<std::string>& lines) {
+  constexpr std::array kKinds = {"source", "destination", "flow"};
+  if (lines.size() + 3 * kKinds.size() > rows) std::erase(lines, "");
+  const size_t left = rows - std::min(rows, lines.size());
+  const size_t each = std::clamp<size_t>(left / kKinds.size(), 3, 7) - 2;
+  for (const char* by : kKinds) {
+    const StatusOr<Json> talkers =
+        client.Call("GET", Url("/v1/talkers").With("by", by).With("count", std::to_string(each)));
+    if (!talkers.ok() || talkers->empty()) return;
+    if (left >= 3 * kKinds.size()) lines.emplace_back();
+    std::ranges::move(FormatTalkers(*talkers, fmt::format("TALKERS by {}", by)),
+                      std::back_inserter(lines));
+  }
+}
+
 }  // namespace
 
 Status Top(const Arguments& arguments) {
@@ -219,7 +225,9 @@ Status Top(const Arguments& arguments) {
   for (uint64_t frame = 0;
        frame < frames && terminal.Wait(frame == 0 ? std::min(interval, 0.25) : interval); ++frame) {
     ASSIGN_OR_RETURN(Json stats, client.Call("GET", "/v1/stats"));
-    terminal.Draw(dashboard.Advance(std::move(stats), terminal.Size().ws_col));
+    std::vector<std::string> lines = dashboard.Advance(std::move(stats), terminal.Size().ws_col);
+    AddTalkers(client, terminal.Size().ws_row, lines);
+    terminal.Draw(lines);
   }
   return OkStatus();
 }

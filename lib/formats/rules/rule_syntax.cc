@@ -132,7 +132,7 @@ namespace {
 
 bool EndsMatches(const std::string& word) {
   return std::ranges::count(kVerdicts, word) != 0 || word == "limit" || word == "notrack" ||
-         word == "comment";
+         word == "log" || word == "comment";
 }
 
 StatusOr<std::vector<StatedMatch>> TakeMatches(Words& words) {
@@ -177,12 +177,16 @@ Status TakeRuleAction(Words& words, Rule& rule) {
     return Lower(words.Peek()) == word && !words.Next().empty();
   };
   if (Lower(words.Peek()) == "comment") return Ungrammatical("the action goes before the comment");
+  if (Lower(words.Peek()) == "log")
+    return Ungrammatical("the action goes before 'log', as in: accept log");
   if (accept("limit")) {
     ASSIGN_OR_RETURN(rule.limit, ParseLimit(words));
   } else if (Lower(words.Peek()) != "notrack") {  // Alone, that accepts.
     ASSIGN_OR_RETURN(rule.action, TakeActionWords(words));
   }
+  rule.log = accept("log");
   rule.notrack = accept("notrack");
+  rule.log = rule.log || accept("log");
   if (accept("comment")) {
     ASSIGN_OR_RETURN(rule.comment, ParseComment(words.Rest()));
   }
@@ -249,6 +253,7 @@ std::string ToString(const Rule& rule) {
   }
   text += " " + (rule.limit ? ToString(*rule.limit) : ToString(rule.action));
   if (rule.notrack) text += " notrack";
+  if (rule.log) text += " log";
   return rule.comment.empty() ? text : text + " comment " + QuoteComment(rule.comment);
 }
 
