@@ -269,8 +269,8 @@ class TestWithNoIommuAndTwoNodes:
 
     @pytest.mark.parametrize("model", ["e1000"])
     def test_tables_outgrow_the_huge_pages_of_the_node_that_they_are_bound_to(self, guest, router):
-        self.reserve(guest, 300, 80)  # Either family's table fits that node, and both do not.
-        roost = router.roost.configure("e1000", daemon="[flows]\ncapacity = 2_500_000")
+        self.reserve(guest, 300, 96)  # Either family's table fits that node, and both do not.
+        roost = router.roost.configure("e1000", daemon="[flows]\ncapacity = 3_000_000")
         roost.start("numactl --membind=1")
         (guest.shared / "flows").write_text("".join(
             f"udp 10.0.0.1:{n} 10.0.0.2:9 drop\nudp [2001:db8::1]:{n} [2001:db8::2]:9 drop\n"

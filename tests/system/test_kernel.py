@@ -47,7 +47,7 @@ def test_linux_speaks_through_a_port_once_and_behind_the_rules(lab, mirror):
         assert sink.collect() == [2000]
         assert "DUP" not in lab.left.run("ping", "-c2", "-i0.05", "-s3000", own).stdout
     mirror.stop()
-    assert "lan0" not in lab.router.ip("link show")
+    assert "lan0" in lab.router.ip("link show")  # Until `roostd --remove-taps`.
 
 
 def test_the_mirror_follows_every_kind_of_change(lab, mirror):

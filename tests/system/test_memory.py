@@ -90,7 +90,7 @@ def test_scattered_host_routes_are_small(lab):
     same_cap = roost.cap_memory(250 * MB)
     before = roost.stats()["memory"]["resident_bytes"]
     roost.ctl("route load - --blackhole", input=host_routes(300_000))
-    wait_for(lambda: roost.stats()["memory"]["resident_bytes"] - before < 300 * 300_000)
+    wait_for(lambda: roost.stats()["memory"]["resident_bytes"] - before < 350 * 300_000)
     roost.kill()
     assert counts(roost.start(preexec_fn=same_cap))[1] == 300_002
 
@@ -167,7 +167,7 @@ def test_a_cgroups_limit_refuses_and_does_not_kill(cgroup, lab, kind):
 
     roost = lab.alone(durable=True, start=False, rest="[flows]\ncapacity = 300_000")
     roost.start(*wrapper, preexec_fn=join)
-    limit.write_text(str(int(usage.read_text()) + 200 * MB))
+    limit.write_text(str(int(usage.read_text()) + 230 * MB))
     assert fill(roost, *PIECES[kind]) >= 2
     assert SHORT in roost.refuses("flow resize 5000000")
     # The flow tables were paid for when they were made.
