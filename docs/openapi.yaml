@@ -462,6 +462,7 @@ paths:
                   drop: {type: [string, "null"]}
                   connection: {anyOf: [*connection, {type: "null"}]}
                   state: {enum: [new, established, related, invalid, untracked, null]}
+                  pinned: {type: boolean, description: "On a two-choice route: whether the flow has its path already"}
                   opens: {type: boolean, description: Whether it would open a connection}
         default: *error
   /v1/classify:
@@ -564,7 +565,8 @@ components:
       properties:
         via: {type: [string, "null"]}
         dev: {type: [string, "null"]}
-        weight: {type: integer, minimum: 1, maximum: 65535, default: 1}
+        weight: {type: integer, minimum: 0, maximum: 65535, default: 1, description: 0 drains a path of a two-choice route}
+        flows: {type: integer, readOnly: true, description: "Of a two-choice route: those pinned to this path"}
         onlink: {type: boolean}
     Route:
       type: object
@@ -575,6 +577,7 @@ components:
         type: {enum: [unicast, blackhole, unreachable, prohibit], default: unicast}
         nexthops: *nexthops
         mtu: {type: integer, minimum: 68, maximum: 65535, description: "Left out: only the port's holds"}
+        balance: {enum: [hash, two-choice], default: hash}
         metric: {type: integer, default: 0}
         tag: {type: string, default: static}
         active: {type: boolean, readOnly: true, description: False if its ports have left the config}
@@ -683,7 +686,7 @@ components:
               partner: {description: Its system's MAC address, type: [string, "null"]}
     Stats:
       required: [version, vectors, huge_pages, durable, healthy, uptime_seconds, ports, drops, local,
-                 workers, routes, flows, connections, sets, next_hop_groups, rules, neighbours, transactions, memory]
+                 workers, routes, flows, connections, pins, sets, next_hop_groups, rules, neighbours, transactions, memory]
       properties:
         ports:
           additionalProperties:
@@ -703,6 +706,9 @@ components:
         connections:
           required: [tracking, count, opened, refused, evicted, expired, waiting_packets, families]
           properties: {families: {required: [ipv4, ipv6], additionalProperties: {required: [count, capacity, bytes]}}}
+        pins:
+          required: [families, hashed_packets, paths]
+          properties: {paths: {description: "Flows, by port and then by gateway or `link`"}}
         sets: {additionalProperties: {required: [count, bytes]}}
         rules: {required: [count, bytes, inactive, commented, skipped_log_lines]}
         sflow: {required: [samples, lost_samples, datagrams]}

@@ -46,10 +46,13 @@ roost_bench_sources = files(
 )
 
 roost_plan_sources = files(
+  'plan/allocation_claims.cc',
   'plan/compare_command.cc',
+  'plan/dictionary_claims.cc',
   'plan/fill_command.cc',
   'plan/key_files.cc',
   'plan/main.cc',
+  'plan/paper_claims.cc',
   'plan/report_page.cc',
   'plan/reproduce_command.cc',
   'plan/size_command.cc',

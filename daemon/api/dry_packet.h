@@ -11,8 +11,7 @@ inline constexpr InterfaceId kNoPort = kAnyInterface - 1;
 
 template <typename Family>
 Way WayFor(const Tables& tables, GroupId group, const FlowKey<Family>& key, bool is_fragment) {
-  return WayOf(tables.next_hops, group, key.destination,
-               [&] { return tables.next_hops.HashFlow(key, is_fragment); });
+  return WayOf(tables, group, key, is_fragment, true);
 }
 
 // The way that leads to its source.

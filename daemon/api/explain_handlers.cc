@@ -150,12 +150,14 @@ std::optional<Drop> Explain(const Appliance& appliance, Question question, Json&
     group = rib.fib().Lookup(key.destination);
     if (const auto route = rib.Match(key.destination)) {
       answer["route"] = ToJson(appliance.routes.RouteOf(route->first, route->second));
+      AddFlowsOnPaths(appliance.pins, appliance.groups.target(route->second), answer["route"]);
     }
   }
   const Way way = WayFor(tables, group, key, question.traits.Has(PacketTraits::kFragment));
   if (way.drop) return way.drop;
   if (question.facts.hop_limit <= 1) return Drop::kTtlExpired;
   const Hop& hop = way.hop;
+  if (way.pinned) answer["pinned"] = *way.pinned;
   answer["mtu"] = interfaces.link(hop.interface).Within(hop.mtu).mtu;
   answer["port"] = interfaces[hop.interface].name;
   for (const NextHop& path : appliance.groups.target(group).nexthops) {

@@ -1,6 +1,6 @@
 // The series are bounded: by the ports, their drivers' statistics, the workers, the drop reasons,
-// the tags, the sets, a hundred silent gateways and a thousand rules. Label values but for a rule's
-// comment are names from an alphabet that needs no escaping.
+// the tags, the sets, the paths of balanced routes, a hundred silent gateways and a thousand rules.
+// Label values but for a rule's comment are names from an alphabet that needs no escaping.
 #include <absl/strings/str_replace.h>
 
 #include <array>
@@ -74,6 +74,10 @@ constexpr auto kMetrics = std::to_array<Metric>({
      "Connections that reached their idle limit."},
     {"connection_waiting_packets", "connections/waiting_packets",
      "Packets that are waiting for their connection to be opened, or for a first fragment."},
+    {"pins", "pins/families/{family}/count", "Flows that balanced routes have pinned to a path."},
+    {"path_flows", "pins/paths/{port}/{gateway}", "Those on the path."},
+    {"pin_fallback_packets_total", "pins/hashed_packets",
+     "Packets of balanced routes that were hashed, as there was no room to pin their flows."},
     {"set_entries", "sets/{set}/count", "Entries of the set."},
     {"set_bytes", "sets/{set}/bytes", "Memory of the set."},
     {"set_expiries_total", "expired_set_entries", "Entries of sets that have expired."},

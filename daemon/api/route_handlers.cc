@@ -12,8 +12,11 @@ struct RouteFilter {
   std::string tag;
 };
 
-Json ListedAttributes(const Routes& routes, const RouteAttributes& attributes, GroupId group) {
+Json ListedAttributes(const Appliance& appliance, const RouteAttributes& attributes,
+                      GroupId group) {
+  const Routes& routes = appliance.routes;
   Json json = ToJson(attributes);
+  AddFlowsOnPaths(appliance.pins, attributes.target, json);
   json["active"] = routes.groups.active(group);
   if (routes.groups.active(group) && routes.groups.states().down[group]) json["linkdown"] = true;
   return json;
@@ -21,15 +24,16 @@ Json ListedAttributes(const Routes& routes, const RouteAttributes& attributes, G
 
 // Lists a slice of the routes from `next` on, and returns where to go on.
 template <typename Family>
-std::optional<RouteKey<Family>> ListSome(const Routes& routes, const RouteFilter& filter,
+std::optional<RouteKey<Family>> ListSome(const Appliance& appliance, const RouteFilter& filter,
                                          const RouteKey<Family>& next, std::string& out) {
+  const Routes& routes = appliance.routes;
   absl::flat_hash_map<std::tuple<GroupId, TagId, uint32_t>, std::string> rests;
   const auto list = [&](const RouteKey<Family>& key, GroupId group) {
     if (filter.prefix && IpPrefix(key.prefix) != *filter.prefix) return false;
     if (!filter.tag.empty() && routes.tags.name(key.tag) != filter.tag) return true;
     std::string& rest = rests[{group, key.tag, key.metric}];
     if (rest.empty())
-      rest = RouteLine::RestOf(ListedAttributes(routes, routes.RouteOf(key, group), group));
+      rest = RouteLine::RestOf(ListedAttributes(appliance, routes.RouteOf(key, group), group));
     RouteLine{ToString(IpPrefix(key.prefix)), 0, rest}.AppendTo(out);
     return true;
   };
@@ -46,7 +50,7 @@ Task<> ListRoutes(Appliance& appliance, Exchange& exchange, const RouteFilter& f
   std::optional next = RouteKey<Family>{filter.prefix.value_or(IpPrefix()).template As<Family>()};
   while (next) {
     std::string out;
-    next = ListSome(appliance.routes, filter, *next, out);
+    next = ListSome(appliance, filter, *next, out);
     if (!co_await exchange.Write(out)) co_return;
   }
 }
@@ -125,6 +129,11 @@ void AppendLookup(const Appliance& appliance, const Address<Family>& address,
 }
 
 }  // namespace
+
+void AddFlowsOnPaths(const PinKeeper& pins, const Target& target, Json& route) {
+  for (size_t i = 0; target.balance == Balance::kTwoChoice && i < target.nexthops.size(); ++i)
+    route["nexthops"][i]["flows"] = pins.FlowsOn({target.nexthops[i].dev, target.nexthops[i].via});
+}
 
 Task<Status> GetRoutes(Appliance& appliance, Exchange& exchange) {
   RouteFilter filter = {std::nullopt, exchange.target().Get("tag")};

@@ -102,6 +102,17 @@ Json ConnectionStats(const Appliance& appliance) {
   return stats;
 }
 
+Json PinStats(const Appliance& appliance) {
+  const PinKeeper& pins = appliance.pins;
+  Json stats = {{"families",
+                 {{"ipv4", {{"count", pins.size(false)}}}, {"ipv6", {{"count", pins.size(true)}}}}},
+                {"hashed_packets", appliance.dataplane.Total(&Counters::unpinned)},
+                {"paths", Json::object()}};
+  for (const auto& [name, number] : pins.paths())
+    stats["paths"][name.first][name.second ? ToString(*name.second) : "link"] = pins.FlowsOn(name);
+  return stats;
+}
+
 Json NeighbourStats(const Neighbours& neighbours, const Interfaces& interfaces) {
   constexpr size_t kMostNamed = 100;
   Json stats = {{"count", neighbours.entries().size()},
@@ -174,6 +185,7 @@ Json GatherStats(const Appliance& appliance) {
     stats["flows"][family] = FlowStats<Family>(appliance);
   });
   stats["connections"] = ConnectionStats(appliance);
+  stats["pins"] = PinStats(appliance);
   stats["sets"] = Json::object();
   for (const std::shared_ptr<NamedSet>& set : appliance.sets.All())
     stats["sets"][set->name] = {{"count", set->size()},

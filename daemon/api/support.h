@@ -39,6 +39,9 @@ inline Status AtLine(uint32_t number, const Status& status) {
   return status.ok() ? status : At(fmt::format("line {}", number), status);
 }
 
+// For a balanced route, adds the flows on each path to its JSON.
+void AddFlowsOnPaths(const PinKeeper& pins, const Target& target, Json& route);
+
 Json NeighbourJson(const Appliance& appliance, const Neighbours::Key& key);
 
 template <typename Family>

@@ -16,9 +16,10 @@ Appliance::Appliance(Config settings, Dataplane& shared, Loop& shared_loop)
       output(dataplane, dataplane.workers()),
       neighbours(dataplane, output, config.neighbours),
       statics{dataplane.interfaces, neighbours},
-      groups(dataplane, neighbours),
-      routes(dataplane.tables, groups, loop),
       stamps(dataplane, config.flows.learn),
+      pins(dataplane.tables, stamps, transactions, loop, [this] { return flows.settings; }),
+      groups(dataplane, neighbours, pins),
+      routes(dataplane.tables, groups, loop),
       flows(dataplane, groups, stamps, loop, config),
       connections(dataplane, stamps, transactions, loop, config),
       sets(dataplane, loop),
@@ -55,6 +56,7 @@ Task<Status> Appliance::OpenState() {
           std::chrono::duration<double>(Clock::now() - start).count());
   if (rows.sets != 0) LogInfo("restored {} sets with {} entries", rows.sets, rows.entries);
   connections.Restore(ConnectionFileOf(config.state));
+  pins.Restore(PinFileOf(config.state));
   co_return OkStatus();
 }
 
@@ -93,8 +95,10 @@ Task<Status> Appliance::Start() {
   co_return OkStatus();
 }
 
-void Appliance::Stop() const {
-  if (transactions.has_store()) connections.Save(ConnectionFileOf(config.state));
+void Appliance::Stop() {
+  if (!transactions.has_store()) return;
+  connections.Save(ConnectionFileOf(config.state));
+  pins.Save(PinFileOf(config.state));
 }
 
 void Appliance::HandleDiscovery(const Punt& punt) {

@@ -29,8 +29,8 @@ class Appliance {
   // Then mirrors Linux, and starts the tasks. Workers start only after this.
   Task<Status> Start();
 
-  // After the workers have stopped, keeps the connections for the next start.
-  void Stop() const;
+  // After the workers have stopped, keeps the connections and the pins for the next start.
+  void Stop();
 
   // Whether every worker has gone round its loop lately.
   bool healthy() const { return healthy_; }
@@ -43,9 +43,10 @@ class Appliance {
   Output output;
   Neighbours neighbours;
   StaticNeighbours statics;
+  Stamps stamps;
+  PinKeeper pins;
   Groups groups;
   Routes routes;
-  Stamps stamps;
   Flows flows;
   Connections connections;
   Sets sets;

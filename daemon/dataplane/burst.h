@@ -4,6 +4,7 @@
 #include <cstdint>
 #include <span>
 
+#include "daemon/dataplane/tables.h"
 #include "daemon/ports/packet.h"
 #include "lib/classify/policy.h"
 #include "lib/route/fib.h"
@@ -11,13 +12,26 @@
 
 namespace roost {
 
+// The pins of all its packets are looked up beside their routes, while most have one.
+template <typename Family>
+struct PinSearch {
+  SharedPins* pins;                        // Null while no route is balanced.
+  const balance::PinTable<Family>* table;  // Null until the lookup has started.
+  uint32_t found;                          // A bit for each plain packet that has its record.
+  uint64_t digests[kBurst];
+  uint32_t numbers[kBurst];
+  cuckoo::Value verdicts[kBurst];
+};
+
 template <typename Family>
 struct Burst : Columns<Family> {
   std::span<const Address<Family>> Destinations() const { return {this->destinations, this->size}; }
 
   void Clear() { this->size = opened = refused = waited = paid = 0; }
 
-  bool filtered;     // There are flows or rules, and so keys and traits.
+  bool keyed;        // It has keys and traits.
+  bool filtered;     // There are flows or rules for it to meet.
+  bool decided;      // Its packets have met them, and then waited for a first fragment's path.
   bool tracked;      // Some rule asks for a state.
   bool resting;      // It passes the flow table by.
   uint32_t sampled;  // A random packet, whose flow's mark is fetched.
@@ -39,6 +53,7 @@ struct Burst : Columns<Family> {
   typename Fib<Family>::Search routes;
   Inquiry<Family> inquiry;
   track::Tracking<Family> tracking;
+  PinSearch<Family> pinning;
 };
 
 // What one call of a driver gave.

@@ -48,6 +48,8 @@ struct alignas(kCacheLine) Counters {
   std::array<Counter, kMostPorts> lost_samples;  // Of sFlow.
   Counter unlogged;  // Matches of rules with `log` that were over its limit.
 
+  Counter unpinned;  // Packets of balanced routes that were hashed, for lack of room.
+
   Counter polls;
   Counter busy_cycles;
   Counter idle_cycles;

@@ -65,7 +65,7 @@ template <typename Family>
 }
 
 template <typename Family>
-[[gnu::noinline]] void GatherFacts(const Lane& lane, Burst<Family>& burst) {
+[[gnu::noinline]] void GatherFacts(Lane& lane, Burst<Family>& burst) {
   for (size_t i = 0; i < burst.size; ++i)
     burst.facts[i] = FactsOf<Family>(burst.Packet(i), burst.traits[i]);
   for (const size_t i : Bits(burst.local)) {
@@ -104,16 +104,19 @@ template <typename Family>
 template <typename Family>
 void Filter(Lane& lane, Burst<Family>& burst) {
   Counters::Flows& counters = lane.counters.flows[Family::kIsV6];
-  if (!burst.filtered) return counters.misses.Add(burst.size);
+  const cuckoo::Value* const pinned = burst.pinning.table != nullptr ? FinishPins(burst) : nullptr;
+  if (!burst.filtered) return counters.misses.Add(burst.decided ? 0 : burst.size);
 
   Rulings& rulings = lane.rulings;
   const RuleSet& rules = burst.inquiry.rules();
   if (rules.Needs(kReadsFacts)) GatherFacts(lane, burst);
   if (burst.tracked) Track(lane, burst);
-  burst.inquiry.Finish(rulings, burst.tracked ? burst.tracking.verdicts() : nullptr);
+  burst.inquiry.Finish(rulings, burst.tracked ? burst.tracking.verdicts() : pinned);
   if (burst.gone != 0) rulings.Omit(burst.gone);
   const uint32_t over = rulings.limited != 0 ? Police(lane, burst, rulings) : 0;
   if (burst.tracked) Connect(lane, burst, rulings);
+  if (pinned != nullptr && !burst.tracked && rulings.learnable != 0)
+    TeachPins(lane, burst, rulings);
   if (rulings.logged != 0) LogMatches(lane, burst, rulings, over);
   if (!rules.empty()) rules.Count(lane.number, {rulings.matches, burst.size}, burst.sizes);
   const size_t hits = std::popcount(rulings.configured | rulings.learned);

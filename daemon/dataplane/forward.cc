@@ -89,8 +89,8 @@ template <typename Family>
 uint64_t FlowHashOf(const NextHopTable& next_hops, const Burst<Family>& burst, size_t i) {
   FlowKey<Family> parsed;
   const PacketTraits traits =
-      burst.filtered ? burst.traits[i] : ParseTransport(burst.Packet(i), parsed);
-  const FlowKey<Family>& key = burst.filtered ? burst.keys[i] : parsed;
+      burst.keyed ? burst.traits[i] : ParseTransport(burst.Packet(i), parsed);
+  const FlowKey<Family>& key = burst.keyed ? burst.keys[i] : parsed;
   if (key.protocol == kIcmpOf<Family>) [[unlikely]] {
     if (const auto flow = AnswerToQuoted(burst.Packet(i), key, traits))
       return next_hops.HashFlow(*flow, false);
@@ -100,14 +100,17 @@ uint64_t FlowHashOf(const NextHopTable& next_hops, const Burst<Family>& burst, s
   return has_digest ? burst.inquiry.digest(i) : next_hops.HashFlow(key, is_fragment);
 }
 
-// One path of the packet's group, and the route's MTU.
+// One path of the packet's group, and the route's MTU. Nothing if the packet has been held.
 template <typename Family>
-std::pair<Forwarding, uint16_t> PathOf(const NextHopTable& next_hops, const Burst<Family>& burst,
-                                       size_t i) {
+std::pair<std::optional<Forwarding>, uint16_t> PathOf(Lane& lane, const Burst<Family>& burst,
+                                                      size_t i, Purpose purpose) {
+  const NextHopTable& next_hops = lane.dataplane.tables.next_hops;
   const GroupId group = burst.groups[i];
   const Forwarding forwarding = next_hops.group(group);
-  if (forwarding.kind != Forwarding::kMultipath) return {forwarding, UINT16_MAX};
-  return {next_hops.Choose(group, FlowHashOf(next_hops, burst, i)),
+  if (!forwarding.has_paths()) return {forwarding, UINT16_MAX};
+  return {forwarding.kind == Forwarding::kBalanced && burst.pinning.pins != nullptr
+              ? SteerByPin(lane, burst, i, purpose)
+              : next_hops.Choose(group, FlowHashOf(next_hops, burst, i)),
           next_hops.MtuOf(group, Family::kIsV6)};
 }
 
@@ -120,7 +123,10 @@ template <typename Family>
   NeighbourKey keys[kBurst];
   size_t on_link = 0;
   for (const size_t i : Bits(others)) {
-    std::tie(forwardings[i], mtus[i]) = PathOf(next_hops, burst, i);
+    const auto [forwarding, mtu] = PathOf(lane, burst, i, Purpose::kSend);
+    if (!forwarding) others ^= 1U << i;
+    forwardings[i] = forwarding.value_or(Forwarding());
+    mtus[i] = mtu;
     if (forwardings[i].kind == Forwarding::kOnLink)
       keys[on_link++] = NeighbourKey::Of(forwardings[i].index, burst.destinations[i]);
   }
@@ -168,6 +174,65 @@ template <typename Family>
   return open;
 }
 
+// The same for those that are pinned to a gateway of their balanced route.
+template <typename Family>
+[[gnu::noinline]] uint32_t ForwardPinned(Lane& lane, const Burst<Family>& burst, uint32_t open,
+                                         track::Ticks now) {
+  const NextHopTable& table = lane.dataplane.tables.next_hops;
+  const NextHopTable::View next_hops = table.view();
+  const PinSearch<Family>& search = burst.pinning;
+  balance::Pin<Family>* const records = &search.table->record(0);
+  Exit<Family> exit;
+  Output::Cursor cursor;
+  for (; open != 0; open &= open - 1) {
+    const size_t i = *Bits(open);
+    if (!HasBit(search.found, i)) [[unlikely]]
+      break;
+    balance::Pin<Family>& pin = records[search.numbers[i]];
+    const WeightedPath* const path =
+        table.paths(burst.groups[i]).Find(pin.path.load(std::memory_order_relaxed));
+    if (path == nullptr || path->forwarding.kind != Forwarding::kGateway) [[unlikely]]
+      break;
+    const uint64_t adjacency = next_hops.adjacency_bits(path->forwarding.index);
+    if (!exit.Serves(adjacency)) [[unlikely]] {
+      if (!table.link_up(path->interface)) break;
+      const Link link = lane.dataplane.interfaces.link(path->interface);
+      exit = {link, adjacency};
+      cursor.MoveTo(lane.output, link.port);
+    }
+    const uint32_t size = burst.sizes[i];
+    if (size > table.MtuOf(burst.groups[i], Family::kIsV6) ||
+        !exit.Rewrite(*burst.headers[i], size, adjacency)) [[unlikely]]
+      break;
+    pin.Refresh(now);
+    cursor.Add(burst.packets[i], sizeof(EthernetHeader) + size);
+  }
+  return open;
+}
+
+// Sends those of the `open` packets whose routes are balanced, in their order. Returns the rest.
+template <typename Family>
+[[gnu::noinline]] uint32_t ForwardBalanced(Lane& lane, Burst<Family>& burst, uint32_t open) {
+  const NextHopTable::View next_hops = lane.dataplane.tables.next_hops.view();
+  uint32_t balanced = 0;
+  for (size_t i = burst.size; i-- != 0;)
+    balanced += balanced + static_cast<uint32_t>(next_hops.group(burst.groups[i]).kind ==
+                                                 Forwarding::kBalanced);
+  balanced &= open;
+  lane.expects_pins[Family::kIsV6] = 4 * static_cast<size_t>(std::popcount(balanced)) >= burst.size;
+  if (balanced == 0) return open;
+  if (burst.pinning.table == nullptr) {
+    ForwardOthers(lane, burst, balanced);
+    return open & ~balanced;
+  }
+  const track::Ticks now = track::TicksNow();
+  for (uint32_t rest = balanced; rest != 0; rest &= rest - 1) {
+    rest = ForwardPinned(lane, burst, rest, now);
+    if (rest != 0) ForwardOthers(lane, burst, rest & -rest);
+  }
+  return open & ~balanced;
+}
+
 }  // namespace
 
 template <typename Family>
@@ -177,8 +242,9 @@ void Forward(Lane& lane, Burst<Family>& burst) {
                   {burst.packets[i], burst.ingress[i]});
   }
   uint32_t others = 0;
-  for (uint32_t open = FirstBits(burst.size) & ~(burst.local | burst.gone); open != 0;
-       open &= open - 1) {
+  uint32_t open = FirstBits(burst.size) & ~(burst.local | burst.gone);
+  if (burst.pinning.pins != nullptr) open = ForwardBalanced(lane, burst, open);
+  for (; open != 0; open &= open - 1) {
     open = ForwardUsual(lane, burst, open, others);
     if (open != 0) ForwardOthers(lane, burst, open & -open);
   }
@@ -187,22 +253,28 @@ void Forward(Lane& lane, Burst<Family>& burst) {
 
 template <typename Family>
 bool DropIfHopeless(Lane& lane, Burst<Family>& burst, size_t i) {
-  const auto [forwarding, mtu] = PathOf(lane.dataplane.tables.next_hops, burst, i);
-  return !CheckWay(lane, burst, i, forwarding, mtu);
+  const auto [forwarding, mtu] = PathOf(lane, burst, i, Purpose::kForesee);
+  return !CheckWay(lane, burst, i, forwarding.value_or(Forwarding()), mtu);
 }
 
 template <typename Family>
-std::optional<InterfaceId> EgressOf(const Lane& lane, const Burst<Family>& burst, size_t i) {
+std::optional<InterfaceId> EgressOf(Lane& lane, const Burst<Family>& burst, size_t i) {
   const NextHopTable& next_hops = lane.dataplane.tables.next_hops;
-  const Forwarding forwarding = PathOf(next_hops, burst, i).first;
+  // The rules must judge the port by which it does leave, so a choice among ports is made now.
+  const GroupId group = burst.groups[i];
+  const bool has_ports = next_hops.group(group).kind == Forwarding::kBalanced &&
+                         next_hops.paths(group).has_several_interfaces();
+  const Forwarding forwarding =
+      PathOf(lane, burst, i, has_ports ? Purpose::kCommit : Purpose::kForesee)
+          .first.value_or(Forwarding());
   if (forwarding.kind == Forwarding::kGateway)
     return next_hops.adjacency(forwarding.index).interface();
   return forwarding.kind == Forwarding::kOnLink ? std::optional<InterfaceId>(forwarding.index)
                                                 : std::nullopt;
 }
 
-template std::optional<InterfaceId> EgressOf(const Lane&, const Burst<Ipv4>&, size_t);
-template std::optional<InterfaceId> EgressOf(const Lane&, const Burst<Ipv6>&, size_t);
+template std::optional<InterfaceId> EgressOf(Lane&, const Burst<Ipv4>&, size_t);
+template std::optional<InterfaceId> EgressOf(Lane&, const Burst<Ipv6>&, size_t);
 template bool DropIfHopeless(Lane&, Burst<Ipv4>&, size_t);
 template bool DropIfHopeless(Lane&, Burst<Ipv6>&, size_t);
 template void Forward(Lane&, Burst<Ipv4>&);

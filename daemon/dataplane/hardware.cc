@@ -37,7 +37,7 @@ Eal::Options PlanMemory(const Config& config, Hardware& hardware) {
   hardware.pool = std::make_unique<PacketPool>(
       hardware.ports, Inbox::MostQueued(config) + kMostHeldPackets +
                           Captures::kMost * Capture::kQueued +
-                          workers * (Openings::SeatsEach(workers) + Orphanage::kMost) +
+                          workers * (Openings::SeatsEach(workers) + 2 * Orphanage::kMost) +
                           (workers + 1) * 2 * PacketPool::kCached);
   Eal::Options options = {.cpu = config.control.value_or(0),
                           .memory = hardware.pool->heap_bytes(),

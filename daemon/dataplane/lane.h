@@ -63,6 +63,11 @@ struct Lane {
   Orphanage orphans;
   bool saw_first_fragment = false;  // Since the orphans were last looked at.
 
+  std::array<bool, 2> expects_pins{};  // By family: many packets of the last burst were balanced.
+  Orphanage strays;                    // Later fragments that wait for their first one's path.
+  bool saw_stray_path = false;
+  bool resumes_strays = false;
+
  private:
   // False if it is shed. `per_second` is the limit, if there is one.
   bool Post(Punt::Kind kind, const Punt& punt, double per_second);

@@ -8,6 +8,8 @@ void StartLookups(Lane& lane, Burst<Family>& burst) {
   const Tables& tables = lane.dataplane.tables;
   tables.fibs[Family{}].Start(burst.Destinations(), burst.routes);
   burst.tracked = false;
+  burst.pinning.table = nullptr;
+  if (burst.pinning.pins != nullptr && lane.expects_pins[Family::kIsV6]) StartPins(lane, burst);
   if (!burst.filtered) return;
 
   // In this order: a transaction publishes flows before rules, and flows learned under older rules
@@ -33,6 +35,7 @@ void AdvanceRoutes(Burst<Family>& burst) {
 template <typename Family>
 void AdvanceFlows(Burst<Family>& burst) {
   if (burst.tracked) burst.tracking.Advance();
+  if (burst.pinning.table != nullptr) AdvancePins(burst);
   if (!burst.filtered) return;
   burst.inquiry.Advance();
   if (burst.inquiry.flows() != nullptr) burst.inquiry.FetchMark(burst.sampled);

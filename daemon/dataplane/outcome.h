@@ -6,6 +6,7 @@
 
 #include "daemon/dataplane/drop.h"
 #include "daemon/dataplane/interfaces.h"
+#include "daemon/dataplane/tables.h"
 #include "lib/classify/policy.h"
 #include "lib/route/next_hop_table.h"
 
@@ -72,18 +73,31 @@ inline Hop HopOf(const NextHopTable& next_hops, Forwarding forwarding,
 struct Way {
   std::optional<Drop> drop;
   Hop hop;
-  bool silent = false;  // The gateway has stopped answering.
+  bool silent = false;         // The gateway has stopped answering.
+  std::optional<bool> pinned;  // For a balanced route.
 };
 
-// All of it for one packet. flow_hash() is asked only if there is a choice.
-template <typename FlowHash>
-Way WayOf(const NextHopTable& next_hops, GroupId group, const IpAddress& destination,
-          const FlowHash& flow_hash) {
+// All of it for one packet. A flow with no pin is hashed, unless its choice is to be foreseen.
+template <typename Family>
+Way WayOf(const Tables& tables, GroupId group, const FlowKey<Family>& key, bool is_fragment,
+          bool foresee) {
+  const NextHopTable& next_hops = tables.next_hops;
+  const SharedPins* const pins = tables.pins.load(std::memory_order_acquire);
+  const IpAddress destination = key.destination;
   Forwarding forwarding = next_hops.group(group);
-  const bool chosen = forwarding.kind == Forwarding::kMultipath;
-  if (chosen) forwarding = next_hops.Choose(group, flow_hash());
+  const bool chosen = forwarding.has_paths();
+  std::optional<bool> pinned;
+  if (forwarding.kind == Forwarding::kBalanced && pins != nullptr) {
+    const balance::Question<Family> flow = {next_hops.paths(group), key, pins->Digest(key), 0};
+    const balance::Steered steered = foresee ? pins->Foresee(flow) : pins->Follow(flow);
+    forwarding = NextHopTable::Through(steered.path);
+    pinned = steered.pinned;
+  } else if (chosen) {
+    forwarding = next_hops.Choose(group, next_hops.HashFlow(key, is_fragment));
+  }
   Way way = {DropFor(forwarding)};
   if (way.drop) return way;
+  way.pinned = pinned;
   way.hop = HopOf(next_hops, forwarding, destination);
   if (chosen) way.hop.mtu = next_hops.MtuOf(group, destination.is_v6());
   way.silent =

@@ -90,8 +90,7 @@ template <typename Family>
   }
   for (const size_t i : Bits((unusual.headers | unusual.padded) & ~taken))
     SetPayloadSize(burst.packets[i], burst.sizes[i] = burst.headers[i]->packet_size());
-  for (const size_t i :
-       Bits(burst.filtered ? (unusual.headers | unusual.transports) & ~taken : 0)) {
+  for (const size_t i : Bits(burst.keyed ? (unusual.headers | unusual.transports) & ~taken : 0)) {
     burst.traits[i] = ParseTransport(burst.Packet(i), burst.keys[i]);
     burst.traits[i].ingress = burst.ingress[i];
     burst.odd |= static_cast<uint32_t>(burst.traits[i].is_odd()) << i;
@@ -151,10 +150,13 @@ template <typename Family>
 template <typename Family>
 void Parse(Lane& lane, Port* port, Burst<Family>& burst) {
   const Dataplane& dataplane = lane.dataplane;
-  burst.filtered = dataplane.tables.Filters(Family{});
+  burst.decided = lane.resumes_strays;
+  burst.filtered = !burst.decided && dataplane.tables.Filters(Family{});
+  burst.pinning.pins = dataplane.tables.pins.load(std::memory_order_acquire);
+  burst.keyed = burst.filtered || burst.pinning.pins != nullptr;
   burst.local = burst.gone = burst.odd = 0;
   Unusual unusual =
-      ReadColumns<Family>(dataplane.isa, dataplane.interfaces.filter(), burst.filtered, burst);
+      ReadColumns<Family>(dataplane.isa, dataplane.interfaces.filter(), burst.keyed, burst);
   unusual.headers |= std::exchange(burst.to_group, 0);
   if (unusual != Unusual()) ParseUnusual(lane, burst, unusual);
   if (dataplane.interfaces.checks_arrivals()) CheckArrivals(lane, burst);

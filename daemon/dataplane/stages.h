@@ -39,6 +39,24 @@ void Track(Lane& lane, Burst<Family>& burst);
 template <typename Family>
 void Connect(Lane& lane, Burst<Family>& burst, Rulings& rulings);
 
+// pin.cc: the lookup of pins, for balanced routes. Finish gives the verdicts that they remember,
+// and Teach has them remember new ones in place of the flow table.
+template <typename Family>
+void StartPins(Lane& lane, Burst<Family>& burst);
+template <typename Family>
+void AdvancePins(Burst<Family>& burst);
+template <typename Family>
+const cuckoo::Value* FinishPins(Burst<Family>& burst);
+template <typename Family>
+void TeachPins(const Lane& lane, const Burst<Family>& burst, Rulings& rulings);
+
+// The path of any packet of a balanced route. kForesee pins no flow. kSend may hold a later
+// fragment for its first, and then gives nothing.
+enum class Purpose : uint8_t { kForesee, kCommit, kSend };
+template <typename Family>
+std::optional<Forwarding> SteerByPin(Lane& lane, const Burst<Family>& burst, size_t i,
+                                     Purpose purpose);
+
 // filter.cc: drops, limits and steers by flows and rules, and offers the flows that are new.
 template <typename Family>
 void Filter(Lane& lane, Burst<Family>& burst);
@@ -49,7 +67,7 @@ void Forward(Lane& lane, Burst<Family>& burst);
 
 // The interface by which the routes would send it.
 template <typename Family>
-std::optional<InterfaceId> EgressOf(const Lane& lane, const Burst<Family>& burst, size_t i);
+std::optional<InterfaceId> EgressOf(Lane& lane, const Burst<Family>& burst, size_t i);
 
 // Drops a packet now if Forward would, and tells whether it did.
 template <typename Family>

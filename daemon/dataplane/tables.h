@@ -5,6 +5,8 @@
 #include <memory>
 
 #include "daemon/base/config.h"
+#include "daemon/ports/ring.h"
+#include "lib/balance/pins.h"
 #include "lib/classify/flow_table.h"
 #include "lib/classify/rule_set.h"
 #include "lib/route/fib.h"
@@ -31,6 +33,18 @@ struct SharedFlows {
   Published<FlowTable<Family>> table;
   std::atomic<bool> in_use = false;
   std::atomic<bool> has_configured = false;  // A hint too.
+};
+
+// The pins, and the queues in which workers ask for new ones.
+struct SharedPins : balance::Pins {
+  template <typename Family>
+  struct Queue : Ring<balance::Claimed<Family>> {
+    Queue() : Ring<balance::Claimed<Family>>(1 << 18) {}
+  };
+
+  using Pins::Pins;
+
+  PerFamily<Queue> asked;
 };
 
 struct Tables {
@@ -65,6 +79,9 @@ struct Tables {
   // Never null for a reader whose rules track. Its stores release, and its loads acquire.
   std::atomic<const track::Tables*> connections = nullptr;
   std::atomic<track::Limits> connection_limits;  // They order nothing.
+
+  // Null while no route is balanced. Its stores release, and its loads acquire.
+  std::atomic<SharedPins*> pins = nullptr;
 
   // What a worker marks a learned flow with when it hits. A hint, which orders nothing.
   std::atomic<uint8_t> flow_mark = 0;

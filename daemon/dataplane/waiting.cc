@@ -54,7 +54,7 @@ void Orphanage::HandOver(uint64_t datagram, WaitingRoom& room, WaitingRoom::Seat
 }
 
 Orphanage::~Orphanage() {
-  Release(nullptr, 0, [](Parked parked) { rte_pktmbuf_free(parked.packet); });
+  Release<track::FragmentNotes>(nullptr, 0, [](Parked parked) { rte_pktmbuf_free(parked.packet); });
 }
 
 }  // namespace roost

@@ -1,5 +1,5 @@
-// The packets that one worker holds back for connection tracking. Each later takes the whole way
-// again, under the tables as they then are.
+// The packets that one worker holds back for connection tracking, or for a first fragment. Each
+// later takes the whole way again, under the tables as they then are.
 #pragma once
 
 #include <algorithm>
@@ -126,8 +126,8 @@ class Orphanage {
   void HandOver(uint64_t datagram, WaitingRoom& room, WaitingRoom::Seat leader);
 
   // Calls take(parked) for those that are to wait no longer. `take` must not call Hold.
-  template <typename Take>
-  void Release(const track::FragmentNotes* notes, track::Ticks now, const Take& take) {
+  template <typename Notes, typename Take>
+  void Release(const Notes* notes, track::Ticks now, const Take& take) {
     const size_t excess = crowded() ? size_ - kCrowd + kBurst : 0;
     size_t kept = 0;
     for (size_t i = 0; i < size_; ++i) {

@@ -82,6 +82,20 @@ size_t Worker::ResumeOrphans() {
   return taken_back_;
 }
 
+// They have passed the rules, and go only by their routes again.
+size_t Worker::ResumeStrays() {
+  Turn(nullptr, {});  // After this, none is on its way to being held.
+  lane_.saw_stray_path = false;
+  const SharedPins* const pins = lane_.dataplane.tables.pins.load(std::memory_order_acquire);
+  taken_back_ = 0;
+  lane_.resumes_strays = true;
+  lane_.strays.Release(pins == nullptr ? nullptr : &pins->fragments, track::TicksNow(),
+                       [&](Parked parked) { TakeBack(parked, Return::kPlain); });
+  Turn(nullptr, {});
+  lane_.resumes_strays = false;
+  return taken_back_;
+}
+
 size_t Worker::Poll() {
   // A batch on its way holds on to the tables, so this bounds how long a change waits.
   constexpr size_t kEnough = 16 * kBurst;
@@ -93,6 +107,8 @@ size_t Worker::Poll() {
     if (!lane_.waiting.empty()) moved += ResumeOpened();
     if (!lane_.orphans.empty() && (lane_.saw_first_fragment || lane_.orphans.crowded()))
       moved += ResumeOrphans();
+    if (!lane_.strays.empty() && (lane_.saw_stray_path || lane_.strays.crowded()))
+      moved += ResumeStrays();
     for (const Queue& queue : queues_) {
       rte_mbuf* packets[kBurst];
       const size_t count = Receive(lane_, *queue.port, queue.number, packets);
@@ -102,6 +118,7 @@ size_t Worker::Poll() {
     }
   }
   if (!lane_.orphans.empty()) moved += ResumeOrphans();
+  if (!lane_.strays.empty()) moved += ResumeStrays();
   Turn(nullptr, {});
   lane_.dataplane.rcu.Quiescent(lane_.number);
   return moved;

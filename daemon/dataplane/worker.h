@@ -32,6 +32,7 @@ class Worker {
   void TakeBack(Parked parked, Return kind);
   size_t ResumeOpened();
   size_t ResumeOrphans();
+  size_t ResumeStrays();
   std::chrono::microseconds LongestSleep() const;
 
   Lane lane_;

@@ -43,17 +43,18 @@ StatusOr<Hop> LocalStack::Route(const IpAddress& destination, std::optional<Inte
   if (scope && destination.IsLinkLocal()) return Hop{*scope, destination};
   if (destination.is_v6() && destination.IsLinkLocal())
     return Invalid("a link-local address needs 'dev PORT'");
-  const NextHopTable& next_hops = dataplane_.tables.next_hops;
+  const Tables& tables = dataplane_.tables;
   const Way way = WithFamily(destination.is_v6(), [&]<typename Family>(Family family) {
-    const GroupId group = dataplane_.tables.fibs[family].Lookup(destination.As(family));
-    return WayOf(next_hops, group, destination, [&] {
-      if (FlowKey<Family> own; !to_answer) {
-        const bool is_fragment = ParseTransport(packet, own).Has(PacketTraits::kFragment);
-        return next_hops.HashFlow(own, is_fragment);
-      }
-      const std::optional<FlowKey<Family>> flow = AnswerTo<Family>(packet);
-      return next_hops.HashFlow(flow.value_or(FlowKey<Family>{{}, destination.As(family)}), !flow);
-    });
+    const GroupId group = tables.fibs[family].Lookup(destination.As(family));
+    FlowKey<Family> flow = {{}, destination.As(family)};
+    bool by_addresses = true;
+    if (!to_answer) {
+      by_addresses = ParseTransport(packet, flow).Has(PacketTraits::kFragment);
+    } else if (const std::optional<FlowKey<Family>> answer = AnswerTo<Family>(packet)) {
+      flow = *answer;
+      by_addresses = false;
+    }
+    return WayOf(tables, group, flow, by_addresses, false);
   });
   if (!way.drop) return way.hop;
   return NotFound("cannot send to {}: {}", destination,

@@ -9,10 +9,11 @@
 
 namespace roost {
 
-Groups::Groups(Dataplane& dataplane, Gateways& gateways)
+Groups::Groups(Dataplane& dataplane, Gateways& gateways, PinKeeper& pins)
     : interfaces_(dataplane.interfaces),
       table_(dataplane.tables.next_hops),
       gateways_(gateways),
+      pins_(pins),
       ids_(dataplane.tables.reclaimer, kNoRoute + 1, kGroupIds),
       groups_(kGroupIds) {}
 
@@ -44,11 +45,16 @@ StatusOr<InterfaceId> Groups::Place(const NextHop& hop) const {
 Status Groups::AddPath(Group& group, const NextHop& hop, InterfaceId interface) {
   WeightedPath path = {{Forwarding::kOnLink, interface},
                        interface,
-                       1.0F / static_cast<float>(hop.weight),
+                       hop.weight == 0 ? 0 : 1.0F / static_cast<float>(hop.weight),
                        Mix(interface + 1)};
+  if (group.target.balance == Balance::kTwoChoice) {
+    ASSIGN_OR_RETURN(path.pin, pins_.Acquire({interfaces_[interface].name, hop.via}));
+  }
   if (hop.via) {
-    ASSIGN_OR_RETURN(const AdjacencyId id, gateways_.Pin({interface, *hop.via}));
-    path.forwarding = {Forwarding::kGateway, id};
+    const StatusOr<AdjacencyId> id = gateways_.Pin({interface, *hop.via});
+    if (!id.ok() && path.pin != 0) pins_.Release(path.pin);
+    RETURN_IF_ERROR(id.status());
+    path.forwarding = {Forwarding::kGateway, *id};
     for (const uint8_t byte : hop.via->bytes()) path.seed = Mix(path.seed + byte);
   }
   group.paths.push_back(path);
@@ -57,6 +63,7 @@ Status Groups::AddPath(Group& group, const NextHop& hop, InterfaceId interface) 
 
 void Groups::Unpin(const Group& group) {
   for (const WeightedPath& path : group.paths) {
+    if (path.pin != 0) pins_.Release(path.pin);
     if (path.forwarding.kind == Forwarding::kGateway) {
       gateways_.Unpin({path.interface, table_.address(path.forwarding.index)});
     }
@@ -181,10 +188,7 @@ void Groups::FollowLinks() {
 }
 
 void Groups::UpdateState(GroupId id) {
-  const auto answers = [&](const WeightedPath& path) {
-    return table_.link_up(path.interface) && (path.forwarding.kind != Forwarding::kGateway ||
-                                              !table_.adjacency(path.forwarding.index).failed());
-  };
+  const auto answers = [&](const WeightedPath& path) { return table_.IsLive(path); };
   states_.down[id] = IsDown(id);
   states_.silent[id] =
       !groups_[id].paths.empty() && std::ranges::none_of(groups_[id].paths, answers);

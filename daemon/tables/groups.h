@@ -7,6 +7,7 @@
 
 #include "daemon/dataplane/dataplane.h"
 #include "daemon/tables/gateways.h"
+#include "daemon/tables/pins.h"
 #include "lib/classify/rule.h"
 #include "lib/route/rib.h"
 
@@ -20,7 +21,7 @@ inline constexpr size_t kMostNamedInactive = 20;
 
 class Groups {
  public:
-  Groups(Dataplane& dataplane, Gateways& gateways);
+  Groups(Dataplane& dataplane, Gateways& gateways, PinKeeper& pins);
 
   // Names the port of each path, and takes a reference.
   StatusOr<GroupId> Acquire(Target target, Fit fit);
@@ -63,7 +64,10 @@ class Groups {
  private:
   struct Group {
     // Whether workers take the longer way, on which they choose a path and look for an MTU.
-    bool is_chosen() const { return paths.size() > 1 || (!paths.empty() && target.mtu != 0); }
+    bool is_chosen() const {
+      return paths.size() > 1 ||
+             (!paths.empty() && (target.mtu != 0 || target.balance != Balance::kHash));
+    }
 
     Target target;
     uint64_t references = 0;
@@ -83,6 +87,7 @@ class Groups {
   const Interfaces& interfaces_;
   NextHopTable& table_;
   Gateways& gateways_;
+  PinKeeper& pins_;
   IdPool ids_;
   std::vector<Group> groups_;
   std::map<Target, GroupId> by_target_;

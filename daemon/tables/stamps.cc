@@ -33,8 +33,9 @@ void Stamps::Publish(RuleSet& rules) {
 }
 
 void Stamps::Outdate(RuleSet& rules, bool flows_bear_them) {
-  // Workers write the connections' verdicts themselves, so nobody knows whether there are any.
-  if (flows_bear_them || oldest_[kConnections]) Advance();
+  // Workers write the verdicts of connections and pins themselves, so nobody knows whether there
+  // are any.
+  if (flows_bear_them || oldest_[kConnections] || oldest_[kPins]) Advance();
   Publish(rules);
 }
 

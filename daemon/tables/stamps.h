@@ -1,4 +1,4 @@
-// The stamps under which flows and connections remember what the rules said.
+// The stamps under which flows, connections and pins remember what the rules said.
 //
 // A stamp stands for a generation of the rules and an ingress port, so a rule change outdates every
 // verdict with one store. Stamps are few and come round again. One is reused only after each holder
@@ -15,7 +15,7 @@ namespace roost {
 
 class Stamps {
  public:
-  enum Holder : uint8_t { kFlows, kConnections };
+  enum Holder : uint8_t { kFlows, kConnections, kPins };
 
   Stamps(Dataplane& dataplane, bool learns);
 
@@ -37,7 +37,7 @@ class Stamps {
   bool NeedsSweep(Holder holder) const { return oldest_[holder].value_or(serial_) != serial_; }
   void Swept(Holder holder, uint64_t serial) { SetOldest(holder, serial); }
 
-  // Connections hold stamps only while they have tables.
+  // Connections and pins hold stamps only while they have tables.
   void Join(Holder holder) { SetOldest(holder, serial_); }
   void Leave(Holder holder) { SetOldest(holder, std::nullopt); }
 
@@ -58,7 +58,7 @@ class Stamps {
   uint32_t interfaces_;
   uint32_t generation_ = 0;
   uint64_t serial_ = 0;                                  // Counts the stamps before those in use.
-  std::array<std::optional<uint64_t>, 2> oldest_ = {0};  // That each holder may still bear.
+  std::array<std::optional<uint64_t>, 3> oldest_ = {0};  // That each holder may still bear.
   Reclaimer::Ticket changed_ = 0;
 };
 

@@ -32,7 +32,7 @@ std::string TakeName(JsonFields& fields, std::string_view field) {
 
 NextHop TakeHop(JsonFields& fields) {
   return {fields.Parsed("via", ParseAddress), TakeName(fields, "dev"),
-          static_cast<uint32_t>(fields.Number("weight", 1, kMostWeight).value_or(1)),
+          static_cast<uint32_t>(fields.Number("weight", 0, kMostWeight).value_or(1)),
           fields.Flag("onlink")};
 }
 
@@ -176,6 +176,7 @@ Json ToJson(const Target& target) {
   Json json = {{"type", ToString(target.type)}, {"nexthops", Json::array()}};
   for (const NextHop& hop : target.nexthops) json["nexthops"].push_back(ToJson(hop));
   if (target.mtu != 0) json["mtu"] = target.mtu;
+  if (target.balance != Balance::kHash) json["balance"] = ToString(target.balance);
   return json;
 }
 
@@ -245,17 +246,18 @@ Json ToJson(const Rule& rule) {
 }
 
 StatusOr<RouteAttributes> AttributesFromJson(const Json& json) {
-  JsonFields fields(json, {"prefix", "type", "nexthops", "mtu", "metric", "tag", "active",
-                           "linkdown", "line", "update", "change"});
+  JsonFields fields(json, {"prefix", "type", "nexthops", "mtu", "balance", "metric", "tag",
+                           "active", "linkdown", "line", "update", "change"});
   RouteAttributes attributes;
   attributes.target.type = fields.Parsed("type", ParseRouteType).value_or(RouteType::kUnicast);
   attributes.target.mtu = fields.Number("mtu", kLeastRouteMtu, UINT16_MAX).value_or(0);
+  attributes.target.balance = fields.Parsed("balance", ParseBalance).value_or(Balance::kHash);
   attributes.metric = fields.Number("metric", 0, UINT32_MAX).value_or(0);
   attributes.tag = TakeName(fields, "tag");
   if (const Json* const hops = fields.Find("nexthops")) {
     if (!hops->is_array()) return Invalid("nexthops: expected an array");
     for (const Json& hop : *hops) {
-      JsonFields hop_fields(hop, {"via", "dev", "weight", "onlink"});
+      JsonFields hop_fields(hop, {"via", "dev", "weight", "onlink", "flows"});
       attributes.target.nexthops.push_back(TakeHop(hop_fields));
       fields.Check("nexthops", hop_fields.status());
     }

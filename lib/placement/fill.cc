@@ -12,9 +12,11 @@ namespace {
 Status Check(const SchemeKind& kind, const Parameters& parameters, double slots) {
   if (kind.slots_are_fixed && parameters.slots != kind.slots)
     return Invalid("{} always has {} slots", kind.name, kind.slots);
-  const bool takes_choices = kind.make == MakeGreedy || kind.make == MakeLeft ||
-                             kind.make == MakeWeighted || kind.make == MakeDkCuckoo ||
-                             kind.make == MakeLocalSearch;
+  const bool takes_choices =
+      std::ranges::count(
+          std::array{MakeGreedy, MakeLeft, MakeWeighted, MakeDkCuckoo, MakeLocalSearch,
+                     MakeNonUniform, MakeRing, MakeDoubleHashing, MakeChains, MakeBatched},
+          kind.make) != 0;
   if (takes_choices ? parameters.choices < 2 : parameters.choices != kind.choices) {
     return Invalid(
         "{} takes {} choices", kind.name,
@@ -23,7 +25,7 @@ Status Check(const SchemeKind& kind, const Parameters& parameters, double slots)
   if (parameters.buckets < static_cast<uint32_t>(parameters.choices))
     return Invalid("there must be a bucket for each choice");
   // Generous for every scheme.
-  const auto bytes = static_cast<uint64_t>(128.0 * parameters.buckets + 48 * slots);
+  const auto bytes = static_cast<uint64_t>(128.0 * parameters.buckets + 64 * slots);
   if (bytes > AvailableMemory()) {
     return Exhausted("that needs about {} of memory, and {} is free", HumanBytes(bytes),
                      HumanBytes(AvailableMemory()));

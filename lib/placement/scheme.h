@@ -81,5 +81,8 @@ Factory MakeBreadthFirst, MakeRandomWalk, MakeBoundedMoves;
 Factory MakeDancingWalk, MakeRankedDancingWalk, MakeGreedyWalk, MakeDancingKickout;
 Factory MakeOneChoice, MakeGreedy, MakeLeft, MakeOnePlusBeta, MakeWeighted;
 Factory MakeStashCuckoo, MakeDkCuckoo, MakeLocalSearch, MakeHistoryIndependent, MakeLinearProbing;
+Factory MakeNonUniform, MakePaths, MakePathsDrawnEvenly, MakePathsByCount;
+Factory MakeRing, MakeExpander, MakeLocalMinimum, MakeAdaptive, MakeAwayFromMax, MakeTowardsMin;
+Factory MakeDoubleHashing, MakeGrouped, MakeChains, MakeBatched, MakeQueuedCuckoo;
 
 }  // namespace roost::placement

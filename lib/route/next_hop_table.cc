@@ -5,6 +5,13 @@
 
 namespace roost {
 
+Paths::Paths(std::vector<WeightedPath> paths) : paths_(std::move(paths)) {
+  for (size_t i = 0; i < paths_.size() && paths_[i].pin != 0; ++i) {
+    places_.resize(std::max<size_t>(places_.size(), paths_[i].pin + 1));
+    places_[paths_[i].pin] = i + 1;
+  }
+}
+
 NextHopTable::NextHopTable(Reclaimer& reclaimer, Isa isa, size_t adjacencies, uint64_t salt)
     : reclaimer_(reclaimer),
       groups_(kGroupIds),
@@ -18,21 +25,23 @@ NextHopTable::NextHopTable(Reclaimer& reclaimer, Isa isa, size_t adjacencies, ui
       neighbours_(reclaimer, isa),
       digests_(std::in_place, salt) {}
 
-Forwarding NextHopTable::Choose(GroupId id, uint64_t flow_hash) const {
-  constexpr float kSilentPenalty = 1000;  // More than any draw.
-  Forwarding chosen = {Forwarding::kLinkDown, 0};
+const WeightedPath* NextHopTable::Choose(const Paths& paths, uint64_t flow_hash) const {
+  constexpr float kDrainedPenalty = 100;  // More than any draw.
+  constexpr float kSilentPenalty = 1000;
+  const WeightedPath* chosen = nullptr;
   double best = std::numeric_limits<double>::infinity();
-  for (const WeightedPath& path : paths(id)) {
+  for (const WeightedPath& path : paths.all()) {
     if (!link_up(path.interface)) continue;
     // An exponential variate whose rate is the weight.
     const float uniform = static_cast<float>((Mix(flow_hash ^ path.seed) >> 40) + 1) * 0x1p-24F;
-    double draw = -std::log2(uniform) * path.inverse_weight;
+    double draw = path.inverse_weight != 0 ? -std::log2(uniform) * path.inverse_weight
+                                           : kDrainedPenalty + uniform;
     if (path.forwarding.kind == Forwarding::kGateway && adjacency(path.forwarding.index).failed()) {
       draw += kSilentPenalty;
     }
     if (draw < best) {
       best = draw;
-      chosen = path.forwarding;
+      chosen = &path;
     }
   }
   return chosen;
@@ -44,8 +53,8 @@ bool NextHopTable::Reaches(GroupId id, std::optional<InterfaceId> interface) con
   if (forwarding.kind == Forwarding::kGateway)
     return serves(adjacency(forwarding.index).interface());
   if (forwarding.kind == Forwarding::kOnLink) return serves(forwarding.index);
-  return forwarding.kind == Forwarding::kMultipath &&
-         std::ranges::any_of(paths(id), [&](const WeightedPath& path) {
+  return forwarding.has_paths() &&
+         std::ranges::any_of(paths(id).all(), [&](const WeightedPath& path) {
            return serves(path.interface) && link_up(path.interface);
          });
 }
@@ -60,7 +69,7 @@ void NextHopTable::SetGroup(GroupId id, std::vector<WeightedPath> paths, uint16_
   if (auto old = std::exchange(owned_paths_[id], std::move(next)))
     reclaimer_.Retire(std::move(old));
   if (mtus_[id] != mtu) mtus_[id] = mtu;
-  SetGroup(id, {Forwarding::kMultipath, id});
+  SetGroup(id, {owned_paths_[id]->balanced() ? Forwarding::kBalanced : Forwarding::kMultipath, id});
 }
 
 void NextHopTable::AddNeighbour(AdjacencyId id, InterfaceId interface, const IpAddress& address) {

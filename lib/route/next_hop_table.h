@@ -12,6 +12,7 @@
 #include <cstdint>
 #include <memory>
 #include <optional>
+#include <span>
 #include <vector>
 
 #include "lib/base/pages.h"
@@ -43,21 +44,51 @@ struct alignas(4) Forwarding {
     kGateway,    // To the adjacency `index`.
     kOnLink,     // To the destination itself, on the interface `index`.
     kMultipath,  // To one of the paths of the group `index`.
+    kBalanced,   // The same, and flows are pinned to their paths.
     kBlackhole,
     kUnreachable,
     kProhibit,
     kLinkDown,
   };
 
+  bool has_paths() const { return kind == kMultipath || kind == kBalanced; }
+
   Kind kind : 8;
   uint32_t index : 24;
 };
 
+// Numbers a gateway, or a link, for as long as a balanced group or a pin names it. Zero is none.
+using PinPath = uint16_t;
+inline constexpr size_t kPinPaths = 4096;
+
 struct WeightedPath {
   Forwarding forwarding;  // kGateway or kOnLink.
   InterfaceId interface;
-  float inverse_weight;
-  uint64_t seed;  // The same for one gateway in every group.
+  float inverse_weight;  // Zero for a path that is being drained.
+  uint64_t seed;         // The same for one gateway in every group.
+  PinPath pin = 0;
+};
+
+// Those of a group. They never change.
+class Paths {
+ public:
+  explicit Paths(std::vector<WeightedPath> paths);
+
+  std::span<const WeightedPath> all() const { return paths_; }
+  bool balanced() const { return !places_.empty(); }
+  bool has_several_interfaces() const {
+    return std::ranges::any_of(
+        paths_, [&](const WeightedPath& path) { return path.interface != paths_[0].interface; });
+  }
+
+  // Null if the group lacks it.
+  const WeightedPath* Find(PinPath pin) const {
+    return pin < places_.size() && places_[pin] != 0 ? &paths_[places_[pin] - 1] : nullptr;
+  }
+
+ private:
+  std::vector<WeightedPath> paths_;
+  std::vector<uint8_t> places_;  // By pin, from 1.
 };
 
 struct NeighbourKey {
@@ -119,15 +150,37 @@ class NextHopTable {
     return digests_[Family{}](key);
   }
 
+  template <typename Family>
+  const cuckoo::ProductHash<FlowKey<Family>>& digest(Family family) const {
+    return digests_[family];
+  }
+
   // Rendezvous hashing: each live path draws a number for the flow, and the best draw wins. So
   // shares follow the weights, and the loss of a path moves only its own flows. A gateway that has
   // stopped answering is chosen only if all have.
-  Forwarding Choose(GroupId id, uint64_t flow_hash) const;
+  Forwarding Choose(GroupId id, uint64_t flow_hash) const {
+    return Through(Choose(paths(id), flow_hash));
+  }
+
+  // Null if none has link. One that is being drained comes between the live and the silent.
+  const WeightedPath* Choose(const Paths& paths, uint64_t flow_hash) const;
+  static Forwarding Through(const WeightedPath* path) {
+    return path != nullptr ? path->forwarding : Forwarding{Forwarding::kLinkDown, 0};
+  }
+
+  // Of a group that has_paths.
+  const Paths& paths(GroupId id) const { return *paths_[id].load(std::memory_order_acquire); }
+
+  // Whether it has link, and its gateway has not fallen silent.
+  bool IsLive(const WeightedPath& path) const {
+    return link_up(path.interface) && (path.forwarding.kind != Forwarding::kGateway ||
+                                       !adjacency(path.forwarding.index).failed());
+  }
 
   // Whether some live path of the group leaves by that interface, or by any if none is given.
   bool Reaches(GroupId id, std::optional<InterfaceId> interface) const;
 
-  // Of a group that is kMultipath, which every group with an MTU is. As in Linux, IPv6 has 1280.
+  // Of a group that has_paths, as every group with an MTU does. As in Linux, IPv6 has 1280.
   uint16_t MtuOf(GroupId id, bool is_v6) const {
     return mtus_[id] == 0 ? UINT16_MAX : std::max<uint16_t>(mtus_[id], is_v6 ? 1280 : 0);
   }
@@ -147,10 +200,6 @@ class NextHopTable {
  private:
   template <typename Family>
   using FlowDigest = cuckoo::ProductHash<FlowKey<Family>>;
-
-  using Paths = std::vector<WeightedPath>;
-
-  const Paths& paths(GroupId id) const { return *paths_[id].load(std::memory_order_acquire); }
 
   Reclaimer& reclaimer_;
 

@@ -22,12 +22,15 @@ inline constexpr uint16_t kLeastRouteMtu = 68;
 
 enum class RouteType : uint8_t { kUnicast, kBlackhole, kUnreachable, kProhibit };
 
+// How a route with several paths shares flows among them.
+enum class Balance : uint8_t { kHash, kTwoChoice };
+
 struct NextHop {
   auto operator<=>(const NextHop&) const = default;
 
   std::optional<IpAddress> via;  // None: the destination is on the link.
   std::string dev;               // Empty: the port whose subnet holds `via`.
-  uint32_t weight = 1;
+  uint32_t weight = 1;           // Zero, under kTwoChoice: it takes no new flow.
   bool onlink = false;
 };
 
@@ -38,6 +41,7 @@ struct Target {
   RouteType type = RouteType::kUnicast;
   std::vector<NextHop> nexthops;
   uint16_t mtu = 0;  // Zero: only the port's holds.
+  Balance balance = Balance::kHash;
 };
 
 // All of a route but its prefix. Most routes of a table share these with many others.

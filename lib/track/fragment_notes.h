@@ -1,4 +1,4 @@
-// The states of recent first fragments, for their later ones to take.
+// What was found for recent first fragments, for their later ones to take.
 //
 // Any thread may call anything. A note is one word that says all, so none is seen in part and they
 // order nothing. It is known by 46 bits of a secret hash. The oldest of four yields to a new one.
@@ -16,26 +16,28 @@ namespace roost::track {
 // How long a later fragment waits for its first.
 inline constexpr int32_t kFragmentPatience = kTicksPerSecond;
 
-class FragmentNotes {
+// A value plus one fits ValueBits bits, and the time has the rest of 32.
+template <typename Value, int ValueBits>
+class DatagramNotes {
  public:
   // `datagram` is the digest of DatagramOf.
-  void Note(uint64_t datagram, PacketState state, Ticks now) const {
+  void Note(uint64_t datagram, Value value, Ticks now) const {
     uint64_t* const set = SetOf(datagram);
     uint64_t* place = set;
     for (uint64_t* way = set; way != set + kWays && !IsOf(Load(place), datagram); ++way) {
       if (IsOf(Load(way), datagram) || AgeOf(Load(way), now) > AgeOf(Load(place), now)) place = way;
     }
     __atomic_store_n(place,
-                     datagram >> 32 << 32 | now << kStateBits | (static_cast<uint32_t>(state) + 1),
+                     datagram >> 32 << 32 | now << ValueBits | (static_cast<uint32_t>(value) + 1),
                      __ATOMIC_RELAXED);
   }
 
-  std::optional<PacketState> Find(uint64_t datagram, Ticks now) const {
+  std::optional<Value> Find(uint64_t datagram, Ticks now) const {
     const uint64_t* const set = SetOf(datagram);
     for (size_t way = 0; way < kWays; ++way) {
       const uint64_t note = Load(set + way);
       if (IsOf(note, datagram) && AgeOf(note, now) <= kLifetime)
-        return static_cast<PacketState>((note & kStateMask) - 1);
+        return static_cast<Value>((note & kValueMask) - 1);
     }
     return std::nullopt;
   }
@@ -48,8 +50,7 @@ class FragmentNotes {
  private:
   static constexpr size_t kWays = 4;
   static constexpr size_t kSets = 1 << 14;
-  static constexpr int kStateBits = 3;
-  static constexpr uint32_t kStateMask = (1 << kStateBits) - 1;
+  static constexpr uint32_t kValueMask = (1 << ValueBits) - 1;
   static constexpr uint32_t kLifetime = 5 * kTicksPerSecond;
 
   static uint64_t Load(const uint64_t* note) { return __atomic_load_n(note, __ATOMIC_RELAXED); }
@@ -58,12 +59,14 @@ class FragmentNotes {
   // Plus a tick, since another thread may have read the clock later.
   static uint32_t AgeOf(uint64_t note, Ticks now) {
     if (note == 0) return UINT32_MAX;
-    return (((now + 1) << kStateBits) - (static_cast<uint32_t>(note) & ~kStateMask)) >> kStateBits;
+    return (((now + 1) << ValueBits) - (static_cast<uint32_t>(note) & ~kValueMask)) >> ValueBits;
   }
 
   uint64_t* SetOf(uint64_t datagram) const { return &notes_[datagram % kSets * kWays]; }
 
   PageArray<uint64_t> notes_{kSets * kWays};
 };
+
+using FragmentNotes = DatagramNotes<PacketState, 3>;
 
 }  // namespace roost::track

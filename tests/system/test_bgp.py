@@ -71,7 +71,7 @@ def test_a_quick_bfd_drops_the_sessions_and_graceful_restart_holds_the_routes(la
     peering.roost.kill()
     wait_for(lambda: peering.sessions() == 0)
     time.sleep(1)
-    assert peering.withdrawn() == [0, 0]
+    assert [watch.seen() for watch in peering.watches] == [[], []]
     peering.roost.start()
     wait_for(lambda: peering.sessions() == 2 and peering.is_mirrored() and forwards(lab), 60)
 

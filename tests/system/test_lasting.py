@@ -27,7 +27,8 @@ def all_of_linux(host):
 @pytest.mark.parametrize("end", ["stop", "kill"])
 def test_a_tap_and_its_routes_outlive_the_daemon(lab, end):
     roost = start(lab)
-    lab.router.ip(f"route add {FAR4} via 198.51.100.2 table 100", f"route add {FAR6} via 2001:db8:2::2 table 100",
+    lab.router.ip(f"route add {FAR4} via 198.51.100.2 table 100",
+                  f"route add {FAR6} via 2001:db8:2::2 table 100",
                   "address add 10.9.0.1/24 dev wan0")
     index = lab.router.ip("link show wan0").split(":")[0]
     getattr(roost, end)()

@@ -78,7 +78,8 @@ def test_rules_routes_and_neighbours_find_their_vlan_again(lab):
     roost = lab.start(durable=True)
     assert "vlan lan.7: added as id 7 on lan" in reload(roost, more=VLAN)["changed"]
     check_vlan(lab.left, lab.right, 1500)
-    roost.do("rule add 1 iif lan.7 proto udp dport 10 drop", "rule add 2 iif lan.7,alt proto udp dport 11 drop",
+    roost.do("rule add 1 iif lan.7 proto udp dport 10 drop",
+             "rule add 2 iif lan.7,alt proto udp dport 11 drop",
              f"route add {FAR4} via 198.19.7.2", f"neigh add 198.19.7.2 lladdr {host_mac('lan')}")
     wire = Wire(lab.left)
 
@@ -178,7 +179,8 @@ def test_what_needs_a_restart_is_named_and_left(lab):
     roost.config.write_text(text.replace("net_null1", "net_null7").replace("198.51.100.1", "198.51.100.9")
                             .replace('no-rx=1"', 'no-rx=1"\nmtu = 9000', 1).replace(LAN, '"192.0.2.9/24"'))
     assert roost.ctl("reload").splitlines() == [
-        "changed port lan: removed the address 192.0.2.1/24", "changed port lan: added the address 192.0.2.9/24",
+        "changed port lan: removed the address 192.0.2.1/24",
+        "changed port lan: added the address 192.0.2.9/24",
         "the change of 'mtu' of port lan to more than 1920 needs a restart",
         "the change of port wan needs a restart"]
     assert [(port["mtu"], port["addresses"][0]) for port in roost.json("port show")] == [

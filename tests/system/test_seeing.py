@@ -84,7 +84,8 @@ def test_dropped_frames_carry_their_reason_and_rule(lab):
     commented = 'rule_drop, rule 10 "no <b> é"'
     assert sorted(captured(lab, "--dropped -c 9 udp", send)) == sorted([
         ["wan", commented, "10"], ["lan.7", commented, "10"], ["lan", commented, "10"],
-        ["lan", "rule_reject, rule 11", "11"], ["lan", "rule_limit, rule 12", "12"], ["lan", "flow_drop", "13"],
+        ["lan", "rule_reject, rule 11", "11"], ["lan", "rule_limit, rule 12", "12"],
+        ["lan", "flow_drop", "13"],
         ["lan", "blackhole", "14"], ["lan", "ttl_expired", "15"], ["lan", "no_neighbour", "16"]])
     assert len(run("tcpdump", "-nr", lab.folder / "capture").stdout.splitlines()) == 9
     for port, names in (("lan", ["lan", "lan.7"]), ("lan.7", ["lan.7"]), ("wan", ["wan"])):

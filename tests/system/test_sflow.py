@@ -69,7 +69,8 @@ def test_samples_are_padded_and_taken_before_the_rules(lab, collector):
 
     roost.config.write_text(roost.config.read_text().replace("counters_seconds = 0", "counters_seconds = 60"))
     assert roost.json("reload")["changed"] == ["[sflow]"]
-    assert reader.fields("sflow_245.ifindex", "sflow_245.ifinpkt", "sflow_245.ifinoct", "sflow_245.ifoper_status"
+    assert reader.fields("sflow_245.ifindex", "sflow_245.ifinpkt", "sflow_245.ifinoct",
+                         "sflow_245.ifoper_status"
                          ) == [["1"], ["5"], [str(sum(sizes) + 20)], ["1"]]
 
 
@@ -122,7 +123,8 @@ def test_a_reload_starts_and_stops_it_and_an_absent_collector_is_harmless(lab):
     assert set(rates) == {"4"} and 50 < len(rates) < 160
     send_with("")
     assert reader.fields("sflow.flow_sample.sampling_rate") == [[]]
-    for section, message in ((sflow(0), "from 1 to"), (sflow(1, "::1"), "has no port"), ("[sflow]", "missing")):
+    for section, message in ((sflow(0), "from 1 to"), (sflow(1, "::1"), "has no port"),
+                             ("[sflow]", "missing")):
         roost.config.write_text(plain + section)
         assert message in roost.refuses("reload")
 
@@ -133,7 +135,8 @@ def test_the_detectors_script_bans_for_a_time(lab):
     sink = Sink(lab.right, 9)
 
     def notify(action):
-        run(TOP / "packaging/fastnetmon-notify", "192.0.2.2", "outgoing", "90000", action, input="report" * 99_999,
+        run(TOP / "packaging/fastnetmon-notify", "192.0.2.2", "outgoing", "90000", action,
+            input="report" * 99_999,
             env={"PATH": f"{BUILD}:{os.environ['PATH']}", "ROOST_SOCKET": str(roost.socket)})
         send_udp(lab.left, "198.51.100.2", 9, [1])
         return sink.collect()

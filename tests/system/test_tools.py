@@ -85,7 +85,7 @@ def test_the_benchmark_reports_a_case(lab):
     assert row["ratio"] == pytest.approx(row["roost"] / row["peer"], rel=0.02)
 
 
-@pytest.mark.parametrize("case", ["filter4", "flows6", "established6", "open4"])
+@pytest.mark.parametrize("case", ["filter4", "flows6", "pinned4", "established6", "open4"])
 def test_the_pipeline_agrees_with_the_bare_loop(lab, case):
     """The benchmark itself compares each packet's next hop, and each rule's counters."""
     routes, rules = lab.folder / "routes", lab.folder / "rules"
@@ -95,7 +95,7 @@ def test_the_pipeline_agrees_with_the_bare_loop(lab, case):
     (row,) = json.loads(lab.host().run(BUILD / "roost-bench", "pipeline", routes, "--rules", rules,
                                        "--case", case, "--flows", "20000", "--json").stdout)
     assert (row["case"], row["peer_name"], row["rules"]) == (case, "bare loop", 2)
-    assert row.get("flows", row.get("connections")) == 20_000
+    assert row.get("flows", row.get("connections", row.get("pins"))) == 20_000
 
 
 def test_the_planned_size_is_what_the_daemon_uses(lab):
@@ -116,6 +116,12 @@ def test_two_slots_reach_the_load_of_the_paper():
     filled = plan("fill --scheme bfs --slots 2 --buckets 65536 --load 0.8375")
     assert filled["refused"] == 0 and filled["max_load"] == 2
     assert filled["utilisation"] == pytest.approx(0.8375, abs=0.001)
+
+
+def test_each_claim_agrees_or_is_settled():
+    claims = plan("reproduce --quick")
+    assert [claim.get("settled", "").split(".")[0] for claim in claims if not claim["agrees"]] == [
+        "an asymptotic claim at a small size", "an error in the paper"]
 
 
 def test_a_file_name_stays_text_in_the_page(tmp_path):

@@ -22,6 +22,7 @@ def fetch(host, url, *flags):
 def test_promtool_accepts_the_metrics_and_the_alerts(lab):
     roost = lab.alone(rest="[kernel]\ntable = 100\n[neighbours]\nretry_ms = 50\n" + BOND)
     roost.ctl("route add 10.0.0.0/8 via 192.0.2.9 tag a.b:c")
+    roost.ctl("route add 10.9.0.1 via 192.0.2.9 balance two-choice")
     roost.ctl("set add banned 10.0.0.1")
     roost.ctl("rule add 1 drop comment", 'a "b" \\n {c} é')
     wait_for(lambda: roost.stats()["neighbours"]["silent_gateways"])

@@ -1,8 +1,10 @@
 // Real threads against the writer. CI runs these under ThreadSanitizer too.
 #include <atomic>
 #include <functional>
+#include <mutex>
 #include <thread>
 
+#include "lib/balance/pins.h"
 #include "lib/classify/rule_set.h"
 #include "lib/route/fib.h"
 #include "lib/synthetic/generate.h"
@@ -310,6 +312,61 @@ TYPED_TEST(ConcurrencyTest, RuleReadersAlwaysSeeTheRulesThatStay) {
   }
   readers.Stop();
   EXPECT_EQ(readers.wrong(), 0);
+}
+
+// Both readers meet each new flow at about the same time, while the writer turns claims into pins.
+TEST(Concurrency, RacingWorkersGiveAFlowOnePathAndCountItOnce) {
+  constexpr uint32_t kFlows = 40'000;
+  constexpr PinPath kPaths = 8;
+  Readers readers;
+  Reclaimer reclaimer(&readers);
+  NextHopTable next_hops(reclaimer, Isa::kPortable, 16, 1);
+  std::vector<WeightedPath> each;
+  for (PinPath pin = 1; pin <= kPaths; ++pin) {
+    next_hops.SetLink(pin, true);
+    each.push_back({{Forwarding::kOnLink, pin}, pin, 1, pin, pin});
+  }
+  const Paths paths(each);
+  const auto pins = std::make_unique<balance::Pins>(next_hops, reclaimer, 2 * kFlows);
+  std::vector<std::atomic<PinPath>> first_paths(kFlows);
+  std::atomic<uint32_t> newest = 0;
+  std::mutex mutex;
+  std::vector<balance::Claimed<Ipv4>> asked;
+  const auto submit = [&](const balance::Claimed<Ipv4>& claimed) {
+    const std::scoped_lock lock(mutex);
+    asked.push_back(claimed);
+    return true;
+  };
+  const auto moves = [&](uint32_t flow) {
+    const FlowKey<Ipv4> key = {Address<Ipv4>::FromNumber(flow)};
+    const PinPath path = pins->Steer<Ipv4>({paths, key, pins->Digest(key), 0}, submit).path->pin;
+    const PinPath before = first_paths[flow].exchange(path, std::memory_order_relaxed);
+    return before != 0 && before != path ? 1 : 0;
+  };
+  readers.Run([&](Random& random) {
+    uint32_t flow = newest.load(std::memory_order_relaxed);
+    const int wrong = moves(flow) + moves(random.Below(flow + 1));
+    newest.compare_exchange_strong(flow, std::min(flow + 1, kFlows - 1), std::memory_order_relaxed);
+    return wrong;
+  });
+
+  for (uint32_t honoured = 0; honoured < kFlows;) {
+    std::unique_lock lock(mutex);
+    const auto batch = std::exchange(asked, {});
+    lock.unlock();
+    for (const auto& claimed : batch) pins->Honour(claimed, 0);
+    for (const uint64_t token = readers.Start(); !readers.HasElapsed(token);)
+      std::this_thread::yield();
+    for (const auto& [key, path] : batch) pins->claims.Clear(pins->Digest(key), path);
+    honoured += batch.size();
+  }
+  readers.Stop();
+  EXPECT_EQ(readers.wrong(), 0);
+  EXPECT_TRUE(asked.empty());
+  for (PinPath pin = 1; pin <= kPaths; ++pin) {
+    EXPECT_EQ(pins->flows(pin), std::ranges::count(first_paths, pin));
+    EXPECT_LE(pins->flows(pin), kFlows / kPaths + 5);
+  }
 }
 
 class StalledReader : public GracePeriods {

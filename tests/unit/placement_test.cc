@@ -48,7 +48,7 @@ TEST(Schemes, EachHoldsExactlyWhatItAcceptedWithinItsBounds) {
         const std::vector<double> loads = scheme->Loads();
         ASSERT_LE(scheme->stashed(), parameters.stash);
         ASSERT_TRUE(!kind.bounded || std::ranges::max(loads) <= kind.slots);
-        ASSERT_TRUE(kind.name == "weighted" ||
+        ASSERT_TRUE(kind.name == "weighted" || kind.name.starts_with("paths") ||
                     std::accumulate(loads.begin(), loads.end(), 0.0) + scheme->stashed() ==
                         model.size());
       }
@@ -71,6 +71,35 @@ TEST(Schemes, ChoiceProcessesPickTheEmptiestAllowedBucket) {
   }
   EXPECT_EQ(Filled("one-plus-beta", {.buckets = 999, .beta = 0}).load_shares,
             Filled("one-choice", {999, 1, 1}).load_shares);
+}
+
+TEST(Schemes, RingTakesTheEmptiestOfAdjacentBuckets) {
+  const auto scheme = Make("ring", {.buckets = 16, .choices = 3});
+  std::vector<double> model(16);
+  for (uint32_t id = 0; id < 500; ++id) {
+    const uint32_t first = Reduce(ItemOf(id).hashes[0], 16);
+    ++model[std::ranges::min({first, (first + 1) % 16, (first + 2) % 16}, {},
+                             [&](uint32_t bin) { return model[bin]; })];
+    scheme->Insert(ItemOf(id));
+    ASSERT_EQ(scheme->Loads(), model);
+  }
+}
+
+TEST(Schemes, AdaptiveIsNeverMoreThanOneAboveTheMean) {
+  for (const int mean : {1, 7, 200})
+    EXPECT_EQ(Filled("adaptive", {500, mean, 1}).max_load, mean + 1);
+}
+
+// With two draws, the favoured third gets at least (2/3)^2 of the keys: 4/3 of its share.
+TEST(Schemes, NonUniformDrawsNeedThreeChoices) {
+  EXPECT_NEAR(Filled("non-uniform", {30, 6000, 2}).max_load, 8000, 100);
+  EXPECT_LT(Filled("non-uniform", {30, 6000, 3}).max_load, 6010);
+}
+
+TEST(Schemes, PathsGetTheirSharesOnlyWithWeightsInBothDrawAndLoad) {
+  EXPECT_LT(Filled("paths", {3, 20'000}).max_load, 20'010);
+  EXPECT_GT(Filled("paths-drawn-evenly", {3, 20'000}).max_load, 22'000);
+  EXPECT_GT(Filled("paths-by-count", {3, 20'000}).max_load, 22'000);
 }
 
 TEST(Schemes, BoundedMovesKeepsItsBoundAndGainsByIt) {

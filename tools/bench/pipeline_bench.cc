@@ -60,8 +60,27 @@ Status BenchLearned(const Pipeline<Family>& pipeline, const PageArray<FlowKey<Fa
   return OkStatus();
 }
 
+// The work and the peer of `flows`, with every route balanced.
 template <typename Family>
-Status BenchStateless(Pipeline<Family>& pipeline) {
+Status BenchPinned(const Pipeline<Family>& pipeline, const PageArray<FlowKey<Family>>& traffic,
+                   const RouteList<Family>& routes) {
+  Rig& rig = pipeline.rig;
+  RETURN_IF_ERROR(rig.SetLearning(true));
+  RETURN_IF_ERROR(rig.LoadRoutes(routes, Balance::kTwoChoice));
+  const PageArray<GroupId> hops(traffic.size());
+  rig.Forward(traffic, hops);
+  RETURN_IF_ERROR(rig.SetLearning(true));
+  RteHash<Family> table(pipeline.session.flows / 9 * 10, RteHash<Family>::kOneThread);
+  BareFilter<Family> filter(pipeline.acl, pipeline.rules.size(), &table);
+  ASSIGN_OR_RETURN(Result result, pipeline.Compare(pipeline.Name("pinned"), traffic, filter));
+  const SharedPins& pins = *rig.dataplane().tables.pins;
+  pipeline.session.report(result.Note("rules", static_cast<double>(pipeline.rules.size()))
+                              .Note("pins", pins.sides[Family{}].taken));
+  return rig.LoadRoutes(routes);
+}
+
+template <typename Family>
+Status BenchStateless(Pipeline<Family>& pipeline, const RouteList<Family>& routes) {
   const PageArray<FlowKey<Family>> traffic(kQueries);
   Random random(3);
   for (size_t i = 0; i < kQueries; ++i)
@@ -71,14 +90,17 @@ Status BenchStateless(Pipeline<Family>& pipeline) {
   pipeline.acl.UseFastest({traffic.data(), kQueries / 16});
   if (pipeline.session.Wants(pipeline.Name("filter")))
     RETURN_IF_ERROR(BenchFilter(pipeline, traffic));
-  return pipeline.session.Wants(pipeline.Name("flows")) ? BenchLearned(pipeline, traffic)
-                                                        : OkStatus();
+  if (pipeline.session.Wants(pipeline.Name("flows")))
+    RETURN_IF_ERROR(BenchLearned(pipeline, traffic));
+  return pipeline.session.Wants(pipeline.Name("pinned")) ? BenchPinned(pipeline, traffic, routes)
+                                                         : OkStatus();
 }
 
 template <typename Family>
 Status BenchFamily(Session& session, Rig& rig, RouteList<Family> table, const RuleList& given) {
   std::vector<std::string> cases = ConnectionCases<Family>();
-  cases.insert(cases.begin(), {Pipeline<Family>::Name("filter"), Pipeline<Family>::Name("flows")});
+  cases.insert(cases.begin(), {Pipeline<Family>::Name("filter"), Pipeline<Family>::Name("flows"),
+                               Pipeline<Family>::Name("pinned")});
   if (!Family::kIsV6) cases.insert(cases.end(), kEdgeCases.begin(), kEdgeCases.end());
   if (table.empty() || !session.WantsAny(cases)) return OkStatus();
   RuleList rules = RulesFor(Family::kIsV6, given);
@@ -90,7 +112,7 @@ Status BenchFamily(Session& session, Rig& rig, RouteList<Family> table, const Ru
   Pipeline<Family> pipeline = {session, rig, fib, rules,
                                DistinctFlows<Family>(rig, rules, session.flows)};
   if (pipeline.flows.empty()) return Invalid("no flow inside these rules can be forwarded");
-  RETURN_IF_ERROR(BenchStateless(pipeline));
+  RETURN_IF_ERROR(BenchStateless(pipeline, table));
   RETURN_IF_ERROR(BenchConnections(pipeline));
   if constexpr (!Family::kIsV6) return BenchEdge(pipeline, table);
   return OkStatus();

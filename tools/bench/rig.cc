@@ -9,23 +9,31 @@ namespace roost::bench {
 namespace {
 
 // In a subnet that no table has routes into.
-IpAddress GatewayOf(GroupId hop) { return Address<Ipv6>::FromNumber(Uint128{0xfe80} << 112 | hop); }
+IpAddress GatewayOf(GroupId hop, bool twin = false) {
+  return Address<Ipv6>::FromNumber(Uint128{0xfe80} << 112 | (twin ? 0x10000 : 0) | hop);
+}
 
 Task<Status> StartWithGateways(Appliance& appliance) {
   CO_RETURN_IF_ERROR(co_await appliance.Recall());
   CO_RETURN_IF_ERROR(co_await appliance.Start());
   NeighbourChange change(appliance.statics, false);
-  for (GroupId hop = 1; hop <= kNextHops; ++hop)
-    change.Stage({"out", GatewayOf(hop), Rig::MacOf(hop)});
+  for (GroupId hop = 1; hop <= kNextHops; ++hop) {
+    for (const bool twin : {false, true})
+      change.Stage({"out", GatewayOf(hop, twin), Rig::MacOf(hop)});
+  }
   co_return co_await appliance.transactions.Run(change);
 }
 
 template <typename Family>
-Task<Status> Load(Appliance& appliance, const RouteList<Family>& table) {
+Task<Status> Load(Appliance& appliance, const RouteList<Family>& table, Balance balance) {
   RouteChange change(appliance.routes, {});
   std::vector<RouteChange::Shared> by_hop(kNextHops + 1);
   for (GroupId hop = 1; hop <= kNextHops; ++hop) {
-    CO_ASSIGN_OR_RETURN(by_hop[hop], change.Share({Rig::TargetOf(hop)}, false));
+    RouteAttributes attributes = {Rig::TargetOf(hop)};
+    attributes.target.balance = balance;
+    if (balance == Balance::kTwoChoice)
+      attributes.target.nexthops.push_back({GatewayOf(hop, true), "out"});
+    CO_ASSIGN_OR_RETURN(by_hop[hop], change.Share(attributes, false));
   }
   for (const auto& [prefix, hop] : table) CO_RETURN_IF_ERROR(change.Stage(prefix, by_hop[hop]));
   co_return co_await appliance.transactions.Run(change);
@@ -121,8 +129,8 @@ Status Rig::Control(Job job) {
 }
 
 template <typename Family>
-Status Rig::LoadRoutes(const RouteList<Family>& table) {
-  return Control([&](Appliance& appliance) { return Load(appliance, table); });
+Status Rig::LoadRoutes(const RouteList<Family>& table, Balance balance) {
+  return Control([&](Appliance& appliance) { return Load(appliance, table, balance); });
 }
 
 Status Rig::LoadRules(const RuleList& rules, std::string_view written) {
@@ -181,7 +189,7 @@ template StatusOr<size_t> Rig::Teach(std::span<const FlowKey<Ipv4>>);
 template StatusOr<size_t> Rig::Teach(std::span<const FlowKey<Ipv6>>);
 template std::optional<FlowKey<Ipv4>> Rig::FlowIn(const Match&, Random&) const;
 template std::optional<FlowKey<Ipv6>> Rig::FlowIn(const Match&, Random&) const;
-template Status Rig::LoadRoutes(const RouteList<Ipv4>&);
-template Status Rig::LoadRoutes(const RouteList<Ipv6>&);
+template Status Rig::LoadRoutes(const RouteList<Ipv4>&, Balance);
+template Status Rig::LoadRoutes(const RouteList<Ipv6>&, Balance);
 
 }  // namespace roost::bench

@@ -43,8 +43,9 @@ class Rig {
   // Runs the job on the control thread, and waits for it.
   Status Control(Job job);
 
+  // With kTwoChoice each next hop is two gateways, which have one MAC address.
   template <typename Family>
-  Status LoadRoutes(const RouteList<Family>& table);
+  Status LoadRoutes(const RouteList<Family>& table, Balance balance = Balance::kHash);
 
   // In place of all others. They accept, so that every packet takes the whole way. `written` is one
   // more, if it is given.

@@ -61,12 +61,15 @@ Status PrintWay(const FlowTuple& tuple, const Json& way) {
   }
   if (!way.at("route").is_null()) {
     ASSIGN_OR_RETURN(const Route route, RouteFromJson(way["route"]));
-    step("route", FormatRoute(route));
+    step("route", FormatRoute(route, "", FlowsOnPaths(way["route"])));
   }
   if (const Json& hop = way.at("nexthop"); !hop.is_null()) {
     step("next hop",
          (hop.at("via").is_null() ? "on the link of " : "via " + TextOf(hop["via"]) + " dev ") +
-             TextOf(hop.at("dev")));
+             TextOf(hop.at("dev")) +
+             (!way.contains("pinned") ? ""
+              : way["pinned"] == true ? ", pinned"
+                                      : ", not pinned yet"));
     step("neighbour", FormatNeighbour(way.at("neighbour")));
   }
   const Json& result = way.at("result");

@@ -7,14 +7,16 @@ namespace {
 
 constexpr std::string_view kRoute =
     "[blackhole|unreachable|prohibit] PREFIX|default [via GW] [dev PORT] [onlink]\n"
-    "[nexthop via GW [dev PORT] [weight N]]... [metric N] [tag NAME] [mtu N]";
+    "[nexthop via GW [dev PORT] [weight N]]... [metric N] [tag NAME] [mtu N]\n[balance "
+    "hash|two-choice]";
 constexpr std::string_view kRouteDetails =
     R"(A route is known by its prefix, its tag (static) and its metric (0).
 
   roostctl route add 203.0.113.0/24 via 192.0.2.9
   roostctl route add default via fe80::1 dev wan        # IPv6
   roostctl route add default via inet6 fe80::1 dev wan  # IPv4, through an IPv6 gateway
-  roostctl route add 10.0.0.0/8 nexthop via 192.0.2.9 weight 3 nexthop via 192.0.2.10)";
+  roostctl route add 10.0.0.0/8 nexthop via 192.0.2.9 weight 3 nexthop via 192.0.2.10
+  roostctl route add 10.9.0.1 nexthop via 192.0.2.9 nexthop via 192.0.2.10 balance two-choice)";
 const std::string kRule = fmt::format(
     "PRIORITY {}\naccept|drop|reject|via GW|limit RATE [burst N] [per-source] [notrack] [log] "
     "[comment "

@@ -65,7 +65,10 @@ class RouteEncoder {
       if (record.kind != RouteRecord::kWithdraw) {
         ASSIGN_OR_RETURN(const Target* const target, overrides_.TargetFor(route));
         attributes.target = *target;
-        if (target->type == RouteType::kUnicast) attributes.target.mtu = route.target.mtu;
+        if (target->type == RouteType::kUnicast) {
+          attributes.target.mtu = route.target.mtu;
+          attributes.target.balance = route.target.balance;
+        }
       }
       Json json = ToJson(attributes);
       if (record.kind != RouteRecord::kEntry)
@@ -99,6 +102,14 @@ StatusOr<std::string> FormatLookup(const Json& found) {
 
 }  // namespace
 
+std::vector<uint64_t> FlowsOnPaths(const Json& route) {
+  std::vector<uint64_t> flows;
+  for (const Json& hop : route.value("nexthops", Json::array())) {
+    if (hop.contains("flows")) flows.push_back(hop["flows"]);
+  }
+  return flows;
+}
+
 Status AddRoute(const Arguments& arguments) { return WriteRoute(arguments, "POST"); }
 Status ReplaceRoute(const Arguments& arguments) { return WriteRoute(arguments, "PUT"); }
 Status DeleteRoute(const Arguments& arguments) { return WriteRoute(arguments, "DELETE"); }
@@ -106,21 +117,22 @@ Status DeleteRoute(const Arguments& arguments) { return WriteRoute(arguments, "D
 Status ShowRoutes(const Arguments& arguments) {
   if (arguments.words.size() > 1)
     return Ungrammatical("unexpected word {}", Quote(arguments.words[1]));
-  absl::flat_hash_map<std::string, std::pair<Route, std::string>> known;
+  absl::flat_hash_map<std::string, std::tuple<Route, std::string, std::vector<uint64_t>>> known;
   const auto format = [&](std::string_view text) -> StatusOr<std::string> {
     const std::optional<RouteLine> line = RouteLine::Split(text);
     if (!line) return Failed("the daemon sent {}, which is no route", Quote(text));
     const auto [entry, added] = known.try_emplace(std::string(line->rest));
-    auto& [route, remark] = entry->second;
+    auto& [route, remark, flows] = entry->second;
     if (added) {
       ASSIGN_OR_RETURN(const Json json, ParseJson(text));
       ASSIGN_OR_RETURN(route, RouteFromJson(json));
+      flows = FlowsOnPaths(json);
       remark = !json.value("active", true) ? "inactive"
                : json.contains("linkdown") ? "linkdown"
                                            : "";
     }
     ASSIGN_OR_RETURN(route.prefix, ParsePrefix(line->prefix));
-    return FormatRoute(route, remark);
+    return FormatRoute(route, remark, flows);
   };
   Client client = Connect(arguments);
   Listing listing(arguments, format);

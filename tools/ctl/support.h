@@ -22,6 +22,7 @@ inline std::string TextOf(const Json& json) {
 std::string Scaled(double number);
 
 std::vector<std::string> FormatTalkers(const Json& talkers, std::string_view heading);
+std::vector<uint64_t> FlowsOnPaths(const Json& route);  // Empty unless it is balanced.
 std::string FormatNeighbour(const Json& neighbour);
 std::string FormatConnection(const Json& connection);
 

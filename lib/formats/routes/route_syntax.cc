@@ -11,8 +11,8 @@ namespace {
 using namespace std::string_view_literals;
 
 constexpr std::array kTypes = {"unicast"sv, "blackhole"sv, "unreachable"sv, "prohibit"sv};
-constexpr std::array kKeywords = {"via"sv,    "dev"sv,    "onlink"sv, "nexthop"sv,
-                                  "weight"sv, "metric"sv, "tag"sv,    "mtu"sv};
+constexpr std::array kKeywords = {"via"sv,    "dev"sv, "onlink"sv, "nexthop"sv, "weight"sv,
+                                  "metric"sv, "tag"sv, "mtu"sv,    "balance"sv};
 
 // What only listings hold.
 constexpr std::array kForeignTypes = {"local"sv,   "broadcast"sv, "multicast"sv,
@@ -21,10 +21,11 @@ constexpr std::array kRemarks = {"linkdown"sv, "dead"sv,    "inactive"sv,   "per
                                  "notify"sv,   "offload"sv, "rt_offload"sv, "rt_offload_failed"sv,
                                  "trap"sv,     "rt_trap"sv};
 constexpr std::array kRemarksWithValue = {
-    "proto"sv,   "scope"sv,    "src"sv,      "pref"sv,     "expires"sv,    "error"sv,
-    "nhid"sv,    "realm"sv,    "realms"sv,   "advmss"sv,   "hoplimit"sv,   "rtt"sv,
-    "rttvar"sv,  "window"sv,   "cwnd"sv,     "initcwnd"sv, "initrwnd"sv,   "ssthresh"sv,
-    "rto_min"sv, "features"sv, "quickack"sv, "congctl"sv,  "reordering"sv, "table"sv};
+    "proto"sv,    "scope"sv,    "src"sv,        "pref"sv,    "expires"sv,
+    "error"sv,    "nhid"sv,     "realm"sv,      "realms"sv,  "advmss"sv,
+    "hoplimit"sv, "rtt"sv,      "rttvar"sv,     "window"sv,  "cwnd"sv,
+    "initcwnd"sv, "initrwnd"sv, "ssthresh"sv,   "rto_min"sv, "features"sv,
+    "quickack"sv, "congctl"sv,  "reordering"sv, "table"sv,   "flows"sv};
 constexpr std::array kUnsupported = {"from"sv, "tos"sv, "dsfield"sv, "encap"sv};
 
 bool Among(std::span<const std::string_view> words, std::string_view word) {
@@ -78,8 +79,9 @@ class RouteParser {
       }
       multipath_ = true;
       route_.target.nexthops.emplace_back();
-      std::erase_if(seen_,
-                    [](auto seen) { return seen != "metric" && seen != "tag" && seen != "mtu"; });
+      std::erase_if(seen_, [](auto seen) {
+        return seen != "metric" && seen != "tag" && seen != "mtu" && seen != "balance";
+      });
       return OkStatus();
     }
     if (!Among(kKeywords, word)) return ParseRemark(word);
@@ -103,7 +105,9 @@ class RouteParser {
     } else if (word == "dev") {
       Hop().dev = value;
     } else if (word == "weight") {
-      ASSIGN_OR_RETURN(Hop().weight, ParseNumber(value, "the weight", 1, kMostWeight));
+      ASSIGN_OR_RETURN(Hop().weight, ParseNumber(value, "the weight", 0, kMostWeight));
+    } else if (word == "balance") {
+      ASSIGN_OR_RETURN(route_.target.balance, ParseBalance(value));
     } else if (word == "mtu") {
       if (value == "0") return OkStatus();  // None, as in iproute2.
       ASSIGN_OR_RETURN(route_.target.mtu,
@@ -161,6 +165,17 @@ std::string FormatPrefix(const Route& route) {
 
 }  // namespace
 
+std::string_view ToString(Balance balance) {
+  return balance == Balance::kHash ? "hash" : "two-choice";
+}
+
+StatusOr<Balance> ParseBalance(std::string_view word) {
+  for (const Balance balance : {Balance::kHash, Balance::kTwoChoice}) {
+    if (word == ToString(balance)) return balance;
+  }
+  return Invalid("'balance' is hash or two-choice, and not {}", Quote(word));
+}
+
 std::string_view ToString(RouteType type) { return kTypes[static_cast<size_t>(type)]; }
 
 StatusOr<RouteType> ParseRouteType(std::string_view word) {
@@ -203,6 +218,8 @@ StatusOr<NextHop> ParseGateway(Words& words) {
 Status CheckTarget(const Target& target) {
   if (target.type != RouteType::kUnicast) {
     if (target.mtu != 0) return Invalid("a route of type {} has no MTU", ToString(target.type));
+    if (target.balance != Balance::kHash)
+      return Invalid("a route of type {} has no paths to balance", target.type);
     return target.nexthops.empty()
                ? OkStatus()
                : Invalid("a route of type {} has no next hop", ToString(target.type));
@@ -216,7 +233,12 @@ Status CheckTarget(const Target& target) {
     if (!hop.via && hop.dev.empty()) return Invalid("a path needs 'via GW' or 'dev PORT'");
     if (hop.via && !hop.via->IsUnicast()) return Invalid("{} cannot be a gateway", *hop.via);
     if (hop.onlink && hop.dev.empty()) return Invalid("'onlink' needs 'dev PORT'");
+    if (hop.weight == 0 && target.balance == Balance::kHash)
+      return Invalid("the weight is from 1 to {}; 0 drains a path only with 'balance two-choice'",
+                     kMostWeight);
   }
+  if (std::ranges::all_of(target.nexthops, [](const NextHop& hop) { return hop.weight == 0; }))
+    return Invalid("every path has the weight 0; new flows need one");
   return OkStatus();
 }
 
@@ -234,6 +256,7 @@ std::string FormatTarget(const Target& target) {
     text += fmt::format("{}nexthop {} weight {}", text.empty() ? "" : " ", FormatNextHop(hop, true),
                         hop.weight);
   }
+  if (target.balance != Balance::kHash) text += fmt::format(" balance {}", target.balance);
   return target.mtu == 0 ? text : fmt::format("{} mtu {}", text, target.mtu);
 }
 
@@ -243,19 +266,25 @@ StatusOr<Target> ParseTarget(std::string_view text) {
   return std::move(route.target);
 }
 
-std::string FormatRoute(const Route& route, std::string_view remark) {
-  const auto& [type, hops, mtu] = route.target;
+std::string FormatRoute(const Route& route, std::string_view remark,
+                        std::span<const uint64_t> flows) {
+  const auto& [type, hops, mtu, balance] = route.target;
+  const auto flows_of = [&](size_t i) {
+    return i < flows.size() ? fmt::format(" flows {}", flows[i]) : "";
+  };
   const bool is_v6 = route.prefix.is_v6();
   std::string text = type == RouteType::kUnicast ? "" : std::string(ToString(type)) + " ";
   text += FormatPrefix(route);
-  if (hops.size() == 1) text += " " + FormatNextHop(hops[0], is_v6);
+  if (hops.size() == 1) text += " " + FormatNextHop(hops[0], is_v6) + flows_of(0);
   if (route.metric != 0) text += fmt::format(" metric {}", route.metric);
   if (mtu != 0) text += fmt::format(" mtu {}", mtu);
+  if (balance != Balance::kHash) text += fmt::format(" balance {}", balance);
   if (!route.tag.empty() && (route.tag != kDefaultTag || LooksLikeLinuxsOwn(route)))
     text += " tag " + route.tag;
   if (!remark.empty()) text += fmt::format(" {}", remark);
   for (size_t i = 0; hops.size() > 1 && i < hops.size(); ++i) {
-    text += fmt::format("\n\tnexthop {} weight {}", FormatNextHop(hops[i], is_v6), hops[i].weight);
+    text += fmt::format("\n\tnexthop {} weight {}{}", FormatNextHop(hops[i], is_v6), hops[i].weight,
+                        flows_of(i));
   }
   return text;
 }

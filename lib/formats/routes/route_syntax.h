@@ -10,6 +10,9 @@
 
 namespace roost {
 
+std::string_view ToString(Balance balance);
+StatusOr<Balance> ParseBalance(std::string_view word);
+
 std::string_view ToString(RouteType type);
 StatusOr<RouteType> ParseRouteType(std::string_view word);
 
@@ -41,6 +44,8 @@ std::string FormatTarget(const Target& target);
 StatusOr<Target> ParseTarget(std::string_view text);
 
 // A route with several paths takes a further line for each.
-std::string FormatRoute(const Route& route, std::string_view remark = "");
+// `flows` is empty, or has the pinned ones of each path.
+std::string FormatRoute(const Route& route, std::string_view remark = "",
+                        std::span<const uint64_t> flows = {});
 
 }  // namespace roost
