@@ -6,6 +6,7 @@
 #include <utility>
 
 // Asio 1.74 uses <utility> without including it.
+#include <boost/asio/executor_work_guard.hpp>
 #include <boost/asio/io_context.hpp>
 #include <boost/asio/posix/stream_descriptor.hpp>
 #include <boost/asio/post.hpp>
@@ -89,6 +90,8 @@ void Loop::Run() {
   // The newest tasks go first, since they may use what older ones own.
   const auto abandon = [](State* state) { state->tasks.clear(); };
   const std::unique_ptr<State, decltype(abandon)> at_exit(state_.get());
+  // Or it would end while its only task waits for another thread.
+  const auto until_stopped = asio::make_work_guard(state_->io);
   state_->io.run();
 }
 
