@@ -189,14 +189,15 @@ template <typename Family>
     if (!HasBit(search.found, i)) [[unlikely]]
       break;
     balance::Pin<Family>& pin = records[search.numbers[i]];
-    const WeightedPath* const path =
-        table.paths(burst.groups[i]).Find(pin.path.load(std::memory_order_relaxed));
-    if (path == nullptr || path->forwarding.kind != Forwarding::kGateway) [[unlikely]]
+    const AdjacencyId gateway =
+        table.PinnedGateway(burst.groups[i], pin.path.load(std::memory_order_relaxed));
+    if (gateway == kNoAdjacency) [[unlikely]]
       break;
-    const uint64_t adjacency = next_hops.adjacency_bits(path->forwarding.index);
+    const uint64_t adjacency = next_hops.adjacency_bits(gateway);
     if (!exit.Serves(adjacency)) [[unlikely]] {
-      if (!table.link_up(path->interface)) break;
-      const Link link = lane.dataplane.interfaces.link(path->interface);
+      const InterfaceId interface = adjacency >> 48 & Adjacency::kInterface;
+      if (!table.link_up(interface)) break;
+      const Link link = lane.dataplane.interfaces.link(interface);
       exit = {link, adjacency};
       cursor.MoveTo(lane.output, link.port);
     }

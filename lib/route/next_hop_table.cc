@@ -18,6 +18,8 @@ NextHopTable::NextHopTable(Reclaimer& reclaimer, Isa isa, size_t adjacencies, ui
       paths_(kGroupIds),
       owned_paths_(kGroupIds),
       mtus_(kGroupIds),
+      windows_(kGroupIds),
+      pinned_gateways_(kPinPaths),
       adjacencies_(adjacencies),
       addresses_(adjacencies),
       used_(adjacencies),
@@ -63,8 +65,20 @@ void NextHopTable::SetGroup(GroupId id, Forwarding forwarding) {
   groups_[id].store(std::bit_cast<uint32_t>(forwarding), std::memory_order_release);
 }
 
+void NextHopTable::SetWindow(GroupId id, std::span<const WeightedPath> paths) {
+  const PinPath least = paths.empty() ? 0 : std::ranges::min(paths, {}, &WeightedPath::pin).pin;
+  uint64_t window = uint64_t{least} << kWindow;
+  for (const WeightedPath& path : paths) {
+    if (path.pin == 0 || path.forwarding.kind != Forwarding::kGateway) continue;
+    pinned_gateways_[path.pin].store(path.forwarding.index, std::memory_order_release);
+    if (path.pin - least < kWindow) window |= uint64_t{1} << (path.pin - least);
+  }
+  windows_[id].store(window, std::memory_order_release);
+}
+
 void NextHopTable::SetGroup(GroupId id, std::vector<WeightedPath> paths, uint16_t mtu) {
   auto next = std::make_shared<const Paths>(std::move(paths));
+  SetWindow(id, next->all());
   paths_[id].store(next.get(), std::memory_order_release);
   if (auto old = std::exchange(owned_paths_[id], std::move(next)))
     reclaimer_.Retire(std::move(old));

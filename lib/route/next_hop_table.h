@@ -171,6 +171,18 @@ class NextHopTable {
   // Of a group that has_paths.
   const Paths& paths(GroupId id) const { return *paths_[id].load(std::memory_order_acquire); }
 
+  // The gateway that a balanced group has under that pin, or kNoAdjacency. Mostly it reads only
+  // small dense arrays, which stay in cache where the groups' paths do not.
+  AdjacencyId PinnedGateway(GroupId id, PinPath pin) const {
+    const uint64_t window = windows_[id].load(std::memory_order_acquire);
+    const auto place = static_cast<PinPath>(pin - (window >> kWindow));
+    if (place < kWindow && (window >> place & 1) != 0) [[likely]]
+      return pinned_gateways_[pin].load(std::memory_order_acquire);
+    const WeightedPath* const path = paths(id).Find(pin);
+    return path != nullptr && path->forwarding.kind == Forwarding::kGateway ? path->forwarding.index
+                                                                            : kNoAdjacency;
+  }
+
   // Whether it has link, and its gateway has not fallen silent.
   bool IsLive(const WeightedPath& path) const {
     return link_up(path.interface) && (path.forwarding.kind != Forwarding::kGateway ||
@@ -201,6 +213,9 @@ class NextHopTable {
   template <typename Family>
   using FlowDigest = cuckoo::ProductHash<FlowKey<Family>>;
 
+  static constexpr int kWindow = 48;
+  void SetWindow(GroupId id, std::span<const WeightedPath> paths);
+
   Reclaimer& reclaimer_;
 
   // Plain words, since GCC takes an atomic struct through the stack.
@@ -208,6 +223,9 @@ class NextHopTable {
   std::vector<std::atomic<const Paths*>> paths_;
   std::vector<std::shared_ptr<const Paths>> owned_paths_;
   std::vector<uint16_t> mtus_;
+  // A group's least pin, above a bit for each pin from that on which is one of its gateways.
+  std::vector<std::atomic<uint64_t>> windows_;
+  std::vector<std::atomic<AdjacencyId>> pinned_gateways_;
   std::vector<std::atomic<uint64_t>> adjacencies_;
   std::vector<IpAddress> addresses_;
   mutable std::vector<std::atomic<bool>> used_;
