@@ -57,8 +57,10 @@ std::string Rules::NameOf(uint32_t priority) const {
 Task<> Rules::CountInactive() {
   size_t count = 0;
   for (const auto& [priority, slot] : set().by_priority()) {
-    if (!IsActive(set().rule(slot)) && ++count <= kMostNamedInactive && count > inactive)
-      WarnOfInactive(RuleOf(set().rule(slot)));
+    if (!IsActive(set().rule(slot))) {
+      ++count;
+      if (count <= kMostNamedInactive && count > inactive) WarnOfInactive(RuleOf(set().rule(slot)));
+    }
     co_await loop.Step();
   }
   inactive = count;

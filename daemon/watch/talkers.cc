@@ -37,8 +37,8 @@ Task<std::vector<Talkers::Talker>> Talkers::Heaviest(By by, size_t most, Loop& l
   Clock::time_point oldest = now - std::chrono::seconds(1);
   absl::flat_hash_map<Key, Sum> sums;
   // From the newest back, until the window ends or newer ones have taken the place.
-  for (uint64_t number = count_; number-- > 0 && count_ - number <= kMostKept;) {
-    const auto& [flow, length, rate, time] = kept_[number % kMostKept];
+  for (uint64_t number = count_; number > 0 && count_ - number < kMostKept; --number) {
+    const auto& [flow, length, rate, time] = kept_[(number - 1) % kMostKept];
     if (now - time > kWindow) break;
     oldest = std::min(oldest, time);
     Sum& sum = sums[by == By::kFlow

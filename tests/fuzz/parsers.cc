@@ -62,9 +62,9 @@ void Bird(std::string_view input) { ReadRouteFile("BIRD 2 ready.\n", input); }
 void JsonRoutes(std::string_view input) { ReadWithColumns("{}\n", input); }
 
 void Pcapng(std::string_view input) {
-  for (std::string_view rest = input; const size_t size = pcapng::SizeOfFirst(rest);
-       rest.remove_prefix(size)) {
-    const std::string_view block = rest.substr(0, size);
+  for (std::string_view rest = input; pcapng::SizeOfFirst(rest) != 0;) {
+    const std::string_view block = rest.substr(0, pcapng::SizeOfFirst(rest));
+    rest.remove_prefix(block.size());
     Expect(!pcapng::DescriptionIn(block) || !pcapng::LostIn(block), "a block has one type");
     const std::string summary =
         SummariseFrame(pcapng::PacketIn(block).value_or(pcapng::Frame()).bytes);

@@ -364,7 +364,8 @@ TEST(Concurrency, RacingWorkersGiveAFlowOnePathAndCountItOnce) {
   EXPECT_EQ(readers.wrong(), 0);
   EXPECT_TRUE(asked.empty());
   for (PinPath pin = 1; pin <= kPaths; ++pin) {
-    EXPECT_EQ(pins->flows(pin), std::ranges::count(first_paths, pin));
+    EXPECT_EQ(pins->flows(pin),
+              std::ranges::count_if(first_paths, [&](const auto& path) { return path == pin; }));
     EXPECT_LE(pins->flows(pin), kFlows / kPaths + 5);
   }
 }
