@@ -1,5 +1,6 @@
 """Routes with `balance two-choice`. A path is known by its gateway's MAC address."""
 import collections
+import contextlib
 import socket
 import struct
 import threading
@@ -225,7 +226,7 @@ def serve(host, name, stop):
     listener.settimeout(0.1)
 
     def answer(connection):
-        with connection:
+        with connection, contextlib.suppress(OSError):  # A server may lose its link.
             while connection.recv(1):
                 connection.send(name)
 
