@@ -72,6 +72,11 @@ struct PortConfig : InterfaceConfig {
   BondMode mode = BondMode::kLacp;
 };
 
+// "port lan", or "bond up".
+inline std::string KindAndName(const PortConfig& port) {
+  return (port.is_bond() ? "bond " : "port ") + port.name;
+}
+
 struct VlanConfig : InterfaceConfig {
   bool operator==(const VlanConfig&) const = default;
 

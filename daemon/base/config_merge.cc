@@ -14,10 +14,6 @@ bool IsSameHardware(const PortConfig& a, const PortConfig& b) {
          std::tie(b.driver, b.interface, b.device, b.bond, b.members);
 }
 
-std::string KindAndName(const PortConfig& port) {
-  return fmt::format("{} {}", port.is_bond() ? "bond" : "port", port.name);
-}
-
 class ConfigMerger {
  public:
   ConfigMerger(const Config& running, const Config& wanted)

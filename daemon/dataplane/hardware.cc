@@ -16,10 +16,6 @@
 namespace roost {
 namespace {
 
-std::string PlaceOf(const PortConfig& port) {
-  return (port.is_bond() ? "bond " : "port ") + port.name;
-}
-
 void MakePorts(const Config& config, Hardware& hardware) {
   for (const PortConfig& port : config.ports) {
     hardware.ports.push_back(std::make_unique<Port>(config, hardware.ports.size()));
@@ -50,7 +46,7 @@ Eal::Options PlanMemory(const Config& config, Hardware& hardware) {
 
 void AddFindings(const PortConfig& port, const Findings& found, Findings& all) {
   for (const auto& [weight, text] : found)
-    all.push_back({weight, fmt::format("{}: {}", PlaceOf(port), text)});
+    all.push_back({weight, fmt::format("{}: {}", KindAndName(port), text)});
 }
 
 Findings ExamineDevices(const Config& config, const Eal::Options& options, bool has_huge_pages) {
@@ -80,7 +76,7 @@ Status StartAll(const Eal::Options& options, bool start_eal, Hardware& hardware)
   }
   RETURN_IF_ERROR(hardware.pool->Create());
   for (const auto& port : hardware.ports)
-    RETURN_IF_ERROR(At(PlaceOf(port->config()), port->Start(hardware.pool->For(port->id()))));
+    RETURN_IF_ERROR(At(KindAndName(port->config()), port->Start(hardware.pool->For(port->id()))));
   return OkStatus();
 }
 
@@ -101,7 +97,7 @@ StatusOr<Hardware> Hardware::Open(const Config& config, bool start_eal) {
   Hardware hardware;
   MakePorts(config, hardware);
   for (const auto& port : hardware.ports)
-    RETURN_IF_ERROR(At(PlaceOf(port->config()), port->Plan()));
+    RETURN_IF_ERROR(At(KindAndName(port->config()), port->Plan()));
   const Eal::Options options = PlanMemory(config, hardware);
   const Findings findings = ExamineDevices(config, options, Eal::GetsHugePages(options));
   const Status status = std::ranges::count(findings, Finding::kDanger, &Finding::weight) == 0
@@ -149,7 +145,7 @@ Status Hardware::Grant(const Config& config, const std::string& user) {
     if (!card || !card->is_on_vfio()) continue;
     const std::string file = card->VfioFile();
     if (chown(file.c_str(), account->pw_uid, -1) != 0)
-      return Failed("{}: cannot give {} to {}: {}", PlaceOf(port), file, user,
+      return Failed("{}: cannot give {} to {}: {}", KindAndName(port), file, user,
                     std::strerror(errno));
   }
   return OkStatus();
