@@ -32,6 +32,7 @@ core_parts = {
     'net/icmp.cc',
     'net/ipv4_options.cc',
     'net/lacp.cc',
+    'net/offload.cc',
     'net/reassembly.cc',
     'net/transport.cc',
     'route/fib.cc',

@@ -1,7 +1,5 @@
 #include "daemon/dataplane/output.h"
 
-#include <rte_ethdev.h>
-
 #include "lib/net/fragment.h"
 #include "lib/net/frame.h"
 
@@ -121,8 +119,7 @@ void Output::Transmit(PortId port, std::span<rte_mbuf*> packets, uint64_t bytes)
     return;
   }
   dataplane_.captures.Offer(port, true, packets);
-  const size_t sent = rte_eth_tx_burst(dataplane_.ports[port]->device(), *queues_[port].own,
-                                       packets.data(), packets.size());
+  const size_t sent = dataplane_.ports[port]->Transmit(*queues_[port].own, packets);
   if (sent < packets.size()) [[unlikely]] {
     for (const rte_mbuf* const packet : packets.subspan(sent)) bytes -= packet->pkt_len;
     DropAll(packets.subspan(sent), Drop::kTxFull, port);

@@ -1,9 +1,6 @@
 // The first stage: takes frames from a port, checks their Ethernet headers, and sorts them by
 // family.
-#include <rte_ethdev.h>
-
 #include "daemon/dataplane/stages.h"
-#include "daemon/ports/af_packet_socket.h"
 #include "lib/net/link_control.h"
 
 namespace roost {
@@ -20,8 +17,7 @@ void Admit(Burst<Family>& burst, size_t i, rte_mbuf* packet, uint8_t* frame, siz
   burst.ingress[i] = ingress;
 }
 
-[[gnu::noinline]] void SortAnything(Lane& lane, const Port& wire, rte_mbuf* packet, Batch& batch) {
-  const Port& port = wire.upper();
+[[gnu::noinline]] void SortAnything(Lane& lane, const Port& port, rte_mbuf* packet, Batch& batch) {
   InterfaceId ingress = port.id();
   const auto drop = [&](Drop reason) { lane.Discard(packet, {reason, ingress}); };
   // A card may spread a frame over several buffers, though one would hold it.
@@ -35,11 +31,7 @@ void Admit(Burst<Family>& burst, size_t i, rte_mbuf* packet, uint8_t* frame, siz
   }
 
   if (ethernet.type == ether_type::kVlan) {
-    if (packet->data_len < kEthernet + sizeof(VlanTag)) {
-      const bool other_tag = wire.config().driver == PortConfig::Driver::kAfPacket &&
-                             packet->data_len == af_packet::kCutOtherTag + sizeof(VlanTag);
-      return drop(other_tag ? Drop::kUnknownEtherType : Drop::kBadFrame);
-    }
+    if (packet->data_len < kEthernet + sizeof(VlanTag)) return drop(Drop::kBadFrame);
     const auto tag = LoadRaw<VlanTag>(PayloadOf(packet).data());
     const std::optional<InterfaceId> vlan = lane.dataplane.interfaces.FindVlan(port.id(), tag.id());
     if (!vlan) return drop(Drop::kUnknownVlan);
@@ -109,7 +101,7 @@ template <typename Family>
 
 size_t Receive(Lane& lane, const Port& port, uint16_t queue, rte_mbuf** packets) {
   if (!port.polled.load(std::memory_order_acquire)) return 0;  // Pairs with its stores.
-  const size_t count = rte_eth_rx_burst(port.device(), queue, packets, kBurst);
+  const size_t count = port.Receive(queue, {packets, kBurst});
   if (count == 0) return 0;
   uint64_t bytes = 0;
 #pragma GCC unroll 4
@@ -143,7 +135,7 @@ void Sort(Lane& lane, const Port& port, std::span<rte_mbuf* const> packets, Batc
     size_t taken = WithFamily(EthernetOf(packets[0]).type == ether_type::kIpv6, [&](auto family) {
       return SortUsual(port.upper(), packets, batch[family]);
     });
-    if (taken == 0) SortAnything(lane, port, packets[taken++], batch);
+    if (taken == 0) SortAnything(lane, port.upper(), packets[taken++], batch);
     packets = packets.subspan(taken);
   }
 }

@@ -18,7 +18,10 @@ int SetOption(int socket, int level, int name, const void* value, socklen_t size
   return static_cast<int>(syscall(SYS_setsockopt, socket, level, name, value, size));
 }
 
+// Linux takes a frame's outer tag off, and the driver puts it back as 802.1Q whatever it was. So a
+// frame with another tag is cut to a length that no whole frame has.
 int CutOtherTags(int socket) {
+  constexpr uint32_t kCutLength = 12;
   constexpr auto kAncillary = static_cast<uint32_t>(SKF_AD_OFF);
   std::array<sock_filter, 6> code = {{
       {BPF_LD | BPF_W | BPF_ABS, 0, 0, kAncillary + SKF_AD_VLAN_TAG_PRESENT},
@@ -26,7 +29,7 @@ int CutOtherTags(int socket) {
       {BPF_LD | BPF_W | BPF_ABS, 0, 0, kAncillary + SKF_AD_VLAN_TPID},
       {BPF_JMP | BPF_JEQ | BPF_K, 0, 1, ETH_P_8021Q},
       {BPF_RET | BPF_K, 0, 0, UINT32_MAX},
-      {BPF_RET | BPF_K, 0, 0, roost::af_packet::kCutOtherTag},
+      {BPF_RET | BPF_K, 0, 0, kCutLength},
   }};
   const sock_fprog program = {code.size(), code.data()};
   return SetOption(socket, SOL_SOCKET, SO_ATTACH_FILTER, &program, sizeof(program));
@@ -39,9 +42,10 @@ extern "C" [[gnu::visibility("default")]] int setsockopt(int socket, int level, 
                                                          const void* value,
                                                          socklen_t size) noexcept {
   // No frame reaches the ring before the filter.
-  if (level == SOL_PACKET && name == PACKET_RX_RING) {
+  if (level == SOL_PACKET && name == PACKET_RX_RING &&
+      roost::af_packet::opened_sockets != nullptr) {
     if (CutOtherTags(socket) != 0) return -1;
-    roost::af_packet::receiving_sockets.push_back(socket);
+    roost::af_packet::opened_sockets->push_back(socket);
   }
 
   // The driver asks the kernel to reassemble IPv4 fragments, which cannot be undone later. A router

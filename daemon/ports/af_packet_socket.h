@@ -1,16 +1,13 @@
-// What Roost changes in the sockets of DPDK's af_packet driver.
+// What Roost changes in the sockets of DPDK's af_packet driver, which a port gets only by naming it
+// as its `device`.
 #pragma once
 
-#include <cstdint>
 #include <vector>
 
 namespace roost::af_packet {
 
-// Linux takes a frame's outer tag off, and the driver puts it back as 802.1Q whatever it was. So
-// the socket cuts a frame with another tag to this length, which no whole frame has.
-inline constexpr uint32_t kCutOtherTag = 12;
-
-// The sockets that the driver has opened for this thread. Only they know what they have lost.
-inline thread_local std::vector<int> receiving_sockets;
+// Set while this thread probes a device. It gets the driver's sockets, since only they know what
+// they have lost.
+inline thread_local std::vector<int>* opened_sockets = nullptr;
 
 }  // namespace roost::af_packet

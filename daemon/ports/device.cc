@@ -45,11 +45,13 @@ std::optional<uint16_t> Probe(const std::string& arguments) {
 }  // namespace
 
 StatusOr<std::unique_ptr<Device>> Device::Attach(const std::string& arguments) {
-  af_packet::receiving_sockets.clear();
+  std::vector<int> sockets;
+  af_packet::opened_sockets = &sockets;
   const std::optional<uint16_t> id = Probe(arguments);
+  af_packet::opened_sockets = nullptr;
   if (!id) return NotFound("no driver took it");
   auto device = std::make_unique<Device>(*id);
-  device->packet_sockets_ = std::exchange(af_packet::receiving_sockets, {});
+  device->packet_sockets_ = std::move(sockets);
   rte_eth_dev_info info{};
   RETURN_IF_ERROR(Check(rte_eth_dev_info_get(*id, &info), "query the device"));
   device->driver_ = info.driver_name;
@@ -100,12 +102,7 @@ StatusOr<Device::Link> Device::ReadLink() const {
 }
 
 StatusOr<uint64_t> Device::ReadMissed() {
-  for (const int socket : packet_sockets_) {
-    tpacket_stats since_last{};
-    socklen_t size = sizeof(since_last);
-    if (getsockopt(socket, SOL_PACKET, PACKET_STATISTICS, &since_last, &size) == 0)
-      lost_at_sockets_ += since_last.tp_drops;
-  }
+  for (const int socket : packet_sockets_) lost_at_sockets_ += TakeSocketDrops(socket);
   rte_eth_stats stats{};
   const int result = rte_eth_stats_get(id_, &stats);
   if (result != -ENOTSUP) RETURN_IF_ERROR(Check(result, "read the device's counters"));
@@ -128,6 +125,13 @@ StatusOr<Device::Statistics> Device::ReadStatistics() const {
       statistics.emplace_back(names[values[i].id].name, values[i].value);
   }
   return statistics;
+}
+
+uint64_t TakeSocketDrops(int socket) {
+  tpacket_stats since_last{};
+  socklen_t size = sizeof(since_last);
+  const int result = getsockopt(socket, SOL_PACKET, PACKET_STATISTICS, &since_last, &size);
+  return result == 0 ? since_last.tp_drops : 0;
 }
 
 Status RunDriverTimers() {

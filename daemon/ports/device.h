@@ -62,6 +62,9 @@ class Device {
   uint64_t lost_at_sockets_ = 0;
 };
 
+// The frames that a packet socket has had no room for since this was last asked.
+uint64_t TakeSocketDrops(int socket);
+
 // Runs the drivers' timers, such as a watchdog, on the thread that started DPDK.
 Status RunDriverTimers();
 

@@ -19,7 +19,7 @@ namespace roost {
 // The buffers of one queue, in each direction, are at most this many.
 inline constexpr uint16_t kDescriptors = 2048;
 
-// What a buffer holds beside a packet: Ethernet, two tags, and af_packet's own header.
+// What a buffer holds beside a packet: Ethernet, two tags, and a packet socket's own header.
 inline constexpr size_t kAroundPacket = 128;
 
 // The bytes of a frame that one of the pool's buffers takes.

@@ -239,11 +239,10 @@ uint64_t HugePageBytes(std::optional<int> node, bool only_free) {
 Findings ExamineDevice(const Config& config, const PortConfig& port, const HugePageNeed& huge) {
   using enum PortConfig::Driver;
   Findings findings;
-  if (port.is_bond()) return findings;
+  if (port.is_bond() || port.driver == kAfPacket) return findings;
   if (!IsPciAddress(port.device)) {
-    ExaminePackage(port.driver == kDevice
-                       ? DriverPackage::ForVirtualDevice(port.device)
-                       : DriverPackage{port.driver == kAfXdp ? "af_xdp" : "af_packet"},
+    ExaminePackage(port.driver == kDevice ? DriverPackage::ForVirtualDevice(port.device)
+                                          : DriverPackage{"af_xdp"},
                    findings);
     if (port.driver == kAfXdp && !HasCapability(CAP_SYS_ADMIN)) {
       findings.push_back(
@@ -283,12 +282,12 @@ Findings ExamineInterface(const PortConfig& port, const KernelInterface& interfa
         Mend(Finding::kAdvice, fmt::format("ip link set {} up", name), "{} is down", name));
   }
   const uint32_t flags = interface.Offload(ETHTOOL_GFLAGS);
-  const bool is_xdp = port.driver == PortConfig::Driver::kAfXdp;  // Which comes before GRO.
-  if ((flags & ETH_FLAG_LRO) != 0 || (!is_xdp && interface.Offload(ETHTOOL_GGRO) != 0)) {
-    findings.push_back(Mend(Finding::kAdvice, fmt::format("ethtool -K {} gro off lro off", name),
-                            "{} merges frames, which then fit no buffer", name));
+  // Unlike GRO, it forgets what the packets were.
+  if ((flags & ETH_FLAG_LRO) != 0) {
+    findings.push_back(Mend(Finding::kAdvice, fmt::format("ethtool -K {} lro off", name),
+                            "{} merges frames in a way that a router cannot undo", name));
   }
-  if (is_xdp && has_vlans && (flags & ETH_FLAG_RXVLAN) != 0) {
+  if (port.driver == PortConfig::Driver::kAfXdp && has_vlans && (flags & ETH_FLAG_RXVLAN) != 0) {
     findings.push_back(Mend(Finding::kAdvice, fmt::format("ethtool -K {} rxvlan off", name),
                             "{} takes VLAN tags off before af_xdp sees them", name));
   }

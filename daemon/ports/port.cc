@@ -1,7 +1,5 @@
 #include "daemon/ports/port.h"
 
-#include <rte_ethdev.h>
-
 #include <algorithm>
 
 #include "daemon/base/log.h"
@@ -136,12 +134,7 @@ std::string Port::DeviceArguments() const {
     return fmt::format("net_af_xdp_roost{},iface={},queue_count={}", id_, config_.interface,
                        queues());
   }
-  if (config_.driver == Driver::kDevice) return config_.device;
-  // The driver copies a frame into a buffer unchecked, so the ring's frames must be no larger. It
-  // also assumes that they fill their blocks, which are whole pages.
-  const size_t frame = RoomOf(pool_);
-  return fmt::format("net_af_packet_roost{},iface={},qpairs={},framesz={},blocksz={},framecnt={}",
-                     id_, config_.interface, queues(), frame, 8 * frame, kDescriptors);
+  return config_.device;
 }
 
 Status Port::Attach() {
@@ -221,6 +214,14 @@ Status Port::StartBond() {
 Status Port::Start(rte_mempool* pool) {
   pool_ = pool;
   if (config_.is_bond()) return StartBond();
+  if (config_.driver == Driver::kAfPacket) {
+    driver_ = PacketSockets::kDriver;
+    sockets_ = std::make_unique<PacketSockets>();
+    if (queues() > 1) settings_.steering = Steering::kOwn;
+    RETURN_IF_ERROR(Reopen());
+    Describe();
+    return OkStatus();
+  }
   RETURN_IF_ERROR(Attach());
   driver_ = device_->driver();
   is_card_ = DriverTraits::Of(driver_).is_card;
@@ -244,6 +245,7 @@ Status Port::Start(rte_mempool* pool) {
 Status Port::Reopen() {
   if (const std::unique_ptr<Device> old = std::move(device_)) RETURN_IF_ERROR(old->Remove());
   missed_by_device_ = 0;
+  if (sockets_) return sockets_->Open(kernel_->index(), queues(), pool_);
   RETURN_IF_ERROR(Attach());
   return StartDevice(device_id_, settings_, pool_);
 }
@@ -271,10 +273,10 @@ StatusOr<Port::Restarted> Port::RestartCard() {
 std::pair<uint64_t, uint64_t> Port::DiscardWaiting() const {
   std::pair<uint64_t, uint64_t> discarded;
   for (uint16_t queue = 0; queue < queues(); ++queue) {
-    // More may keep coming.
-    for (size_t left = 2UL * kDescriptors; left != 0;) {
+    // More may keep coming. A merged frame gives many.
+    for (size_t left = 16UL * kDescriptors; left != 0;) {
       rte_mbuf* packets[32];
-      const size_t count = rte_eth_rx_burst(device_id_, queue, packets, std::size(packets));
+      const size_t count = Receive(queue, packets);
       for (size_t i = 0; i < count; ++i) discarded.second += packets[i]->pkt_len;
       discarded.first += count;
       rte_pktmbuf_free_bulk(packets, count);
@@ -299,14 +301,15 @@ bool Port::PollLink() {
 
 uint64_t Port::Missed() {
   if (!IsUsable()) return missed_;
-  const uint64_t now = device_->ReadMissed().value_or(missed_by_device_);
+  const uint64_t now =
+      sockets_ ? sockets_->ReadMissed() : device_->ReadMissed().value_or(missed_by_device_);
   const uint64_t before = std::exchange(missed_by_device_, now);
   return missed_ += now >= before ? now - before : now;
 }
 
 Device::Statistics Port::DriverStatistics() const {
   StatusOr<Device::Statistics> statistics = Device::Statistics();
-  if (IsUsable()) statistics = device_->ReadStatistics();
+  if (IsUsable()) statistics = sockets_ ? sockets_->ReadStatistics() : device_->ReadStatistics();
   if (statistics.ok()) return *std::move(statistics);
   LogDebug("port {}: {}", config_.name, Message(statistics.status()));
   return {};

@@ -6,6 +6,7 @@
 // A bond is a port with no device and no queues. It sends and receives through its members.
 #pragma once
 
+#include <rte_ethdev.h>
 #include <rte_mempool.h>
 
 #include <atomic>
@@ -20,6 +21,7 @@
 #include "daemon/ports/device_filters.h"
 #include "daemon/ports/kernel_interface.h"
 #include "daemon/ports/packet.h"
+#include "daemon/ports/packet_sockets.h"
 #include "daemon/ports/ring.h"
 
 namespace roost {
@@ -54,6 +56,16 @@ class Port {
   // Has a card pass other frames. Nothing may be starting or stopping it. After a failure, some
   // are passed: ask for the former ones again.
   Status Want(WantedFrames wanted);
+
+  // For the owner of the queue. Each returns how many packets it has moved.
+  size_t Receive(uint16_t queue, std::span<rte_mbuf*> packets) const {
+    return sockets_ ? sockets_->Receive(queue, packets)
+                    : rte_eth_rx_burst(device_id_, queue, packets.data(), packets.size());
+  }
+  size_t Transmit(uint16_t queue, std::span<rte_mbuf*> packets) const {
+    return sockets_ ? sockets_->Transmit(queue, packets)
+                    : rte_eth_tx_burst(device_id_, queue, packets.data(), packets.size());
+  }
 
   // No worker may use the port during the rest of these.
 
@@ -135,7 +147,7 @@ class Port {
   StatusOr<Restarted> Filter() const;
   void Describe() const;
   bool IsUsable() const {
-    return attached && device_ && device_->health() == Device::Health::kFine;
+    return attached && (sockets_ || (device_ && device_->health() == Device::Health::kFine));
   }
 
   PortConfig config_;
@@ -159,6 +171,7 @@ class Port {
   uint64_t missed_by_device_ = 0;  // When it was last asked.
   rte_mempool* pool_ = nullptr;
   std::unique_ptr<Device> device_;
+  std::unique_ptr<PacketSockets> sockets_;  // In place of a device.
   std::optional<KernelInterface> kernel_;
   Ring<rte_mbuf*> hand_off_{kHandOffSize};
 };

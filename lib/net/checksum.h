@@ -9,8 +9,13 @@
 namespace roost {
 
 inline uint64_t Sum(Bytes bytes) {
-  uint64_t sum = 0;
+  using Two = uint64_t __attribute__((vector_size(16)));
+  Two halves = {};
   size_t i = 0;
+#pragma GCC unroll 2
+  for (; i + sizeof(Two) <= bytes.size(); i += sizeof(Two))
+    halves += (LoadRaw<Two>(&bytes[i]) & UINT32_MAX) + (LoadRaw<Two>(&bytes[i]) >> 32);
+  uint64_t sum = halves[0] + halves[1];
   for (; i + 4 <= bytes.size(); i += 4) sum += LoadRaw<uint32_t>(&bytes[i]);
   for (; i < bytes.size(); ++i) sum += uint64_t{bytes[i]} << (i % 2 * 8);
   return sum;

@@ -147,6 +147,42 @@ void Packets(std::string_view input) {
   Daemon::Get().Receive(frame);
 }
 
+// Virtio's header, and a frame.
+void Offloads(std::string_view input) {
+  if (input.size() < sizeof(Offload)) return;
+  const auto offload = LoadRaw<Offload>(input.data());
+  Datagram frame(input.begin() + sizeof(offload), input.end());
+  std::vector<Datagram> cuts;
+  for (Segments segments(frame, offload); !segments.empty();) {
+    Datagram cut(segments.longest());
+    cut.resize(segments.CutNext(cut.data()));
+    cuts.emplace_back(cut.begin(), cut.end());
+  }
+  FinishChecksum(frame, offload);
+  Expect(!Merger(frame).Add(frame), "no frame follows itself");
+  if (cuts.size() < 2) return;
+
+  Merger merger(cuts[0]);
+  size_t joined = 1;
+  while (joined < cuts.size() && merger.Add(cuts[joined])) ++joined;
+  if (joined == 1) return;
+  std::array<uint8_t, Merger::kMostHeaders> headers;
+  const Offload merged = merger.WriteHeaders(headers);
+  Datagram whole(headers.begin(), headers.begin() + merged.header_size);
+  for (size_t i = 0; i < joined; ++i) Append(whole, Bytes(cuts[i]).subspan(merged.header_size));
+  Segments again(whole, merged);
+  for (size_t i = 0; i < joined; ++i) {
+    Expect(!again.empty(), "no segment is lost");
+    Datagram cut(again.longest());
+    cut.resize(again.CutNext(cut.data()));
+    // The fuzzer's sum of the pseudo-header is seldom right.
+    const size_t checksum = merged.checksum_start + merged.checksum_offset;
+    StoreRaw(&cut[checksum], LoadRaw<uint16_t>(&cuts[i][checksum]));
+    Expect(cut == cuts[i], "what is merged is cut into the same frames");
+  }
+  Expect(again.empty(), "no segment is added");
+}
+
 void Api(std::string_view input) {
   const std::string answer = Daemon::Get().Ask(input);
   Expect(answer.empty() || answer.starts_with("HTTP/1.1 "), "an answer is HTTP");

@@ -12,6 +12,7 @@ extern "C" int LLVMFuzzerTestOneInput(const uint8_t* data, size_t size) {
                                                                {"rules", fuzz::Rules},
                                                                {"netlink", fuzz::Netlink},
                                                                {"packets", fuzz::Packets},
+                                                               {"offloads", fuzz::Offloads},
                                                                {"api", fuzz::Api},
                                                                {"delegations", fuzz::Delegations},
                                                                {"bgpdump", fuzz::Bgpdump},

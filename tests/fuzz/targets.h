@@ -9,7 +9,7 @@
 namespace roost::fuzz {
 
 using Target = void(std::string_view input);
-Target RouteLists, Mrt, Rules, Netlink, Packets, Api;
+Target RouteLists, Mrt, Rules, Netlink, Packets, Offloads, Api;
 Target Delegations, Bgpdump, Ipset, Bird, JsonRoutes, Pcapng, SlowProtocols;
 
 inline void Expect(bool holds, std::string_view what) {

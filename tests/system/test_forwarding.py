@@ -176,7 +176,7 @@ def test_the_appliance_pings(lab):
 
 
 def test_offload_on_the_peer_and_a_kernel_address_are_warned_of(lab):
-    roost = lab.start()
+    roost = lab.start('driver = "af_xdp"')
     roost.stop()
     lab.router.ip("address add 192.0.2.77/24 dev lan")
     lab.left.run("ethtool", "-K", "eth0", "tx", "on")

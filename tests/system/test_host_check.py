@@ -37,12 +37,11 @@ def pretend(lab, cards):
 def test_the_remedies_for_a_kernel_interface_leave_nothing_to_say(lab):
     lab.wire_up(linux=True)
     lab.router.ip("address add 192.0.2.1/24 dev lan", "link set wan down")
-    lab.router.run("ethtool", "-K", "lan", "gro", "on")
     config = (port_config("lan", 'interface = "lan"') + port_config("wan", 'interface = "wan"', "mtu = 1600")
               + port_config("alt", 'interface = "alt"\ndriver = "af_xdp"')
               + '[[vlan]]\nname = "v"\nport = "alt"\nid = 7\n')
     said = check(lab, lab.router, config)
-    for fault in ("port lan: the kernel also holds the address 192.0.2.1", "port lan: lan merges frames",
+    for fault in ("port lan: the kernel also holds the address 192.0.2.1",
                   "port wan: wan is down", "port wan: 'mtu' is 1600", "port alt: alt takes VLAN tags off"):
         assert fault in said
     for _ in range(2):  # An interface that comes up gets an address.

@@ -1,0 +1,153 @@
+"""Peers on a veth leave checksums and segmentation to the device, which on af_packet is Roost."""
+import hashlib
+import random
+import socket
+import struct
+import threading
+
+import pytest
+from scapy.layers.inet import IP, TCP, UDP
+from scapy.layers.inet6 import IPv6
+from scapy.layers.l2 import Dot1Q, Ether
+from scapy.layers.sctp import SCTP, SCTPChunkData
+
+from lab import SOL_PACKET, Wire, family_of, host_mac, router_mac, wait_for
+
+PEERS = ("198.51.100.2", "2001:db8:2::2")
+PACKET_VNET_HDR, UDP_SEGMENT = 15, 103
+TCP4, TCP6 = 1, 4
+
+
+def start(lab, **settings):
+    roost = lab.start(**settings).know_the_hosts()
+    for host in (lab.left, lab.right):
+        host.run("ethtool", "-K", "eth0", "tx", "on", "tso", "on")
+    return roost
+
+
+def transfer(lab, peer, data):
+    with lab.right.socket(family_of(peer), socket.SOCK_STREAM) as server:
+        server.bind(("", 0))
+        server.listen()
+        with lab.left.socket(family_of(peer), socket.SOCK_STREAM) as client:
+            client.settimeout(30)
+            client.connect((peer, server.getsockname()[1]))
+            sender = threading.Thread(target=client.sendall, args=[data])
+            sender.start()
+            with server.accept()[0] as served:
+                served.settimeout(30)
+                received = served.makefile("rb").read(len(data))
+            sender.join()
+    return received
+
+
+@pytest.mark.parametrize("way", ["merged", "cut by Linux", "narrow", "two workers"])
+def test_tcp_passes_with_the_default_offloads(lab, way):
+    roost = start(lab, daemon="workers = [1, 1]" if way == "two workers" else "")
+    roost.do("rule add 1 length 1501-65535 drop", "rule add 2 state established,related accept",
+             "rule add 3 iif lan accept", "rule add 4 drop")
+    if way == "cut by Linux":  # The receiver then verifies each checksum.
+        lab.router.run("ethtool", "-K", "wan", "tx", "off")
+        lab.right.run("ethtool", "-K", "eth0", "rx", "off")
+    if way == "narrow":
+        roost.do("route add 198.51.100.2 dev wan mtu 1300", "route add 2001:db8:2::2 dev wan mtu 1300")
+    data = random.Random(1).randbytes(20_000_000)
+    for peer in PEERS:
+        assert hashlib.sha1(transfer(lab, peer, data)).digest() == hashlib.sha1(data).digest()
+    assert roost.stats()["ports"]["wan"]["tx_packets"] > 2 * len(data) / 1500
+    assert roost.json("rule show")[0]["packets"] == roost.drops("truncated") == 0
+    assert (roost.drops("too_big") > 0) == (way == "narrow")
+    assert "tx off" not in roost.log()
+    wait_for(lambda: roost.unaccounted() == 0)
+
+
+@pytest.mark.parametrize("peer, checksum", [(PEERS[0], "noudpcsum"), (PEERS[0], "udpcsum"), (PEERS[1], "")])
+def test_tcp_passes_inside_a_tunnel(lab, peer, checksum):
+    roost = start(lab)
+    lab.right.run("ethtool", "-K", "eth0", "rx", "off")
+    near = "2001:db8:1::2" if ":" in peer else "192.0.2.2"
+    for number, (host, remote) in enumerate([(lab.left, peer), (lab.right, near)], 1):
+        host.ip(f"link add inner type vxlan id 1 dstport 4789 remote {remote} dev eth0 {checksum}",
+                "link set inner up", f"address add 10.0.0.{number}/24 dev inner",
+                f"address add fd00::{number}/64 dev inner")
+    data = random.Random(4).randbytes(5_000_000)
+    for inner in ("10.0.0.2", "fd00::2"):
+        assert hashlib.sha1(transfer(lab, inner, data)).digest() == hashlib.sha1(data).digest()
+    assert roost.drops("truncated") == 0
+
+
+@pytest.mark.parametrize("peer", PEERS)
+def test_merged_datagrams_arrive_one_by_one(lab, peer):
+    start(lab)
+    lab.right.run("ethtool", "-K", "eth0", "rx", "off")
+    data = random.Random(2).randbytes(10_001)
+    with (lab.right.socket(family_of(peer), socket.SOCK_DGRAM) as sink,
+          lab.left.socket(family_of(peer), socket.SOCK_DGRAM) as sender):
+        sink.bind(("", 9))
+        sink.settimeout(5)
+        sender.sendto(b"alone", (peer, 9))
+        sender.setsockopt(socket.IPPROTO_UDP, UDP_SEGMENT, 999)
+        sender.sendto(data, (peer, 9))
+        assert sink.recv(9999) == b"alone"
+        for at in range(0, len(data), 999):
+            assert sink.recv(9999) == data[at:at + 999]
+
+
+def folded(words):
+    total = sum(struct.unpack(f"!{len(words) // 2}H", words))
+    return (total - 1) % 0xffff + 1
+
+
+def hand_over(lab, packet, layer, kind=0, segment=0):
+    """Sends it as a stack does to a device, with the sum of the pseudo-header alone."""
+    frame = Ether(bytes(packet))
+    inner = frame.getlayer(layer)
+    ip, length = inner.underlayer, len(inner)
+    addresses = b"".join(socket.inet_pton(family_of(a), a) for a in (ip.src, ip.dst))
+    start, offset = len(frame) - length, {TCP: 16, UDP: 6, SCTP: 8}[layer]
+    raw = bytearray(bytes(frame))
+    unfinished = folded(addresses + struct.pack("!HH", 6 if layer is TCP else 17, length))
+    raw[start + offset:start + offset + 2] = struct.pack("!H", unfinished)
+    with lab.left.socket(socket.AF_PACKET, socket.SOCK_RAW, 0) as sender:
+        sender.setsockopt(SOL_PACKET, PACKET_VNET_HDR, 1)
+        sender.bind(("eth0", 0))
+        sender.send(struct.pack("BBHHHH", 1, kind, start + 20, segment, start, offset) + raw)
+
+
+def test_only_what_linux_marks_is_finished(lab):
+    start(lab, rest='[[vlan]]\nname = "lan.7"\nport = "lan"\nid = 7')
+    lab.right.fall_silent()
+    wire = Wire(lab.right)
+    ethernet = Ether(src=host_mac("lan"), dst=router_mac("lan"))
+    ip = IP(src="192.0.2.2", dst=PEERS[0])
+    marked = [(ethernet / ip / UDP(sport=1, dport=9) / (b"odd" * 111), UDP),
+              (ethernet / Dot1Q(vlan=7) / ip / TCP(sport=2, flags="A") / b"tagged", TCP),
+              (ethernet / ip / SCTP(sport=3) / SCTPChunkData(data=b"four"), SCTP)]
+    for packet, layer in marked:
+        hand_over(lab, packet, layer)
+    wrong = ethernet / ip / UDP(sport=4, dport=9, chksum=0x1234) / b"damaged"
+    Wire(lab.left).send(wrong)
+    arrived = [bytes(frame[IP].payload) for frame in map(Ether, wire.collect(0.5)) if IP in frame]
+    assert arrived == [bytes(packet[IP].payload) for packet in [*(p for p, _ in marked), wrong]]
+
+
+@pytest.mark.parametrize("kind", [TCP4, TCP6])
+def test_segments_are_those_of_a_sender(lab, kind):
+    roost = start(lab)
+    lab.right.fall_silent()
+    lab.router.run("ethtool", "-K", "wan", "tx", "off")
+    data = random.Random(3).randbytes(4321)
+
+    def packet(number, hops, flags, payload):
+        ip = (IP(src="192.0.2.2", dst=PEERS[0], id=(65534 + number) % 65536, ttl=hops) if kind == TCP4
+              else IPv6(src="2001:db8:1::2", dst=PEERS[1], hlim=hops))
+        return ip / TCP(sport=5, seq=(1000 * number - 1500) % 2**32, flags=flags,
+                        options=[("Timestamp", (7, 8))]) / payload
+
+    wire = Wire(lab.right)
+    hand_over(lab, Ether(src=host_mac("lan"), dst=router_mac("lan")) / packet(0, 64, "FPAC", data),
+              TCP, kind, 1000)
+    assert [frame[14:] for frame in wire.collect(0.5) if TCP in Ether(frame)] == [
+        bytes(packet(n, 63, flags, data[1000 * n:1000 * n + 1000]))
+        for n, flags in enumerate(["AC", "A", "A", "A", "FPA"])]
+    assert roost.drops("truncated") == 0
