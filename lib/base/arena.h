@@ -39,7 +39,7 @@ class Arena {
     used_ = other.used_;
     live_ = other.live_;
     free_ = other.free_;
-    for (const Block& block : other.retired_) FreeList(block.size).push_back(block.offset);
+    for (const Block& block : other.retired_) FreeList(block.shape).push_back(block.offset);
   }
   Task<> Enlarge(size_t room, Pacer& pacer) {
     PageArray<Unit> larger(CapacityFor(room));
@@ -58,26 +58,30 @@ class Arena {
   size_t used_bytes() const { return used_ * sizeof(Unit); }
   size_t live_bytes() const { return live_ * sizeof(Unit); }
 
-  // Needs HasRoom(size).
-  uint32_t Allocate(uint32_t size) {
+  // Needs HasRoom(size), or for an `aligned` block a cache line more. That starts a line.
+  uint32_t Allocate(uint32_t size, bool aligned = false) {
     for (; !retired_.empty() && reclaimer_.IsSafe(retired_.front().ticket); retired_.pop_front()) {
-      FreeList(retired_.front().size).push_back(retired_.front().offset);
+      FreeList(retired_.front().shape).push_back(retired_.front().offset);
     }
     size = Rounded(size);
     live_ += size;
-    std::deque<uint32_t>& free = FreeList(size);
-    if (free.empty()) return std::exchange(used_, used_ + size);
+    std::deque<uint32_t>& free = FreeList(ShapeOf(size, aligned));
+    if (free.empty()) {
+      if (aligned) used_ += -used_ % (kCacheLine / sizeof(Unit));
+      return std::exchange(used_, used_ + size);
+    }
     const uint32_t offset = free.back();
     free.pop_back();
     return offset;
   }
 
-  void Retire(uint32_t offset, uint32_t size) {
+  // With the arguments that it was allocated with.
+  void Retire(uint32_t offset, uint32_t size, bool aligned = false) {
     live_ -= Rounded(size);
     if (published_) {
-      retired_.push_back({reclaimer_.Issue(), offset, Rounded(size)});
+      retired_.push_back({reclaimer_.Issue(), offset, ShapeOf(Rounded(size), aligned)});
     } else {
-      FreeList(Rounded(size)).push_back(offset);
+      FreeList(ShapeOf(Rounded(size), aligned)).push_back(offset);
     }
   }
 
@@ -85,7 +89,7 @@ class Arena {
   struct Block {
     Reclaimer::Ticket ticket;
     uint32_t offset;
-    uint32_t size;
+    uint32_t shape;
   };
 
   // Eight sizes to each doubling: a freed block soon finds a use, and at most an eighth is wasted.
@@ -101,10 +105,13 @@ class Arena {
     return Pages::MappedSize(units * sizeof(Unit)) / sizeof(Unit);
   }
 
-  std::deque<uint32_t>& FreeList(uint32_t rounded) {
-    const size_t index = 8 * StepBits(rounded) + (rounded >> StepBits(rounded));
-    if (index >= free_.size()) free_.resize(index + 1);
-    return free_[index];
+  static uint32_t ShapeOf(uint32_t rounded, bool aligned) {
+    return 2 * (8 * StepBits(rounded) + (rounded >> StepBits(rounded))) + (aligned ? 1 : 0);
+  }
+
+  std::deque<uint32_t>& FreeList(uint32_t shape) {
+    if (shape >= free_.size()) free_.resize(shape + 1);
+    return free_[shape];
   }
 
   PageArray<Unit> units_;

@@ -37,7 +37,7 @@ class Fib {
 
   // The same in steps, with no quiescent point among them. Each fetches what the next will read, so
   // other work between them hides the waits for memory. IPv4 has a use for one Advance and IPv6
-  // for up to six; Finish takes those that are left.
+  // for up to three; Finish takes those that are left.
   using Search = fib::Search<Family>;
   void Start(std::span<const Address<Family>> addresses, Search& search) const {
     search.image = &image_.Read();

@@ -31,6 +31,12 @@ uint32_t Pack(std::span<const Leaf, Count> leaves, uint64_t* starts, Leaf* runs)
   return count;
 }
 
+// Pairs with Acquire in fib_kernels.h.
+template <typename T>
+void Release(T& shared, std::type_identity_t<T> value) {
+  __atomic_store_n(&shared, value, __ATOMIC_RELEASE);
+}
+
 }  // namespace
 
 template <typename Family>
@@ -38,8 +44,9 @@ Image<Family>::Image(Reclaimer& reclaimer, Isa isa)
     : isa_(isa),
       index_(size_t{1} << kIndexBits),
       stems_(reclaimer, isa),
-      leaves_(reclaimer, kHugePage / sizeof(Leaf), kGroupIds) {
+      leaves_(reclaimer, kHugePage / sizeof(Leaf), kEmptyNode + Line<Family>::kLeaves) {
   std::iota(leaves_.data(), leaves_.data() + kGroupIds, 0);
+  Lines(kEmptyNode)[0].lasts[0] = kNodeLeaves - 1;
 }
 
 template <typename Family>
@@ -65,40 +72,62 @@ void Image<Family>::CopyFrom(const Image& other) {
 }
 
 template <typename Family>
-void Image<Family>::RetireNode(uint32_t node) {
+void Image<Family>::RetireNode(NodeId node) {
   if (node != cuckoo::kAbsent && node < LoneLeaf::kFlag)
-    leaves_.Retire(node, LeafIn(node, kNodeLeaves - 1) + 1 - node);
+    leaves_.Retire(FirstLineOf(node), LinesOf(node) * Line<Family>::kLeaves, true);
 }
 
+// A child's leaf is a run of its own, and so in one line.
 template <typename Family>
-void Image<Family>::RetireTree(uint32_t node) {
-  for (uint32_t at = node + kHeadLeaves; at <= LeafIn(node, kNodeLeaves - 1); ++at) {
-    if ((leaves_[at] & kChild) != 0) RetireTree(leaves_[at] - kChild);
+void Image<Family>::RetireTree(NodeId node) {
+  for (const Line<Family>& line : Lines(node)) {
+    for (const Leaf run : line.runs) {
+      if ((run & kChild) != 0) RetireTree(run - kChild);
+    }
   }
   RetireNode(node);
 }
 
 template <typename Family>
-uint32_t Image<Family>::WriteNode(std::span<const Leaf, kNodeLeaves> leaves, GroupId displaced) {
-  uint64_t starts[4] = {};
+NodeId Image<Family>::WriteNode(std::span<const Leaf, kNodeLeaves> leaves, GroupId displaced) {
+  constexpr uint32_t kRuns = Line<Family>::kRuns;
+  uint64_t starts[kNodeLeaves / 64] = {};
   Leaf runs[kNodeLeaves];
-  const uint32_t count = Pack(leaves, starts, runs);
-  const uint32_t node = leaves_.Allocate(kHeadLeaves + count);
-  uint16_t run = kHeadLeaves;
-  for (size_t i = 0; i < NodeHead().size(); ++i) {
-    const uint32_t own = starts[i / 2] >> (i % 2 * Section::kLeaves);
-    HeadAt(node)[i] = {own, run, displaced};
-    run += std::popcount(own);
+  Pack(leaves, starts, runs);
+  uint8_t lasts[kNodeLeaves];
+  uint32_t count = 0;
+  for (size_t word = 0; word < std::size(starts); ++word) {
+    for (uint64_t rest = starts[word]; rest != 0; rest &= rest - 1)
+      lasts[count++] = 64 * word + std::countr_zero(rest) - 1;
   }
-  std::copy_n(runs, count, &leaves_[node + kHeadLeaves]);
+  lasts[count++] = kNodeLeaves - 1;
+
+  // The ends of any kRuns + 1 runs in a row must lie in different shares.
+  uint32_t share = kNodeLeaves;
+  for (uint32_t i = 0; i + kRuns < count; ++i)
+    share = std::min(share, std::bit_floor<uint32_t>(lasts[i] ^ (lasts[i + kRuns - 1] + 1)));
+  const uint32_t lines = kNodeLeaves / share;
+  const NodeId node =
+      leaves_.Allocate(lines * Line<Family>::kLeaves, true) | std::countr_zero(lines);
+  uint32_t run = 0;
+  uint32_t last = share - 1;
+  for (Line<Family>& line : Lines(node)) {
+    line = {.displaced = displaced};
+    for (uint32_t i = 0; i == 0 || line.lasts[i - 1] < last; ++i) {
+      line.lasts[i] = lasts[run];
+      line.runs[i] = runs[run];
+      run += lasts[run] <= last ? 1 : 0;
+    }
+    last += share;
+  }
   return node;
 }
 
-// A lookup reads one section of one child at most, so it sees the change of its group whole.
+// A lookup reads one line of one child at most, so it sees the change of its group whole.
 template <typename Family>
 template <typename OldLeaf>
 void Image<Family>::KeepChildren(std::span<Leaf> leaves, const OldLeaf& old_leaf,
-                                 std::vector<uint32_t>& lost) {
+                                 std::vector<NodeId>& lost) {
   if constexpr (kFirstHashedLevel<Family> > 0) {
     for (size_t i = 0; i < leaves.size(); ++i) {
       const uint32_t old = old_leaf(i);
@@ -108,10 +137,9 @@ void Image<Family>::KeepChildren(std::span<Leaf> leaves, const OldLeaf& old_leaf
       } else if ((old & kChild) == 0) {
         leaves[i] = kChild | WriteNode(std::array<Leaf, kNodeLeaves>{}, GroupOf(leaves[i]));
       } else {
-        for (Section& section : HeadAt(old - kChild)) {
-          // Pairs with FollowChildren.
-          if (section.displaced == GroupOf(leaves[i])) break;
-          __atomic_store_n(&section.displaced, GroupOf(leaves[i]), __ATOMIC_RELEASE);
+        for (Line<Family>& line : Lines(old)) {
+          if (line.displaced == GroupOf(leaves[i])) break;
+          Release(line.displaced, GroupOf(leaves[i]));
         }
         leaves[i] = old;
       }
@@ -120,60 +148,65 @@ void Image<Family>::KeepChildren(std::span<Leaf> leaves, const OldLeaf& old_leaf
 }
 
 template <typename Family>
-void Image<Family>::PublishRoot(uint32_t index, uint64_t word) {
-  const uint64_t old = index_[index];
-  __atomic_store_n(&index_[index], word, __ATOMIC_RELEASE);  // Pairs with LookupInline.
-  if (old >> 32 >= kGroupIds)
-    leaves_.Retire(old >> 32, std::popcount(static_cast<uint32_t>(old)) + 1);
+void Image<Family>::PublishRoot(uint32_t index, IndexWord<Family> word) {
+  const IndexWord<Family> old = index_[index];
+  Release(index_[index], word);
+  const uint32_t first = LeafOffset(old, 0);
+  if (first >= kGroupIds)
+    leaves_.Retire(first, LeafOffset(old, UINT32_MAX) + 1 - first, Family::kIsV6);
 }
 
 template <typename Family>
 void Image<Family>::SetRoot(uint32_t index, GroupId everywhere) {
-  if (index_[index] >> 32 < kGroupIds) {
-    PublishRoot(index, IndexWord(0, everywhere));
-    return;
+  std::vector<NodeId> lost;
+  if (Family::kIsV6 && index_[index] >= kGroupIds) {
+    std::array<Leaf, kRootLeaves> leaves = {};
+    KeepChildren(leaves, [&](size_t i) { return RootLeaf(index, i); }, lost);
   }
-  std::array<Leaf, kRootLeaves> leaves;
-  leaves.fill(everywhere);
-  SetRoot(index, leaves);
+  PublishRoot(index, Family::kIsV6 ? everywhere : WordOfRuns(0, everywhere));
+  for (const NodeId child : lost) RetireTree(child);
 }
 
 template <typename Family>
 void Image<Family>::SetRoot(uint32_t index, std::span<Leaf, kRootLeaves> leaves) {
-  std::vector<uint32_t> lost;
-  KeepChildren(
-      leaves, [&](size_t i) { return leaves_[LeafOffset(index_[index], i << (32 - kRootBits))]; },
-      lost);
-  uint64_t starts = 0;
-  Leaf runs[kRootLeaves];
-  const uint32_t count = Pack<Leaf, kRootLeaves>(leaves, &starts, runs);
-  uint32_t offset = runs[0];
-  if (count > 1 || runs[0] >= kGroupIds) {
-    offset = leaves_.Allocate(count);
-    std::copy_n(runs, count, &leaves_[offset]);
+  if constexpr (Family::kIsV6) {
+    std::vector<NodeId> lost;
+    KeepChildren(leaves, [&](size_t i) { return RootLeaf(index, i); }, lost);
+    const bool is_new = index_[index] < kGroupIds;
+    const uint32_t offset = is_new ? leaves_.Allocate(kRootLeaves, true) : index_[index];
+    for (size_t i = 0; i < kRootLeaves; ++i) Release(leaves_[offset + i], leaves[i]);
+    if (is_new) PublishRoot(index, offset);
+    for (const NodeId child : lost) RetireTree(child);
+  } else {
+    uint64_t starts = 0;
+    Leaf runs[kRootLeaves];
+    const uint32_t count = Pack<Leaf, kRootLeaves>(leaves, &starts, runs);
+    uint32_t offset = runs[0];
+    if (count > 1 || runs[0] >= kGroupIds) {
+      offset = leaves_.Allocate(count);
+      std::copy_n(runs, count, &leaves_[offset]);
+    }
+    PublishRoot(index, WordOfRuns(starts, offset));
   }
-  PublishRoot(index, IndexWord(starts, offset));
-  for (const uint32_t child : lost) RetireTree(child);
 }
 
 // The run may now equal its neighbour, which costs a leaf until the node is next written.
 template <typename Family>
 bool Image<Family>::SetLoneRootLeaf(uint32_t index, uint8_t leaf, GroupId group) {
-  const uint64_t word = index_[index];
+  const IndexWord<Family> word = index_[index];
   const uint64_t edges = static_cast<uint32_t>(word) | uint64_t{1} << kRootLeaves | 1;
-  Leaf& run = leaves_[LeafOffset(word, uint32_t{leaf} << (32 - kRootBits))];
-  if ((edges >> leaf & 3) != 3 || run >= kGroupIds) return false;
-  __atomic_store_n(&run, group, __ATOMIC_RELEASE);  // Pairs with LookupInline.
+  const bool is_lone = Family::kIsV6 ? word >= kGroupIds : (edges >> leaf & 3) == 3;
+  if (!is_lone || RootLeaf(index, leaf) >= kGroupIds) return false;
+  Release(RootLeaf(index, leaf), group);
   return true;
 }
 
 template <typename Family>
-uint32_t Image<Family>::PointerTo(const Address<Family>& stem, int level) const {
-  const auto top = LoadBig<uint32_t>(&stem);
-  uint32_t at = LeafOffset(index_[IndexOf(top)], top);
+auto Image<Family>::PointerTo(const Address<Family>& stem, int level) const -> Leaf& {
+  Leaf* leaf = &RootLeaf(IndexOf(LoadBig<uint32_t>(&stem)), stem.bytes[2]);
   for (int above = 0; above < level; ++above)
-    at = LeafIn(leaves_[at] - kChild, stem.bytes[StemBits(above) / 8]);
-  return at;
+    leaf = &LeafIn(*leaf, stem.bytes[StemBits(above) / 8]);
+  return *leaf;
 }
 
 template <typename Family>
@@ -188,16 +221,14 @@ void Image<Family>::SetNode(const Address<Family>& stem, int level,
     RetireNode(old);
     return;
   }
-  Leaf& pointer = leaves_[PointerTo(stem, level)];
-  const uint32_t old = pointer - kChild;
-  std::vector<uint32_t> lost;
+  Leaf& pointer = PointerTo(stem, level);
+  const NodeId old = pointer - kChild;
+  std::vector<NodeId> lost;
   if (level + 1 < kFirstHashedLevel<Family>)
-    KeepChildren(leaves, [&](size_t i) { return leaves_[LeafIn(old, i)]; }, lost);
-  // Pairs with FollowChildren.
-  __atomic_store_n(&pointer, kChild | WriteNode(leaves, HeadAt(old)[0].displaced),
-                   __ATOMIC_RELEASE);
+    KeepChildren(leaves, [&](size_t i) { return LeafIn(old, i); }, lost);
+  Release(pointer, kChild | WriteNode(leaves, Lines(old)[0].displaced));
   RetireNode(old);
-  for (const uint32_t child : lost) RetireTree(child);
+  for (const NodeId child : lost) RetireTree(child);
 }
 
 template <typename Family>

@@ -2,7 +2,7 @@
 //
 // Any thread may look addresses up between two of its quiescent points. Only the writer may call
 // the rest. A changed node is written anew and published by one store, and the old one's memory is
-// reused after a grace period.
+// reused after a grace period. A leaf that has a place of its own may change there.
 #pragma once
 
 #include <atomic>
@@ -55,9 +55,8 @@ class Image {
   // The cache lines that a lookup of `address` reads, hash tables aside.
   int LinesRead(const Address<Family>& address) const;
 
-  // The most leaves that one SetRoot or SetNode takes: a node, and an empty child for each leaf.
-  static constexpr uint32_t kHeadLeaves = sizeof(NodeHead) / sizeof(Leaf);
-  static constexpr size_t kMostForOneSet = size_t{kNodeLeaves + 1} * (kHeadLeaves + 2);
+  // More leaves than one SetRoot or SetNode takes: a node, and an empty child for each leaf.
+  static constexpr size_t kMostForOneSet = size_t{2} * kNodeLeaves * Line<Family>::kLeaves;
 
   bool HasRoom(size_t leaves) const { return leaves_.HasRoom(leaves); }
   StemTable& stems() { return stems_; }
@@ -73,37 +72,41 @@ class Image {
   bool SetLoneRootLeaf(uint32_t index, uint8_t leaf, GroupId group);
 
   // Starts the reads that setting a root will need.
-  void Prepare(uint32_t index) const { Prefetch(&leaves_[index_[index] >> 32]); }
+  void Prepare(uint32_t index) const { Prefetch(&leaves_[LeafOffset(index_[index], 0)]); }
 
   size_t live_bytes() const;
   size_t used_bytes() const;  // With the blocks that are free again.
 
  private:
-  template <typename Step>
-  void WithKernel(size_t count, const Step& step) const;
   void ProbeStems(Addresses addresses, const uint32_t* leaves, GroupId* groups) const;
 
-  NodeHead& HeadAt(uint32_t node) const { return *reinterpret_cast<NodeHead*>(&leaves_[node]); }
-  Section& SectionOf(uint32_t node, uint8_t byte) const {
-    return HeadAt(node)[byte / Section::kLeaves];
+  std::span<Line<Family>> Lines(NodeId node) const {
+    return {reinterpret_cast<Line<Family>*>(&leaves_[FirstLineOf(node)]), LinesOf(node)};
   }
-  uint32_t LeafIn(uint32_t node, uint8_t byte) const {
-    return node + SectionOf(node, byte).RunOf(byte);
+  Line<Family>& LineOf(NodeId node, uint8_t byte) const {
+    return *reinterpret_cast<Line<Family>*>(&leaves_[LineOffset<Family>(node, byte)]);
+  }
+  Leaf& LeafIn(NodeId node, uint8_t byte) const {
+    Line<Family>& line = LineOf(node, byte);
+    return line.runs[line.RunOf(byte)];
+  }
+  Leaf& RootLeaf(uint32_t index, uint32_t leaf) const {
+    return leaves_[LeafOffset(index_[index], leaf << (32 - kRootBits))];
   }
 
-  // Where the leaf lies that points to the child of this level.
-  uint32_t PointerTo(const Address<Family>& stem, int level) const;
+  // The leaf that points to the child of this level.
+  Leaf& PointerTo(const Address<Family>& stem, int level) const;
 
   template <typename OldLeaf>
-  void KeepChildren(std::span<Leaf> leaves, const OldLeaf& old_leaf, std::vector<uint32_t>& lost);
-  uint32_t WriteNode(std::span<const Leaf, kNodeLeaves> leaves, GroupId displaced);
-  void RetireNode(uint32_t node);
-  void RetireTree(uint32_t node);
-  void PublishRoot(uint32_t index, uint64_t word);
+  void KeepChildren(std::span<Leaf> leaves, const OldLeaf& old_leaf, std::vector<NodeId>& lost);
+  NodeId WriteNode(std::span<const Leaf, kNodeLeaves> leaves, GroupId displaced);
+  void RetireNode(NodeId node);
+  void RetireTree(NodeId node);
+  void PublishRoot(uint32_t index, IndexWord<Family> word);
 
   Isa isa_;
   std::atomic<GroupId> fallback_ = kNoRoute;
-  PageArray<uint64_t> index_;
+  PageArray<IndexWord<Family>> index_;
   StemTable stems_;
   Arena<Leaf> leaves_;
 };

@@ -1,10 +1,11 @@
 // The routes as workers read them.
 //
-// A direct index on the top 19 bits holds, in one word, a node's bitmap of run starts and where its
-// leaves lie. So a route of up to /24 takes two reads: the index and a leaf.
+// A direct index on the top 19 bits says where the 32 leaves below those lie. So a route of up to
+// /24 takes two reads: the index and a leaf.
 //
 // Longer routes lie in nodes of 256 leaves, one for each stem: a /24, /32, /40, ... that has routes
-// up to eight bits longer. A node holds only its own routes, so an update rewrites one node.
+// up to eight bits longer. A node holds only its own routes, so an update rewrites one node, and a
+// lookup reads one cache line of it.
 //
 // The nodes of the Internet's IPv6 table, up to /48, are children: their parent's leaf points to
 // them, which is faster than hashing. The two-bucket table maps all other stems to their nodes. A
@@ -17,6 +18,9 @@
 #include <cstdint>
 #include <type_traits>
 
+#include "lib/base/intrinsics.h"
+#include "lib/base/isa.h"
+#include "lib/base/pages.h"
 #include "lib/net/address.h"
 #include "lib/route/ids.h"
 
@@ -31,7 +35,7 @@ inline constexpr int kNodeLeaves = 256;
 template <typename Family>
 using Leaf = std::conditional_t<Family::kIsV6, uint32_t, uint16_t>;
 
-// Or this bit, and a child's offset.
+// Or this bit, and a child's NodeId.
 inline constexpr uint32_t kChild = 1U << 31;
 
 constexpr GroupId GroupOf(uint32_t leaf) { return leaf & (kGroupIds - 1); }
@@ -52,10 +56,15 @@ constexpr int AnnouncerOf(int level) {
   return level <= LevelOf(64) ? LevelOf(48) : LevelOf(64);
 }
 
-// An index word: a bit for each leaf that differs from the one before it, and above those the
-// offset of the first run. The arena starts with one leaf for each group, to which a word without
-// run starts points, so the zero word means no route.
-constexpr uint64_t IndexWord(uint32_t starts, uint32_t offset) {
+// The arena starts with one leaf for each group, to which a word whose leaves are all alike points.
+// So the zero word means no route.
+//
+// The many IPv4 leaves are kept as runs. Their word has a bit for each leaf that differs from the
+// one before it, and above those the offset of the first run. An IPv6 word is the offset of all 32.
+template <typename Family>
+using IndexWord = std::conditional_t<Family::kIsV6, uint32_t, uint64_t>;
+
+constexpr uint64_t WordOfRuns(uint32_t starts, uint32_t offset) {
   return uint64_t{offset} << 32 | starts;
 }
 
@@ -65,21 +74,46 @@ constexpr uint32_t LeafOffset(uint64_t word, uint32_t top) {
   const uint32_t later_leaves = ~(top >> (32 - kRootBits)) % kRootLeaves;
   return (word >> 32) + std::popcount(static_cast<uint32_t>(word) << later_leaves);
 }
+constexpr uint32_t LeafOffset(uint32_t word, uint32_t top) {
+  return word +
+         ((top >> (32 - kRootBits)) % kRootLeaves & -static_cast<uint32_t>(word >= kGroupIds));
+}
 
-// A stem's node is a section for each 32 leaves, and then the runs. A lookup reads one section.
-struct [[gnu::packed, gnu::aligned(2)]] Section {
-  static constexpr int kLeaves = 32;
+// The runs of equal leaves in an even share of a node.
+template <typename Family>
+struct alignas(kCacheLine) Line {
+  static constexpr uint32_t kRuns = Family::kIsV6 ? 12 : 16;
+  static constexpr uint32_t kLeaves =
+      kCacheLine / sizeof(Leaf<Family>);  // That it takes in the arena.
 
-  // Counts from the start of the node.
-  uint32_t RunOf(uint8_t leaf) const {
-    return first_run + std::popcount(starts << (~leaf & (kLeaves - 1)));
+  // For a leaf of its share. The load goes past `lasts`, but no match lies there that counts.
+  [[ROOST_UNWATCHED]] uint32_t RunOf(uint8_t leaf) const {
+    const __m128i wanted = _mm_set1_epi8(static_cast<char>(leaf));
+    const __m128i reached =
+        _mm_min_epu8(_mm_load_si128(reinterpret_cast<const __m128i*>(this)), wanted);
+    return __builtin_ctz(_mm_movemask_epi8(_mm_cmpeq_epi8(reached, wanted)));
   }
 
-  uint32_t starts;
-  uint16_t first_run;  // That of the leaf before the section.
-  GroupId displaced;   // Of a child: the group of the leaf that points to it instead.
+  uint8_t lasts[kRuns];  // The last leaf of each run.
+  GroupId displaced;     // Of a child: the group of the leaf that points to it instead.
+  Leaf<Family> runs[kRuns];
 };
-using NodeHead = std::array<Section, kNodeLeaves / Section::kLeaves>;
+
+// A node is the fewest lines, a power of two, among which its runs fit. Its number is the offset of
+// the first, with that power in the low bits.
+using NodeId = uint32_t;
+inline constexpr uint32_t kPowerBits = 7;
+
+constexpr uint32_t FirstLineOf(NodeId node) { return node & ~(kChild | kPowerBits); }
+constexpr uint32_t LinesOf(NodeId node) { return 1U << (node & kPowerBits); }
+
+template <typename Family>
+constexpr uint32_t LineOffset(NodeId node, uint32_t leaf) {
+  return FirstLineOf(node) + (leaf << (node & kPowerBits)) / kNodeLeaves * Line<Family>::kLeaves;
+}
+
+// Follows the groups' own leaves, and has no routes.
+inline constexpr NodeId kEmptyNode = kGroupIds;
 
 // A hashed node with only one leaf, as most that lead to a host route are, is not in the arena. Its
 // stem's value is this bit, the leaf's place, its levels beyond /64 and its group.

@@ -3,15 +3,14 @@
 #include <bit>
 
 #include "lib/route/fib_image.h"
-#include "lib/route/fib_kernels_avx512.h"
+#include "lib/route/fib_kernels.h"
 
 namespace roost::fib {
 namespace {
 
-// For IPv6 the root, and a section and a leaf for each level of children, less the leaf that Finish
-// reads.
+// The root, and for IPv6 each level of children.
 template <typename Family>
-constexpr int kSteps = Family::kIsV6 ? 2 * kFirstHashedLevel<Family> : 1;
+constexpr int kSteps = 1 + kFirstHashedLevel<Family>;
 
 int Deepest(uint32_t levels) { return 31 - std::countl_zero(levels); }
 
@@ -27,7 +26,6 @@ template <typename Family>
 [[gnu::noinline]] void Image<Family>::ProbeStems(Addresses addresses, const uint32_t* leaves,
                                                  GroupId* groups) const {
   const auto& stems = stems_.Read();
-  const Leaf* const arena = leaves_.data();
   uint32_t levels[kBurst];
   uint8_t open[kBurst];
   size_t open_count = 0;
@@ -53,16 +51,14 @@ template <typename Family>
     uint8_t found[kBurst];
     size_t found_count = 0;
     for (size_t j = 0; j < open_count; ++j) {
-      const uint32_t node = nodes[j] < LoneLeaf::kFlag ? nodes[j] : 0;
-      __builtin_prefetch(&SectionOf(node, bytes[j]));
-      __builtin_prefetch(&arena[node + kHeadLeaves + 2]);
+      Prefetch(&LineOf(nodes[j] < LoneLeaf::kFlag ? nodes[j] : 0, bytes[j]));
       found[found_count] = j;
       found_count += nodes[j] != cuckoo::kAbsent;
     }
     for (size_t k = 0; k < found_count; ++k) {
       const size_t j = found[k];
       const size_t i = open[j];
-      const uint32_t leaf = nodes[j] < LoneLeaf::kFlag ? arena[LeafIn(nodes[j], bytes[j])]
+      const uint32_t leaf = nodes[j] < LoneLeaf::kFlag ? LeafIn(nodes[j], bytes[j])
                                                        : LoneLeaf::At(nodes[j], bytes[j]);
       groups[i] = GroupOf(Better(groups[i], leaf));
       levels[i] = LevelsAfter(levels[i], leaf);
@@ -79,49 +75,39 @@ template <typename Family>
 }
 
 template <typename Family>
-template <typename Step>
-void Image<Family>::WithKernel(size_t count, const Step& step) const {
-  constexpr size_t kFewestForVectors = 6;
-  if constexpr (Family::kIsV6) {
-    if (isa_ == Isa::kAvx512 && count >= kFewestForVectors)
-      return WithAvx512([&] { step(Avx512Kernel()); });
-  }
-  WithBits(isa_, [&] { step(PortableKernel()); });
-}
-
-template <typename Family>
 void Image<Family>::Start(Addresses addresses, Search<Family>& search) const {
-  PortableKernel::FetchIndex(index_.data(), addresses);
   search.steps_left = kSteps<Family>;
+  if constexpr (Family::kIsV6) {
+    Advance(addresses, search);
+  } else {
+    Kernel::FetchIndex(index_.data(), addresses);
+  }
 }
 
 template <typename Family>
 void Image<Family>::Advance(Addresses addresses, Search<Family>& search) const {
-  const int step = kSteps<Family> - search.steps_left--;
-  WithKernel(addresses.size(), [&]<typename Kernel>(Kernel) {
-    if constexpr (!Family::kIsV6) {
-      Kernel::ReadIndex(index_.data(), leaves_.data(), addresses, search);
-    } else if (step == 0) {
-      Kernel::ReadRoot(index_.data(), leaves_.data(), addresses, search);
-    } else if (step % 2 == 1) {
-      Kernel::ReadSections(leaves_.data(), addresses.size(), search);
+  const bool is_first = search.steps_left-- == kSteps<Family>;
+  const Leaf* const arena = leaves_.data();
+  WithBits(isa_, [&] {
+    if constexpr (Family::kIsV6) {
+      is_first ? Kernel::ReadRoot(index_.data(), arena, addresses, search)
+               : Kernel::ReadLines(arena, addresses.size(), search);
+      if (search.steps_left != 0 && !Kernel::Descend(arena, addresses.size(), search))
+        search.steps_left = 0;
     } else {
-      Kernel::template ReadLeaves<false>(leaves_.data(), addresses.size(), search);
+      Kernel::ReadIndex(index_.data(), arena, addresses, search);
     }
   });
-  if (Family::kIsV6 && search.open_count == 0) search.steps_left = 0;
 }
 
 template <typename Family>
 void Image<Family>::Finish(Addresses addresses, Search<Family>& search, GroupId* groups) const {
   while (search.steps_left != 0) Advance(addresses, search);
-  bool has_stems = false;
-  WithKernel(addresses.size(), [&]<typename Kernel>(Kernel) {
+  const bool has_stems = WithBits(isa_, [&] {
     if constexpr (Family::kIsV6) {
-      Kernel::template ReadLeaves<true>(leaves_.data(), addresses.size(), search);
-      has_stems = Kernel::End(addresses.size(), search, groups);
+      return Kernel::End(addresses.size(), search, groups);
     } else {
-      has_stems = Kernel::End(leaves_.data(), addresses.size(), search, groups);
+      return Kernel::End(leaves_.data(), addresses.size(), search, groups);
     }
   });
   if (has_stems) ProbeStems(addresses, search.leaves, groups);
@@ -130,16 +116,13 @@ void Image<Family>::Finish(Addresses addresses, Search<Family>& search, GroupId*
 template <typename Family>
 int Image<Family>::LinesRead(const Address<Family>& address) const {
   int lines = 2;
-  const auto read_node = [&](uint32_t node, int level) -> uint32_t {
+  const auto read_node = [&](NodeId node, int level) -> uint32_t {
     const uint8_t byte = address.bytes[StemBits(level) / 8];
     if (node >= LoneLeaf::kFlag) return LoneLeaf::At(node, byte);
-    const size_t section = node * sizeof(Leaf) + byte / Section::kLeaves * sizeof(Section);
-    size_t read[] = {section / kCacheLine, (section + sizeof(Section) - 1) / kCacheLine,
-                     LeafIn(node, byte) * sizeof(Leaf) / kCacheLine};
-    lines += std::unique(std::begin(read), std::end(read)) - read;
-    return leaves_[LeafIn(node, byte)];
+    ++lines;
+    return LeafIn(node, byte);
   };
-  uint32_t leaf = leaves_[PointerTo(address, 0)];
+  uint32_t leaf = PointerTo(address, 0);
   for (int level = 0; (leaf & kChild) != 0; ++level) leaf = read_node(leaf - kChild, level);
   for (uint32_t levels = LevelsOf(leaf); levels != 0;) {
     const int level = Deepest(levels);

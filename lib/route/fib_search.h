@@ -17,10 +17,8 @@ struct alignas(kCacheLine) Search {
   uint32_t leaves[kBurst];  // The last that were read.
 
   // For IPv6.
-  uint32_t displaced[kBurst];  // The best group that a child has displaced.
-  uint32_t bytes[kBurst];      // Those of the address that the children read, the next lowest.
-  uint8_t open[kBurst];        // The addresses that are at a child.
-  size_t open_count;
+  uint32_t best[kBurst];   // The group of the longest route so far.
+  uint32_t bytes[kBurst];  // Those of the address that the children read, the next lowest.
 
   int steps_left;
   const Image<Family>* image;

@@ -311,6 +311,24 @@ TYPED_TEST(FibTest, MemoryReturnsToWhereItBegan) {
   EXPECT_EQ(this->fib_->lookup_bytes(), before);
 }
 
+// Runs of every number, crowded at each end and across the middle, need nodes of every size.
+TYPED_TEST(FibTest, ANodeHoldsAnyNumberOfRuns) {
+  for (const int stem : {24, 32, 40, 48}) {
+    if (stem == TypeParam::kBits) break;
+    for (const auto& [first, step] : {std::pair(0, 1), {255, -1}, {121, 1}, {3, 11}}) {
+      Address<TypeParam> address = synthetic::AnyAddress<TypeParam>(this->random_);
+      std::vector<Prefix<TypeParam>> prefixes;
+      for (int i = 0; i < 256; ++i) {
+        address.bytes[stem / 8] = first + i * step;
+        this->Set(prefixes.emplace_back(Prefix<TypeParam>::Of(address, stem + 8)), 1 + i % 200);
+        if (i < 36 || i == 255) {
+          ASSERT_NO_FATAL_FAILURE(this->CheckEdges(prefixes));
+        }
+      }
+    }
+  }
+}
+
 // A route in every level of stems lies beside the address, and none covers it.
 TYPED_TEST(FibTest, TheWorstLookupIsBounded) {
   const Address<TypeParam> address{};
