@@ -98,19 +98,24 @@ Task<StatusOr<bool>> FlowChange::BuildAside(Side<Family>& side) {
       !(options_.clear && side.staged.empty()))
     co_await table.Touch(pacer);
 
+  std::array<cuckoo::Outlook, kBurst> outlooks;
   for (size_t i = 0; i < side.staged.size(); ++i) {
     if (i % kBurst == 0) {
-      table.Prepare(std::min(kBurst, side.staged.size() - i),
+      table.Prepare({outlooks.data(), std::min(kBurst, side.staged.size() - i)},
                     [&](size_t j) { return side.staged[i + j].key; });
     }
     const auto& [key, value, origin] = side.staged[i];
-    if (const cuckoo::Value known = table.Find(key); known != cuckoo::kAbsent) {
+    if (table.size() == settings_.capacity ||
+        !table.TryInsert(key, value, 0, outlooks[i % kBurst])) {
+      const cuckoo::Value known = table.Find(key);
       if (known == value) continue;
-      co_return Invalid("{}: the flow {} was given another action before", Describe(origin),
-                        FlowTuple::Of(key));
+      if (known != cuckoo::kAbsent) {
+        co_return Invalid("{}: the flow {} was given another action before", Describe(origin),
+                          FlowTuple::Of(key));
+      }
+      if (table.size() == settings_.capacity) co_return TooMany(Family::kIsV6);
+      if (!PutDraining(table, key, value)) co_return false;
     }
-    if (table.size() == settings_.capacity) co_return TooMany(Family::kIsV6);
-    if (!PutDraining(table, key, value)) co_return false;
     ++side.references[GroupOf(value)];
     ++side.tally.added;
     co_await pacer.Step();

@@ -110,16 +110,23 @@ size_t Flows::TakeOffers() {
       turned_away_[Family::kIsV6] |= table<Family>().Find(offers[0].key) == cuckoo::kAbsent;
       continue;
     }
-    table<Family>().Prepare(offers.size(), [&](size_t i) { return offers[i].key; });
-    for (const Offer<Family>& offer : offers) {
+    std::array<cuckoo::Outlook, kBurst> outlooks;
+    table<Family>().Prepare({outlooks.data(), offers.size()},
+                            [&](size_t i) { return offers[i].key; });
+    for (size_t i = 0; i < offers.size(); ++i) {
+      const Offer<Family>& offer = offers[i];
       if (offer.generation != stamps.generation() || table<Family>().size() >= settings.capacity)
         continue;
-      const FlowValue known(table<Family>().Find(offer.key));
-      if (known.is_configured() || stamps.IngressOf(known)) continue;
-      try {
-        Put(offer.key, offer.value, tick_);
-      } catch (const std::bad_alloc&) {
-        break;  // The rules go on deciding for this flow.
+      if (table<Family>().TryInsert(offer.key, offer.value, tick_, outlooks[i])) {
+        Recount(Family::kIsV6, offer.value, 1);
+      } else {
+        const FlowValue known(table<Family>().Find(offer.key));
+        if (known.is_configured() || stamps.IngressOf(known)) continue;
+        try {
+          Put(offer.key, offer.value, tick_);
+        } catch (const std::bad_alloc&) {
+          break;  // The rules go on deciding for this flow.
+        }
       }
       ++counts_[Family::kIsV6].ever_learned;
     }

@@ -79,52 +79,98 @@ constexpr uint32_t WithoutGuest(uint32_t word) {
 
 }  // namespace state
 
+// Where a bucket's parts lie, in bytes. The state comes first, then the values, then the keys.
 template <TableKey K, int Slots>
 struct BucketShape {
-  // A long key's odd last byte shares one word with those of the other slots. This is what lets
-  // three IPv6 flows of 37 bytes fit two lines.
-  static constexpr bool kHasTail = K::kBytes > 16 && K::kBytes % 4 == 1;
-  static constexpr int kKeyWords = kHasTail ? K::kBytes / 4 : sizeof(K) / 4;
-  static constexpr int kWords = Slots * kKeyWords + (kHasTail ? 1 : 0);
-  static constexpr size_t kBytes = std::max(kCacheLine, std::bit_ceil(4UL * (1 + Slots + kWords)));
+  // Except for three IPv6 flows of 37 bytes, which only just fit two lines. There the first slot
+  // lies in one line and the second in the other, so that only the last to be filled costs both.
+  static constexpr bool kIsTight = Slots == 3 && K::kBytes == 37;
+  static constexpr uint8_t kTightValues[] = {4, 120, 124};
+  static constexpr uint8_t kTightKeys[] = {8, 82, 45};
+
+  static constexpr size_t kKeyBytes = kIsTight ? K::kBytes : sizeof(K);
+  static constexpr size_t kBytes = std::max(kCacheLine, std::bit_ceil(4 + Slots * (4 + kKeyBytes)));
   static_assert(Slots >= 1 && Slots <= 4 && kBytes <= 2 * kCacheLine);
+
+  static constexpr size_t ValueAt(size_t slot) {
+    return kIsTight ? kTightValues[slot] : 4 + 4 * slot;
+  }
+  static constexpr size_t KeyAt(size_t slot) {
+    return kIsTight ? kTightKeys[slot] : 4 + 4 * Slots + kKeyBytes * slot;
+  }
 };
 
 template <TableKey K, int Slots>
 struct alignas(BucketShape<K, Slots>::kBytes) Bucket {
   using Key = K;
   using Shape = BucketShape<K, Slots>;
-  using KeyWords = std::array<uint32_t, sizeof(K) / 4>;
   static constexpr int kSlots = Slots;
-  static constexpr int kKeyWords = Shape::kKeyWords;
   static constexpr uint32_t kAllSlots = (1U << Slots) - 1;
 
   uint32_t state;
-  Value values[Slots];
-  uint32_t keys[Shape::kWords];
+  uint32_t rest[Shape::kBytes / 4 - 1];
 
-  const uint32_t& tails() const { return keys[Shape::kWords - 1]; }
+  const uint8_t* key_bytes(size_t slot) const {
+    return reinterpret_cast<const uint8_t*>(this) + Shape::KeyAt(slot);
+  }
+  const Value& value(size_t slot) const { return rest[Shape::ValueAt(slot) / 4 - 1]; }
+
+  template <typename Memory>
+  bool Holds(size_t slot, const Key& key) const {
+    uint32_t difference = 0;
+    ForEachWord(slot, key, [&](size_t i, uint32_t word, uint32_t mask) {
+      difference |= (Memory::Load(rest[i]) ^ word) & mask;
+    });
+    return difference == 0;
+  }
 
   // The rest is for the writer.
 
+  Value& value(size_t slot) { return rest[Shape::ValueAt(slot) / 4 - 1]; }
   uint32_t free_slots() const { return ~state & kAllSlots; }
 
-  Key KeyAt(int slot) const {
-    KeyWords words{};
-    std::memcpy(words.data(), &keys[slot * kKeyWords], kKeyWords * sizeof(uint32_t));
-    if constexpr (Shape::kHasTail) words[kKeyWords] = (tails() >> (8 * slot)) & 0xff;
-    return std::bit_cast<Key>(words);
+  Key KeyAt(size_t slot) const {
+    std::array<uint64_t, (sizeof(Key) + 7) / 8> words = {};
+    std::memcpy(words.data(), key_bytes(slot), Shape::kKeyBytes / 8 * 8);
+    // In one store, since a load that spans two would wait for both to reach the cache.
+    if constexpr (constexpr size_t kOdd = Shape::kKeyBytes % 8; kOdd != 0) {
+      std::memcpy(&words.back(), key_bytes(slot) + Shape::kKeyBytes - 8, 8);
+      words.back() >>= 8 * (8 - kOdd);
+    }
+    Key key;
+    std::memcpy(static_cast<void*>(&key), words.data(), sizeof(key));
+    return key;
   }
 
   template <typename Memory>
-  void Fill(int slot, const Key& key, Value value) {
-    const auto words = std::bit_cast<KeyWords>(key);
-    for (int i = 0; i < kKeyWords; ++i) Memory::Store(keys[slot * kKeyWords + i], words[i]);
-    if constexpr (Shape::kHasTail) {
-      Memory::Store(keys[Shape::kWords - 1],
-                    (tails() & ~(0xffU << (8 * slot))) | words[kKeyWords] << (8 * slot));
+  void Fill(size_t slot, const Key& key, Value filling) {
+    ForEachWord(slot, key, [&](size_t i, uint32_t word, uint32_t mask) {
+      Memory::Store(rest[i], mask == UINT32_MAX ? word : (rest[i] & ~mask) | (word & mask));
+    });
+    Memory::Store(value(slot), filling);
+  }
+
+ private:
+  // Calls visit(i, word, mask) for each word of `rest` in which the slot's key lies, with what this
+  // key would put there and the bits that are the slot's.
+  template <typename Visit>
+  static void ForEachWord(size_t slot, const Key& key, const Visit& visit) {
+    const auto* const bytes = reinterpret_cast<const uint8_t*>(&key);
+    const auto word_at = [&](size_t at) {
+      uint32_t word = 0;
+      std::memcpy(&word, bytes + at, sizeof(word));
+      return word;
+    };
+    constexpr size_t kLast = sizeof(Key) / 4 - 1;
+    const size_t first = Shape::KeyAt(slot) / 4 - 1;
+    const size_t shift = Shape::kIsTight ? Shape::KeyAt(slot) % 4 : 0;
+    visit(first, word_at(0) << 8 * shift, UINT32_MAX << 8 * shift);
+#pragma GCC unroll 16
+    for (size_t i = 1; i <= kLast; ++i) {
+      const bool is_shared = Shape::kIsTight && i == kLast;
+      visit(first + i, word_at(4 * i - shift),
+            is_shared ? UINT32_MAX >> 8 * (3 - shift) : UINT32_MAX);
     }
-    Memory::Store(values[slot], value);
   }
 };
 

@@ -20,7 +20,7 @@ struct Chain {
 
 // The bucket to which the entry at `position` can move.
 template <typename S>
-uint32_t OtherBucket(const S& table, Position position) {
+[[gnu::always_inline]] inline uint32_t OtherBucket(const S& table, Position position) {
   const uint64_t hash = table.hash(table.buckets[position.bucket].KeyAt(position.slot));
   return table.First(hash) == position.bucket ? table.Second(hash) : table.First(hash);
 }

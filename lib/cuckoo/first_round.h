@@ -23,15 +23,13 @@ template <typename Match, typename Memory, typename Bucket>
 inline Value Probe(const Bucket& bucket, uint32_t seen, const typename Bucket::Key& key) {
   const uint32_t slots = Match::Slots(bucket, key) & seen;
   const Value value =
-      Memory::Load(bucket.values[std::countr_zero(slots | 1U << (Bucket::kSlots - 1))]);
+      Memory::Load(bucket.value(std::countr_zero(slots | 1U << (Bucket::kSlots - 1))));
   return value & -static_cast<uint32_t>(slots != 0);
 }
 
 // A key at a time. first_round_avx512.h has the twin that takes sixteen.
-template <typename M, typename Memory>
+template <typename Match, typename Memory>
 struct FirstRound {
-  using Match = M;
-
   template <typename S>
   static void Run(const S& table, std::span<const typename S::Key> keys, Value* values,
                   Search& search) {

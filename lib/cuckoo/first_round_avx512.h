@@ -1,4 +1,4 @@
-// The first round for sixteen keys at a time, for the two shapes of flow table. Each key gets only
+// The first round for sixteen keys at a time, for the IPv4 flow table's shape. Each key gets only
 // its loads and one comparison; the rest is done across the keys, a lane each.
 #pragma once
 
@@ -11,8 +11,6 @@
 namespace roost::cuckoo {
 
 struct FirstRoundAvx512 {
-  using Match = Avx512Match;
-
   template <typename S>
   [[ROOST_AVX512]] static void Run(const S& table, std::span<const typename S::Key> keys,
                                    Value* values, Search& search) {
@@ -37,7 +35,6 @@ struct FirstRoundAvx512 {
   struct alignas(kCacheLine) Half {
     __m128i heads[kLanes];
     uint32_t equal_words[kLanes];
-    uint32_t tails[kLanes];  // The bucket's, with the key's taken from each.
     uint32_t states_after[kLanes];
   };
 
@@ -51,11 +48,9 @@ struct FirstRoundAvx512 {
       const Bucket& bucket = buckets[indexes[i]];
       half.heads[i] = _mm_load_si128(reinterpret_cast<const __m128i*>(&bucket));
       std::atomic_signal_fence(std::memory_order_seq_cst);
-      half.equal_words[i] = Avx512Match::EqualWords(bucket, keys[i]);
-      if constexpr (Bucket::Shape::kHasTail)
-        half.tails[i] =
-            bucket.tails() ^
-            reinterpret_cast<const uint8_t*>(&keys[i])[Bucket::Key::kBytes - 1] * 0x010101U;
+      half.equal_words[i] = _mm512_cmpeq_epi32_mask(
+          _mm512_load_si512(&bucket),
+          _mm512_broadcast_i32x4(_mm_loadu_si128(reinterpret_cast<const __m128i*>(&keys[i]))));
       std::atomic_signal_fence(std::memory_order_seq_cst);
       half.states_after[i] = SharedMemory::Load(bucket.state);
     }
@@ -72,13 +67,9 @@ struct FirstRoundAvx512 {
     __m512i found = _mm512_setzero_si512();
 #pragma GCC unroll 3
     for (int slot = 0; slot < Bucket::kSlots; ++slot) {
-      const __m512i whole = _mm512_set1_epi32(static_cast<int>(Avx512Match::WordsOf<Bucket>(slot)));
+      const __m512i whole = vectors::All(0xf << Bucket::Shape::KeyAt(slot) / 4);
       __mmask16 hits = _mm512_test_epi32_mask(columns[0], _mm512_set1_epi32(1 << slot));
       hits = _mm512_mask_cmpeq_epi32_mask(hits, _mm512_and_si512(equal, whole), whole);
-      if constexpr (Bucket::Shape::kHasTail) {
-        hits = _mm512_mask_testn_epi32_mask(hits, _mm512_maskz_load_epi32(used, half.tails),
-                                            vectors::All(0xffU << 8 * slot));
-      }
       found = _mm512_mask_mov_epi32(found, hits, columns[1 + slot]);
     }
     _mm512_mask_storeu_epi32(values + first, used, found);

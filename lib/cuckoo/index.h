@@ -37,6 +37,12 @@ class Index {
                 UINT32_MAX << std::bit_width(end - 1)} {}
 
   void FetchFirst(uint64_t hash) const { Memory::Prefetch(&shared_.buckets[shared_.First(hash)]); }
+  void FetchFirsts(std::span<const uint64_t> hashes) const {
+    const Bucket* const buckets = shared_.buckets.data();
+    const uint32_t count = shared_.buckets.size();
+#pragma GCC unroll 4
+    for (const uint64_t hash : hashes) Memory::Prefetch(buckets + Reduce(hash, count));
+  }
   void FetchSecond(uint64_t hash) const {
     Memory::Prefetch(&shared_.buckets[shared_.Second(hash)]);
   }
@@ -46,8 +52,9 @@ class Index {
   void Guess(std::span<const uint64_t> hashes, uint32_t* __restrict numbers) const {
     const Bucket* const buckets = shared_.buckets.data();
     const uint32_t mask = shared_.tag_mask;
+    const uint32_t count = shared_.buckets.size();
     for (const uint64_t hash : hashes) {
-      const Bucket& bucket = buckets[shared_.First(hash)];
+      const Bucket& bucket = buckets[Reduce(hash, count)];
       const uint32_t slots = bucket.Holding(TagUnder(mask, hash), mask);
       if (slots == 0) [[unlikely]]
         FetchSecond(hash);

@@ -38,7 +38,7 @@ class Reader {
   static void Advance(const S& table, Isa isa, Keys keys, Search& search, Value* values) {
     if (isa == Isa::kPortable || keys.size() < kFewestForVectors) {
       AdvancePortable(table, keys, search, values);
-    } else if constexpr (FlowBucket<Bucket>) {
+    } else if constexpr (QuarterKeys<Bucket>) {
       (isa == Isa::kAvx512 ? AdvanceAvx512 : AdvanceAvx2)(table, keys, search, values);
     } else {
       AdvanceAvx2(table, keys, search, values);

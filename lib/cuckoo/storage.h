@@ -14,10 +14,14 @@ namespace roost::cuckoo {
 // The stash is a few more buckets behind the last, which no hash names.
 inline constexpr uint32_t kStashBuckets = 4;
 
+// Not within std::optional, which GCC passes through memory in a way that stalls the writer.
 struct Position {
+  explicit operator bool() const { return slot >= 0; }
+
   uint32_t bucket;
   int slot;
 };
+inline constexpr Position kNowhere = {0, -1};
 
 // Past this size the tags leave the cache too, and cost a hit more than they save it.
 inline constexpr size_t kMostTaggedBytes = size_t{128} << 20;
@@ -47,6 +51,9 @@ struct Storage {
   // For the writer, who learns this from the tags if there are any.
   bool IsFull(uint32_t bucket) const {
     return tags.size() != 0 ? !Tags::HasFreeSlot(tags[bucket]) : buckets[bucket].free_slots() == 0;
+  }
+  uint32_t Preferred(uint64_t hashed) const {  // The first, where a lookup needs no other.
+    return IsFull(First(hashed)) ? Second(hashed) : First(hashed);
   }
   void PrefetchForIsFull(uint32_t bucket) const {
     Prefetch(tags.size() != 0 ? &tags[bucket] : &buckets[bucket].state);

@@ -9,12 +9,12 @@
 #include <bit>
 #include <cstdint>
 #include <cstring>
-#include <optional>
 #include <span>
 
 #include "lib/base/isa.h"
 #include "lib/cuckoo/breadth_first.h"
 #include "lib/cuckoo/hash.h"
+#include "lib/cuckoo/look_ahead.h"
 #include "lib/cuckoo/options.h"
 #include "lib/cuckoo/random_walk.h"
 #include "lib/cuckoo/reader.h"
@@ -71,57 +71,57 @@ class Table {
     Memory::Prefetch(&marks_[size_t{search.seconds[i]} * Slots]);
   }
   void Mark(const Key& key, const Search& search, size_t i, uint8_t mark) const {
-    std::optional<Position> position;
+    Position position = kNowhere;
     if (search.by_tags && HasBit(search.onward, i))
       position = SlotOf(search.offsets[i] / sizeof(Bucket), key);
     if (!position) position = Locate(key, search.digests[i] * shared_.spread);
-    if (position && MarkAt(*position) != mark) SetMark(*position, mark);
+    if (position && MarkAt(position) != mark) SetMark(position, mark);
   }
 
   // Inserts or updates, and allocates nothing. A refusal changes nothing.
   PutResult Put(const Key& key, Value value, uint8_t mark = 0) {
     const uint64_t hash = shared_.hash(key);
-    if (const auto position = MayHold(hash) ? Locate(key, hash) : std::nullopt) {
-      Memory::Store(shared_.buckets[position->bucket].values[position->slot], value);
-      SetMark(*position, mark);
+    if (const auto position = MayHold(hash) ? Locate(key, hash) : kNowhere) {
+      Memory::Store(shared_.buckets[position.bucket].value(position.slot), value);
+      SetMark(position, mark);
       return PutResult::kUpdated;
     }
     int moves = 0;
-    std::optional<Position> room = MakeRoom(hash, options_.placement, options_.max_moves, moves);
+    Position room = MakeRoom(hash, options_.placement, options_.max_moves, moves);
     if (!room && options_.stash) room = RoomInStash();
     if (!room) return PutResult::kRefused;
-    moves_.Count(moves);
-    moves_.stashed += InStash(*room);
-
-    const uint32_t first = shared_.First(hash);
-    if (InStash(*room)) Memory::Store(shared_.stashed, shared_.stashed + 1);
-    Occupy(*room, key, hash, value, mark, StateOf(room->bucket));
-    if (room->bucket != first) Publish(first, state::WithGuest(StateOf(first), hash));
-    ++size_;
+    Enter(room, key, hash, value, mark, moves);
     return PutResult::kInserted;
   }
 
-  // Starts the memory reads of up to kBurst Puts that will follow. Misses overlap best in loops
-  // that do nothing else.
+  // Starts the memory reads for inserting up to kBurst keys, and gives each an outlook.
   template <typename KeyAt>
-  void Prepare(size_t count, const KeyAt& key_at) const {
-    uint32_t firsts[kBurst];
-    uint32_t seconds[kBurst];
-    for (size_t i = 0; i < count; ++i) {
-      const uint64_t hash = shared_.hash(key_at(i));
-      firsts[i] = shared_.First(hash);
-      seconds[i] = shared_.Second(hash);
+  void Prepare(std::span<Outlook> outlooks, const KeyAt& key_at) const {
+    for (size_t i = 0; i < outlooks.size(); ++i)
+      outlooks[i] = {this, shared_.hash(key_at(i)), kNowhere};
+    LookAhead(shared_, outlooks, [&](uint32_t bucket) {
+      if (options_.marks) Prefetch(&marks_[size_t{bucket} * Slots]);
+    });
+  }
+
+  // The quick way for a new key with room in a bucket. Otherwise it changes nothing and gives
+  // false.
+  bool TryInsert(const Key& key, Value value, uint8_t mark, const Outlook& outlook) {
+    const uint64_t hash = outlook.hash;
+    if (outlook.table != this || (MayHold(hash) && Locate(key, hash))) return false;
+    int moves = 0;
+    Position room = FreeSlot(shared_.Preferred(hash));
+    if (!room && outlook.mover && options_.placement == Placement::kBreadthFirst &&
+        options_.max_moves != 0) {
+      // It may be another entry by now, but its bucket is full.
+      if (const Position free = FreeSlot(OtherBucket(shared_, outlook.mover))) {
+        Move(room = outlook.mover, free);
+        moves = 1;
+      }
     }
-    for (size_t i = 0; i < count; ++i) {
-      PrefetchBucket<Memory>(shared_.buckets[firsts[i]]);
-      shared_.PrefetchForIsFull(firsts[i]);
-      shared_.PrefetchForIsFull(seconds[i]);
-    }
-    for (size_t i = 0; i < count; ++i) {
-      const uint32_t target = shared_.IsFull(firsts[i]) ? seconds[i] : firsts[i];
-      PrefetchBucket<Memory>(shared_.buckets[target]);
-      if (options_.marks) Memory::Prefetch(&marks_[size_t{target} * Slots]);
-    }
+    if (!room) room = MoveAside(hash, options_.placement, options_.max_moves, moves);
+    if (room) Enter(room, key, hash, value, mark, moves);
+    return static_cast<bool>(room);
   }
 
   // As PageArray::Touch.
@@ -136,10 +136,10 @@ class Table {
     const uint64_t hash = shared_.hash(key);
     const auto position = Locate(key, hash);
     if (!position) return kAbsent;
-    const Value value = shared_.buckets[position->bucket].values[position->slot];
+    const Value value = shared_.buckets[position.bucket].value(position.slot);
     const uint32_t first = shared_.First(hash);
-    Vacate(*position, StateOf(position->bucket));
-    if (position->bucket != first) Publish(first, state::WithoutGuest(StateOf(first)));
+    Vacate(position, StateOf(position.bucket));
+    if (position.bucket != first) Publish(first, state::WithoutGuest(StateOf(first)));
     --size_;
     return value;
   }
@@ -153,7 +153,7 @@ class Table {
       const uint64_t hash = shared_.hash(shared_.buckets[from.bucket].KeyAt(from.slot));
       int moves = 0;
       if (const auto room = MakeRoom(hash, Placement::kBreadthFirst, kMostMoves, moves))
-        Move(from, *room);
+        Move(from, room);
     }
   }
 
@@ -165,7 +165,7 @@ class Table {
       const Bucket& bucket = shared_.buckets[i];
       for (uint32_t slots = bucket.state & state::kValid; slots != 0; slots &= slots - 1) {
         const int slot = std::countr_zero(slots);
-        visit(bucket.KeyAt(slot), bucket.values[slot], MarkAt({static_cast<uint32_t>(i), slot}));
+        visit(bucket.KeyAt(slot), bucket.value(slot), MarkAt({static_cast<uint32_t>(i), slot}));
       }
     }
   }
@@ -217,10 +217,10 @@ class Table {
                      __ATOMIC_RELAXED);
   }
 
-  std::optional<Position> SlotOf(uint32_t bucket, const Key& key) const {
+  Position SlotOf(uint32_t bucket, const Key& key) const {
     const uint32_t slots =
         PortableMatch<Memory>::Slots(shared_.buckets[bucket], key) & StateOf(bucket);
-    if (slots == 0) return std::nullopt;
+    if (slots == 0) return kNowhere;
     return Position{bucket, std::countr_zero(slots)};
   }
 
@@ -232,9 +232,9 @@ class Table {
     return Shared::Tags::Find(words, Shared::Tags::TagOf(hash)) != 0;
   }
 
-  std::optional<Position> Locate(const Key& key, uint64_t hash) const {
+  Position Locate(const Key& key, uint64_t hash) const {
     const uint32_t first = shared_.First(hash);
-    std::optional<Position> found = SlotOf(first, key);
+    Position found = SlotOf(first, key);
     if (found || (StateOf(first) & state::FilterBit(hash)) == 0) return found;
     found = SlotOf(shared_.Second(hash), key);
     for (uint32_t i = 0; !found && i < kStashBuckets && Memory::Load(shared_.stashed) != 0; ++i) {
@@ -243,35 +243,43 @@ class Table {
     return found;
   }
 
-  std::optional<Position> FreeSlot(uint32_t bucket) const {
+  Position FreeSlot(uint32_t bucket) const {
     const uint32_t free = shared_.buckets[bucket].free_slots();
-    if (free == 0) return std::nullopt;
+    if (free == 0) return kNowhere;
     return Position{bucket, std::countr_zero(free)};
   }
 
-  std::optional<Position> RoomInStash() const {
-    std::optional<Position> room;
+  Position RoomInStash() const {
+    Position room = kNowhere;
     for (uint32_t i = 0; !room && i < kStashBuckets; ++i) room = FreeSlot(shared_.bucket_count + i);
     return room;
   }
 
-  // Prefers the first bucket, where a lookup finds the entry in one read.
-  std::optional<Position> MakeRoom(uint64_t hash, Placement placement, int max_moves, int& moves) {
-    std::optional<Position> room = FreeSlot(shared_.First(hash));
-    if (!room) room = FreeSlot(shared_.Second(hash));
+  Position MakeRoom(uint64_t hash, Placement placement, int max_moves, int& moves) {
+    const Position room = FreeSlot(shared_.Preferred(hash));
     return room ? room : MoveAside(hash, placement, max_moves, moves);
   }
 
-  [[gnu::noinline]] std::optional<Position> MoveAside(uint64_t hash, Placement placement,
-                                                      int max_moves, int& moves) {
+  [[gnu::noinline]] Position MoveAside(uint64_t hash, Placement placement, int max_moves,
+                                       int& moves) {
     Chain chain;
     const bool found = placement == Placement::kBreadthFirst
                            ? SearchBreadthFirst(shared_, hash, max_moves, chain)
                            : SearchRandomWalk(shared_, hash, max_moves, random_, chain);
-    if (!found) return std::nullopt;
+    if (!found) return kNowhere;
     for (int i = 0; i < chain.moves; ++i) Move(chain.steps[i + 1], chain.steps[i]);
     moves = chain.moves;
     return chain.steps[chain.moves];
+  }
+
+  void Enter(Position room, const Key& key, uint64_t hash, Value value, uint8_t mark, int moves) {
+    moves_.Count(moves);
+    moves_.stashed += InStash(room);
+    const uint32_t first = shared_.First(hash);
+    if (InStash(room)) Memory::Store(shared_.stashed, shared_.stashed + 1);
+    Occupy(room, key, hash, value, mark, StateOf(room.bucket));
+    if (room.bucket != first) Publish(first, state::WithGuest(StateOf(first), hash));
+    ++size_;
   }
 
   // The entry is in both places for a moment, and never in neither.
@@ -281,7 +289,7 @@ class Table {
     const uint64_t hash = shared_.hash(key);
     const uint32_t first = shared_.First(hash);
     const uint32_t target = StateOf(to.bucket);
-    Occupy(to, key, hash, source.values[from.slot], MarkAt(from),
+    Occupy(to, key, hash, source.value(from.slot), MarkAt(from),
            to.bucket == first ? state::WithoutGuest(target) : target);
     if (InStash(from)) AdvanceEpoch();
     if (HasTag(from)) CountDeparture();

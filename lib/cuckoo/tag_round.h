@@ -44,7 +44,7 @@ struct TagRound {
     const auto read = [&](size_t i) {
       const auto& bucket = BucketAt(buckets, search.offsets[i]);
       const uint32_t slot = search.slots[i];
-      values[i] = Memory::Load(bucket.values[slot]);
+      values[i] = Memory::Load(bucket.value(slot));
       if (!Match::Holds(bucket, slot, keys[i])) [[unlikely]]
         unsure |= 1U << i;
     };
@@ -67,10 +67,16 @@ struct TagRound {
   template <typename S>
   static void FetchTagged(const S& table, const Search& search) {
     const auto* const buckets = table.buckets.data();
+    using Shape = typename S::Bucket::Shape;
+    const auto fetch = [&](size_t i, size_t within) {
+      Memory::Prefetch(reinterpret_cast<const char*>(buckets) + search.offsets[i] + within);
+    };
     // Every first line before any second, so that more pages are translated at once.
-    for (size_t line = 0; line < sizeof(*buckets); line += kCacheLine) {
+    for (const size_t i : Bits(search.onward))
+      fetch(i, Shape::kIsTight ? Shape::KeyAt(search.slots[i]) : 0);
+    if constexpr (Shape::kBytes > kCacheLine) {
       for (const size_t i : Bits(search.onward))
-        Memory::Prefetch(reinterpret_cast<const char*>(buckets) + line + search.offsets[i]);
+        fetch(i, Shape::kIsTight ? Shape::ValueAt(search.slots[i]) : kCacheLine);
     }
   }
 };

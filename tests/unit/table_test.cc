@@ -56,6 +56,34 @@ TYPED_TEST(TableTest, EveryKernelAndPlacementAgreesWithAMap) {
   }
 }
 
+// The outlooks of a burst are made before any of its inserts, so some are outdated.
+TYPED_TEST(TableTest, InsertsByOutlooksTakeTheKeysThatPutTakes) {
+  for (Options options : EveryWayToLookUp()) {
+    options.stash = false;
+    FlowTable<TypeParam> quick(200, 1, options);
+    FlowTable<TypeParam> plain(200, 1, options);
+    Random random(3);
+    for (int round = 0; round < 60; ++round) {
+      std::array<uint32_t, kBurst> numbers;
+      std::array<Outlook, kBurst> outlooks;
+      for (uint32_t& number : numbers) number = random.Below(590);
+      quick.Prepare(outlooks, [&](size_t i) { return NthFlow<TypeParam>(numbers[i]); });
+      for (size_t i = 0; i < kBurst; ++i) {
+        const auto key = NthFlow<TypeParam>(numbers[i]);
+        ASSERT_FALSE(plain.TryInsert(key, 1, 0, outlooks[i]));
+        const bool is_new = quick.Find(key) == kAbsent;
+        const bool inserted = quick.TryInsert(key, numbers[i] + 1, 0, outlooks[i]);
+        ASSERT_EQ(inserted, plain.Put(key, numbers[i] + 1) == PutResult::kInserted);
+        ASSERT_TRUE(is_new || !inserted);
+      }
+    }
+    EXPECT_GT(quick.moves().inserts[1], 30);
+    EXPECT_EQ(quick.size(), plain.size());
+    for (uint32_t number = 0; number < 590; ++number)
+      ASSERT_EQ(quick.Find(NthFlow<TypeParam>(number)), plain.Find(NthFlow<TypeParam>(number)));
+  }
+}
+
 // Different tags would hide a comparison that leaves a bit out. So for each bit, this tries seeds
 // until the key with that bit flipped has the same tag.
 TYPED_TEST(TableTest, EveryBitOfAKeyCountsInEverySlot) {
@@ -227,7 +255,11 @@ TYPED_TEST(TableTest, ALookupTouchesTwoBucketsLinesAndWithTagsTwoMore) {
     }
     for (const auto& by_lines : lookups)
       EXPECT_LE(by_lines.rbegin()->first, 2 * kBucket + (tags ? 2 : 0));
-    EXPECT_GT(lookups[0][tags ? 2 + kBucket : kBucket], kFlows * (tags ? 0.98 : 0.6));
+    // By its tag, two of an IPv6 bucket's three slots cost one line.
+    EXPECT_GT(lookups[0][tags ? 3 : kBucket], kFlows * (tags && kBucket == 1 ? 0.98 : 0.6));
+    if (tags) {
+      EXPECT_GT(lookups[0][3] + lookups[0][4], kFlows * 0.98);
+    }
     EXPECT_GT(lookups[1][tags ? 2 : kBucket], kFlows * (tags ? 0.98 : 0.6));
   }
 }
