@@ -153,25 +153,62 @@ template <typename Family>
   const NextHopTable::View next_hops = lane.dataplane.tables.next_hops.view();
   Exit<Family> exit;
   Output::Cursor cursor;
-  for (; open != 0; open &= open - 1) {
-    const size_t i = *Bits(open);
-    const Forwarding forwarding = next_hops.group(burst.groups[i]);
-    if (forwarding.kind != Forwarding::kGateway) [[unlikely]] {
-      others |= open & -open;
-      continue;
+  while (open != 0) {
+    // Mostly the whole burst is one run with one exit, for which the inner loop keeps all in
+    // registers.
+    size_t i = *Bits(open);
+    const size_t end = i + std::countr_one(open >> i);
+    uint64_t adjacency = 0;
+    bool is_gateway = false;
+    for (; i < end; ++i) {
+      const Forwarding forwarding = next_hops.group(burst.groups[i]);
+      is_gateway = forwarding.kind == Forwarding::kGateway;
+      if (!is_gateway) [[unlikely]]
+        break;
+      adjacency = next_hops.adjacency_bits(forwarding.index);
+      if (!exit.Serves(adjacency)) [[unlikely]]
+        break;
+      const uint32_t size = burst.sizes[i];
+      if (!exit.Rewrite(*burst.headers[i], size, adjacency)) [[unlikely]]
+        return open & ~FirstBits(i);
+      cursor.Add(burst.packets[i], sizeof(EthernetHeader) + size);
     }
-    const uint64_t adjacency = next_hops.adjacency_bits(forwarding.index);
-    if (!exit.Serves(adjacency)) [[unlikely]] {
+    open &= ~FirstBits(i);
+    if (i == end) continue;
+    if (is_gateway) {
       const Link link = lane.dataplane.interfaces.link(adjacency >> 48 & Adjacency::kInterface);
       exit = {link, adjacency};
       cursor.MoveTo(lane.output, link.port);
+    } else {
+      others |= 1U << i;
+      open ^= 1U << i;
     }
+  }
+  return 0;
+}
+
+// The same for a whole burst that has one group, as behind a single uplink. Returns the packets
+// that it has left.
+template <typename Family>
+[[gnu::noinline]] uint32_t ForwardAlike(Lane& lane, const Burst<Family>& burst) {
+  GroupId differing = 0;
+  for (const GroupId group : burst.groups) differing |= group ^ burst.groups[0];
+  const NextHopTable::View next_hops = lane.dataplane.tables.next_hops.view();
+  const Forwarding forwarding = next_hops.group(burst.groups[0]);
+  if (differing != 0 || forwarding.kind != Forwarding::kGateway) return kWholeBurst;
+  const uint64_t adjacency = next_hops.adjacency_bits(forwarding.index);
+  const Link link = lane.dataplane.interfaces.link(adjacency >> 48 & Adjacency::kInterface);
+  const Exit<Family> exit(link, adjacency);
+  Output::Cursor cursor;
+  cursor.MoveTo(lane.output, link.port);
+#pragma GCC unroll 4
+  for (size_t i = 0; i < kBurst; ++i) {
     const uint32_t size = burst.sizes[i];
     if (!exit.Rewrite(*burst.headers[i], size, adjacency)) [[unlikely]]
-      break;
+      return ~FirstBits(i);
     cursor.Add(burst.packets[i], sizeof(EthernetHeader) + size);
   }
-  return open;
+  return 0;
 }
 
 // The same for those that are pinned to a gateway of their balanced route.
@@ -245,6 +282,7 @@ void Forward(Lane& lane, Burst<Family>& burst) {
   uint32_t others = 0;
   uint32_t open = FirstBits(burst.size) & ~(burst.local | burst.gone);
   if (burst.pinning.pins != nullptr) open = ForwardBalanced(lane, burst, open);
+  if (open == kWholeBurst) open = ForwardAlike(lane, burst);
   for (; open != 0; open &= open - 1) {
     open = ForwardUsual(lane, burst, open, others);
     if (open != 0) ForwardOthers(lane, burst, open & -open);

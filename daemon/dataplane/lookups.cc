@@ -28,8 +28,9 @@ void StartLookups(Lane& lane, Burst<Family>& burst) {
 }
 
 template <typename Family>
-void AdvanceRoutes(Burst<Family>& burst) {
+void AdvancePrefixes(Burst<Family>& burst) {
   Fib<Family>::Advance(burst.Destinations(), burst.routes);
+  if (burst.filtered) burst.inquiry.AdvanceSets();
 }
 
 template <typename Family>
@@ -48,8 +49,8 @@ void FinishRoutes(Burst<Family>& burst) {
 
 template void StartLookups(Lane&, Burst<Ipv4>&);
 template void StartLookups(Lane&, Burst<Ipv6>&);
-template void AdvanceRoutes(Burst<Ipv4>&);
-template void AdvanceRoutes(Burst<Ipv6>&);
+template void AdvancePrefixes(Burst<Ipv4>&);
+template void AdvancePrefixes(Burst<Ipv6>&);
 template void AdvanceFlows(Burst<Ipv4>&);
 template void AdvanceFlows(Burst<Ipv6>&);
 template void FinishRoutes(Burst<Ipv4>&);

@@ -28,7 +28,7 @@ void StartLookups(Lane& lane, Burst<Family>& burst);
 template <typename Family>
 void AdvanceFlows(Burst<Family>& burst);
 template <typename Family>
-void AdvanceRoutes(Burst<Family>& burst);
+void AdvancePrefixes(Burst<Family>& burst);
 template <typename Family>
 void FinishRoutes(Burst<Family>& burst);
 

@@ -23,9 +23,9 @@ void Worker::Turn(Port* port, std::span<rte_mbuf* const> packets) {
   Batch& older = batches_[turns_ % 2];
   Batch& newer = batches_[++turns_ % 2];
 
-  // A route lookup is a chain of reads, and takes one between any two stages.
+  // The lookup of a route or in a set is a chain of reads, and takes one between the longer stages.
   const auto read_on = [](Batch& batch) {
-    ForEachBurst(batch, [](auto& burst) { AdvanceRoutes(burst); });
+    ForEachBurst(batch, [](auto& burst) { AdvancePrefixes(burst); });
   };
 
   read_on(older);
@@ -37,11 +37,9 @@ void Worker::Turn(Port* port, std::span<rte_mbuf* const> packets) {
   ForEachBurst(newer, [&](auto& burst) { StartLookups(lane_, burst); });
 
   ForEachBurst(older, [&](auto& burst) { FinishRoutes(burst), Filter(lane_, burst); });
-  read_on(newer);
   ForEachBurst(older, [&](auto& burst) { Forward(lane_, burst), burst.Clear(); });
   read_on(newer);
   lane_.output.Flush();
-  read_on(newer);
 }
 
 // The caller ends with a Turn, for those that have not filled a batch.

@@ -27,6 +27,16 @@ class Bits {
   uint32_t rest_;
 };
 
+// Every other bit, from the lowest on, with no gaps between them.
+constexpr uint32_t EvenBits(uint64_t bits) {
+  bits &= 0x5555'5555'5555'5555;
+  bits = (bits | bits >> 1) & 0x3333'3333'3333'3333;
+  bits = (bits | bits >> 2) & 0x0f0f'0f0f'0f0f'0f0f;
+  bits = (bits | bits >> 4) & 0x00ff'00ff'00ff'00ff;
+  bits = (bits | bits >> 8) & 0x0000'ffff'0000'ffff;
+  return bits | bits >> 16;
+}
+
 // The bits of `mask` at the `kept` places, with no gaps between them.
 constexpr uint32_t Pack(uint32_t mask, uint32_t kept) {
   uint32_t packed = 0;

@@ -38,7 +38,8 @@ void Inquiry<Family>::Start(const Columns<Family>& packets, const FlowTable<Fami
   // Before any flow is read, since a stamp is used again once its flows are gone.
   generation_ = rules.generation();
   if (flows != nullptr) flows->Start(Keys(), search_);
-  if (!rules.guards().probes.empty()) StartProbes();
+  probe_count_ = rules.guards().probes.size();
+  if (probe_count_ != 0) StartProbes();
 }
 
 template <typename Family>
@@ -57,8 +58,6 @@ template <typename Family>
 template <typename Family>
 void Inquiry<Family>::Advance() {
   if (flows_ != nullptr) flows_->Advance(Keys(), search_, values_);
-  for (size_t i = 0; i < rules_->guards().probes.size(); ++i)
-    Membership<Family>::Advance(probes_[i]);
 }
 
 template <typename Family>

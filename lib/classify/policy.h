@@ -64,6 +64,11 @@ class Inquiry {
   void Start(const Columns<Family>& packets, const FlowTable<Family>* flows, const RuleSet& rules);
   void Advance();
 
+  // The sets' lookups have a use for several more steps, at any time between Start and Finish.
+  void AdvanceSets() {
+    for (size_t i = 0; i < probe_count_; ++i) Membership<Family>::Advance(probes_[i]);
+  }
+
   // `remembered` is null, or has what each packet's connection remembers: nothing, if it is odd.
   void Finish(Rulings& out, const cuckoo::Value* remembered = nullptr);
 
@@ -96,6 +101,7 @@ class Inquiry {
   const FlowTable<Family>* flows_;
   const RuleSet* rules_;
   Generation generation_;
+  size_t probe_count_;
   cuckoo::Search search_;
   cuckoo::Value values_[kBurst];
   typename Membership<Family>::Search probes_[Guards::kMostProbes];

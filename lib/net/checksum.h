@@ -62,11 +62,15 @@ inline bool IsPlain(const Ipv6Header& ip, size_t available) {
   return ip.version() == 6 && ip.packet_size() <= available;
 }
 
-// Gives the checksum that a full computation would, so never 0xffff (RFC 1624).
+// For a limit above zero. Gives the checksum that a full computation would, so never 0xffff (RFC
+// 1624). Both lie in one word, where the limit's step down carries into the checksum.
 inline void DecrementHopLimit(Ipv4Header& ip) {
-  const uint32_t sum = LoadRaw<uint16_t>(&ip.checksum) + SwapBytes<uint16_t>(0x0100);
-  StoreRaw(&ip.checksum, static_cast<uint16_t>(sum + (sum >= 0xffff ? 1 : 0)));
-  --ip.hop_limit;
+  static_assert(offsetof(Ipv4Header, checksum) == offsetof(Ipv4Header, hop_limit) + 2);
+  const auto word = LoadRaw<uint32_t>(&ip.hop_limit);
+  uint32_t next = word + 0xffff;
+  if (word >= 0xfffe'0000) [[unlikely]]
+    next += 0x1'0000;
+  StoreRaw(&ip.hop_limit, next);
 }
 
 inline void DecrementHopLimit(Ipv6Header& ip) { --ip.hop_limit; }

@@ -34,12 +34,22 @@ void Membership<Family>::Start(Search& search) const {
   search.table = this;
   const Slot root = Load(root_);
   const size_t count = search.count;
+  search.walked = FirstBits(count);
+  search.open = IsInner(root) ? search.walked : 0;
+  search.members = 0;
   if (!IsInner(root)) {
     std::ranges::fill(search.slots, root);
-    search.open = 0;
     return;
   }
-  search.open = FirstBits(count);
+  if (has_summary()) {
+    search.next = Search::kSummary;
+    const uint8_t* const summary = summary_.data();
+#pragma GCC unroll 4
+    for (size_t i = 0; i < count; ++i)
+      Prefetch(summary + static_cast<uint32_t>(search.addresses[i] >> kBlockBits) / kBlocksInByte);
+    return;
+  }
+  search.next = Search::kSlots;
   const Node node = {NodeAt(root).first, NodeAt(root).last, NodeAt(root).shift};
   const uint32_t first = FirstPlaceOf(root);
   const Slot* const all = words();
@@ -49,6 +59,25 @@ void Membership<Family>::Start(Search& search) const {
       search.places[i] = first + node.PlaceOf(search.addresses[i]);
     for (size_t i = 0; i < count; ++i) Prefetch(all + search.places[i]);
   });
+}
+
+template <typename Family>
+void Membership<Family>::ReadSummary(Search& search) const {
+  const uint8_t* const summary = summary_.data();
+  uint64_t shares = 0;
+  const size_t count = search.count;
+#pragma GCC unroll 4
+  for (size_t left = count; left != 0; --left) {
+    const size_t i = left - 1;
+    const auto block = static_cast<uint32_t>(search.addresses[i] >> kBlockBits);
+    // Pairs with SetShares.
+    const uint32_t byte = __atomic_load_n(summary + block / kBlocksInByte, __ATOMIC_ACQUIRE);
+    shares = 4 * shares + (byte >> block % kBlocksInByte * 2 & 3);
+  }
+  search.members = EvenBits(shares);
+  search.open = search.walked = EvenBits(shares >> 1);
+  const Slot root = Load(root_);
+  for (const size_t i : Bits(search.open)) search.slots[i] = root;
 }
 
 template <typename Family>
@@ -80,8 +109,17 @@ void Membership<Family>::Descend(Search& search) const {
 }
 
 template <typename Family>
+void Membership<Family>::Step(Search& search) const {
+  WithBits(isa_, [&] {
+    if (search.next == Search::kSummary) ReadSummary(search);
+    search.next == Search::kSlots ? Read(search) : Descend(search);
+  });
+  search.next = search.next == Search::kSlots ? Search::kNodes : Search::kSlots;
+}
+
+template <typename Family>
 void Membership<Family>::Advance(Search& search) {
-  WithBits(search.table->isa_, [&] { search.table->Read(search); });
+  if (search.open != 0) search.table->Step(search);
 }
 
 // The twin of IsIn, for IPv4. It reads past a slot's edges, and ignores what it finds.
@@ -89,15 +127,15 @@ template <typename Family>
 [[ROOST_AVX2]] uint32_t Membership<Family>::ScanAvx2(const Search& search) const
   requires(!Family::kIsV6)
 {
-  uint32_t members = 0;
+  uint32_t members = search.members;
   const Number* const units = units_.data();
-  for (size_t i = search.count; i-- != 0;) {
+  for (const size_t i : Bits(search.walked)) {
     const Slot slot = search.slots[i];
     const Number* const edges = units + (slot >> kOffsetAt);
     const avx2::Eight address = avx2::Eight{} + search.addresses[i];
     const uint32_t ahead = avx2::Signs(address <= avx2::Load(edges)) |
                            avx2::Signs(address <= avx2::Load(edges + (CountOf(slot) & 8))) << 8;
-    members += members + ((std::countr_zero(ahead | 1U << CountOf(slot)) ^ slot) & 1);
+    members |= ((std::countr_zero(ahead | 1U << CountOf(slot)) ^ slot) & 1) << i;
   }
   return members;
 }
@@ -105,17 +143,12 @@ template <typename Family>
 template <typename Family>
 uint32_t Membership<Family>::Finish(Search& search) {
   const Membership& table = *search.table;
-  WithBits(table.isa_, [&] {
-    while (search.open != 0) {
-      table.Descend(search);
-      table.Read(search);
-    }
-  });
+  while (search.open != 0) table.Step(search);
   if constexpr (!Family::kIsV6) {
     if (table.isa_ != Isa::kPortable) return table.ScanAvx2(search);
   }
-  uint32_t members = 0;
-  for (size_t i = 0; i < search.count; ++i)
+  uint32_t members = search.members;
+  for (const size_t i : Bits(search.walked))
     members |= static_cast<uint32_t>(table.IsIn(search.slots[i], search.addresses[i])) << i;
   return members;
 }
@@ -163,6 +196,51 @@ Task<std::optional<uint32_t>> Membership<Family>::Append(std::span<const Number>
     co_await pacer.Step();
   }
   co_return own;
+}
+
+template <typename Family>
+void Membership<Family>::SetShares(uint32_t first_block, uint32_t end_block, Share share) {
+  while (first_block < end_block) {
+    const uint32_t place = first_block % kBlocksInByte;
+    const uint32_t count = std::min(kBlocksInByte - place, end_block - first_block);
+    const uint32_t mask = FirstBits(size_t{2} * count) << 2 * place;
+    uint8_t& byte = summary_[first_block / kBlocksInByte];
+    __atomic_store_n(&byte, (byte & ~mask) | (share * 0x55 & mask), __ATOMIC_RELEASE);
+    first_block += count;
+  }
+}
+
+// Each /24 is written once, so none has a wrong share in between.
+template <typename Family>
+void Membership<Family>::Resummarise(Number first, Number last, std::span<const Number> edges,
+                                     bool inside) {
+  uint32_t next = first >> kBlockBits;
+  for (const Number edge : edges) {
+    const uint32_t block = edge >> kBlockBits;
+    const Share share = inside ? kIn : kOut;
+    inside = !inside;
+    if (block < next) continue;
+    SetShares(next, block, share);
+    next = block + 1;
+    SetShares(block, next, (edge & kWithinBlock) == kWithinBlock ? share : kMixed);
+  }
+  SetShares(next, (last >> kBlockBits) + 1, inside ? kIn : kOut);
+}
+
+template <typename Family>
+Task<> Membership<Family>::Summarise(std::span<const Number> edges, bool inside, Pacer& pacer) {
+  constexpr size_t kFewestEdges = 100'000;  // Fewer stay in the cache.
+  constexpr uint64_t kAddresses = uint64_t{1} << 32;
+  constexpr uint64_t kPart = 1 << 18;
+  if (Family::kIsV6 || edges.size() < kFewestEdges) co_return;
+  summary_ = PageArray<uint8_t>((kAddresses >> kBlockBits) / kBlocksInByte);
+  for (uint64_t first = 0; first < kAddresses; first += kPart) {
+    const size_t count = std::ranges::upper_bound(edges, first + kPart - 1) - edges.begin();
+    Resummarise(first, first + kPart - 1, edges.first(count), inside);
+    inside ^= count % 2 == 1;
+    edges = edges.subspan(count);
+    co_await pacer.Step(16 + count / 16);
+  }
 }
 
 template class Membership<Ipv4>;

@@ -5,6 +5,9 @@
 // names those, or another node where they crowd. So memory follows the size of the set, and most
 // lookups read one slot and its edges.
 //
+// A large IPv4 set also has a summary, with two bits for each /24: all out, all in, or mixed. Most
+// lookups read only that.
+//
 // Any thread may look up between two of its quiescent points. The writer never overwrites what a
 // slot has named: it appends, and stores the slot. When the room is used up it makes another table.
 #pragma once
@@ -48,7 +51,13 @@ class Membership {
     uint32_t places[kBurst];  // In Slots from the start of the table.
     Slot slots[kBurst];
     size_t count;
-    uint32_t open;  // A bit for each address whose place is yet to be read.
+
+    // A bit for each address.
+    uint32_t open;     // The next step reads for it.
+    uint32_t walked;   // It ends at a slot's edges.
+    uint32_t members;  // By the summary.
+
+    enum : uint8_t { kSummary, kSlots, kNodes } next;
     const Membership* table;
   };
 
@@ -56,7 +65,7 @@ class Membership {
   Membership(Isa isa, size_t room);
 
   // For a search whose addresses and count are set. Each step fetches what the next will read, and
-  // Finish gives a bit for each address that is in.
+  // Finish takes those that are left. It gives a bit for each address that is in.
   void Start(Search& search) const;
   static void Advance(Search& search);
   static uint32_t Finish(Search& search);
@@ -67,6 +76,14 @@ class Membership {
   // sees yet; nothing if the room is used up.
   Task<std::optional<Slot>> Append(std::span<const Number> edges, bool inside, Pacer& pacer);
 
+  // Gives a table that no reader sees yet a summary of all its edges, if it gains by one.
+  Task<> Summarise(std::span<const Number> edges, bool inside, Pacer& pacer);
+  bool has_summary() const { return summary_.size() != 0; }
+
+  // After the slots are published: corrects the summary of whole /24s, by their edges.
+  static constexpr Number kWithinBlock = 0xff;
+  void Resummarise(Number first, Number last, std::span<const Number> edges, bool inside);
+
   static void Publish(Slot& place, Slot slot) {
     __atomic_store_n(&place, slot, __ATOMIC_RELEASE);  // Pairs with Load.
   }
@@ -75,13 +92,17 @@ class Membership {
 
   size_t room() const { return units_.size(); }
   size_t used() const { return used_; }
-  size_t bytes() const { return units_.bytes(); }
+  size_t bytes() const { return units_.bytes() + summary_.bytes(); }
 
  private:
   static constexpr uint32_t kInner = 15;
   static constexpr int kOffsetAt = 5;
   static constexpr uint32_t kMostEdges = Family::kIsV6 ? 6 : kInner - 1;
   static constexpr uint32_t kOverread = 16;
+
+  enum Share : uint8_t { kOut, kIn, kMixed };
+  static constexpr int kBlockBits = 8;
+  static constexpr uint32_t kBlocksInByte = 4;
 
   static Slot Load(const Slot& place) { return __atomic_load_n(&place, __ATOMIC_ACQUIRE); }
   static uint32_t CountOf(Slot slot) { return slot >> 1 & kInner; }
@@ -93,6 +114,9 @@ class Membership {
   uint32_t FirstPlaceOf(Slot inner) const { return NodeAt(inner).slots() - words(); }
 
   bool IsIn(Slot slot, Number address) const;
+  void SetShares(uint32_t first_block, uint32_t end_block, Share share);
+  void ReadSummary(Search& search) const;
+  void Step(Search& search) const;
   void Descend(Search& search) const;
   void Read(Search& search) const;
   [[ROOST_AVX2]] uint32_t ScanAvx2(const Search& search) const
@@ -101,6 +125,7 @@ class Membership {
   std::optional<Slot> AppendLeaf(std::span<const Number> edges, bool inside);
 
   PageArray<Number> units_;
+  PageArray<uint8_t> summary_;
   Slot root_ = 0;
   Isa isa_;
 

@@ -121,6 +121,7 @@ Task<> PrefixSet<Family>::BuildAnew(Pacer& pacer) {
     const bool is_largest = aside_->room() < room;
     if (root && (aside_->used() <= aside_->room() / 4 * 3 || is_largest)) {
       Table::Publish(aside_->root(), *root);
+      co_await aside_->Summarise(edges, inside, pacer);
       co_return;
     }
     if (is_largest) throw std::bad_alloc();
@@ -137,6 +138,12 @@ Task<> PrefixSet<Family>::Build(bool at_once, Pacer& pacer) {
     for (const Key& key : changed_) changes.push_back({key.address.number(), key.Last().number()});
     const Range all = {0, ~Number{0}};
     patched = co_await Patch(table_->root(), all, changes, pacer);
+    for (size_t i = 0; patched && table_->has_summary() && i < changes.size(); ++i) {
+      Stretch stretch = {
+          {changes[i].first & ~Table::kWithinBlock, changes[i].last | Table::kWithinBlock}};
+      stretch.inside = co_await FindEdges(stretch.range, stretch.edges, pacer);
+      stretches_.push_back(std::move(stretch));
+    }
   }
   if (!patched) co_await BuildAnew(pacer);
 }
@@ -144,6 +151,8 @@ Task<> PrefixSet<Family>::Build(bool at_once, Pacer& pacer) {
 template <typename Family>
 void PrefixSet<Family>::Commit() {
   for (const auto& [place, slot] : patches_) Table::Publish(*place, slot);
+  for (const auto& [range, inside, edges] : stretches_)
+    table_->Resummarise(range.first, range.last, edges, inside);
   if (aside_) table_.Replace(std::move(aside_));
   size_ += growth_;
   committed_ = true;
@@ -164,6 +173,7 @@ void PrefixSet<Family>::SettleOne(const Key& prefix) {
 template <typename Family>
 Task<> PrefixSet<Family>::Settle(Pacer& pacer) {
   patches_.clear();
+  stretches_.clear();
   aside_.reset();
   Cursor cursor = {};
   for (bool more = true; more;) {

@@ -102,6 +102,13 @@ class PrefixSet {
     Number last;
   };
 
+  // What the draft holds in whole /24s, for the table's summary.
+  struct Stretch {
+    Range range;
+    bool inside;
+    std::vector<Number> edges;
+  };
+
   Expiry Shown(const Sides& sides) const { return committed_ ? sides.next : sides.live; }
   bool IsLarge() const { return changed_.size() > kMostListed; }
   void SettleOne(const Key& prefix);
@@ -125,6 +132,7 @@ class PrefixSet {
   bool reshapes_ = false;  // The draft adds or removes.
   bool committed_ = false;
   std::vector<std::pair<Slot*, Slot>> patches_;
+  std::vector<Stretch> stretches_;
   std::unique_ptr<Table> aside_;
 };
 

@@ -17,17 +17,18 @@ void Tracking<Family>::Start(Columns<Family>& packets, const Tables& tables, Isa
   WithBits(isa, [&] {
     const ConnectionTable<Family>& table = *table_;
     const size_t count = packets.size;
+    const cuckoo::ProductHash<FlowKey<Family>> digest = table.hash();
     uint32_t plain = 0;
     for (size_t i = count; i-- != 0;) {
       Order(packets.keys[i], sightings_[i]);
       sightings_[i].event = Event::kData;
       plain += plain + static_cast<uint32_t>(IsPlainData(packets.traits[i]));
     }
-    const cuckoo::ProductHash<FlowKey<Family>> digest = table.hash();
+#pragma GCC unroll 2
     for (size_t i = 0; i < count; ++i) digests_[i] = digest(sightings_[i].key);
     plain_ = plain;
     for (const size_t i : Bits(FirstBits(count) & ~plain)) SightInFull(i);
-    for (size_t i = 0; i < count; ++i) table.index().FetchFirst(digests_[i]);
+    table.index().FetchFirsts({digests_, count});
   });
 }
 
@@ -37,7 +38,9 @@ void Tracking<Family>::Advance() {
     const ConnectionTable<Family>& table = *table_;
     const size_t count = packets_->size;
     table.index().Guess({digests_, count}, numbers_);
-    for (size_t i = 0; i < count; ++i) Prefetch(&table.record(numbers_[i]));
+    const Record<Family>* const records = &table.record(0);
+#pragma GCC unroll 4
+    for (size_t i = 0; i < count; ++i) Prefetch(records + numbers_[i]);
   });
 }
 
@@ -52,19 +55,24 @@ void Tracking<Family>::Finish(uint32_t chosen, const Moment& moment) {
   const int32_t slack = moment.limits.slack();
   const int32_t alive = moment.limits.ShortestSteady();
   for (const size_t i : Bits(FirstBits(packets_->size) & ~chosen)) verdicts_[i] = cuckoo::kAbsent;
-  for (const size_t i : Bits(chosen)) {
-    // No phase changes here, so nothing need be ordered.
-    Record<Family>& record = records[numbers_[i]];
-    const int32_t idle = Since(record.seen.load(std::memory_order_relaxed), now);
-    if (!HasBit(plain, i) || record.key != sightings_[i].key ||
-        !record.progress.load(std::memory_order_relaxed).steady || idle > alive) [[unlikely]] {
-      FollowInFull(i, moment);
-      continue;
+  // Calls stay out of the inner loop, which so keeps all in registers.
+  for (uint32_t rest = chosen; rest != 0; rest &= rest - 1) {
+    for (; (rest & -rest & plain) != 0; rest &= rest - 1) {
+      const size_t i = *Bits(rest);
+      // No phase changes here, so nothing need be ordered.
+      Record<Family>& record = records[numbers_[i]];
+      const int32_t idle = Since(record.seen.load(std::memory_order_relaxed), now);
+      if (record.key != sightings_[i].key ||
+          !record.progress.load(std::memory_order_relaxed).steady) [[unlikely]]
+        break;
+      if (idle > slack) [[unlikely]] {
+        if (idle > alive) break;
+        record.seen.store(now, std::memory_order_relaxed);
+      }
+      traits[i].state = PacketState::kEstablished;
+      verdicts_[i] = record.verdicts[sightings_[i].side].load(std::memory_order_relaxed);
     }
-    if (idle > slack) [[unlikely]]
-      record.seen.store(now, std::memory_order_relaxed);
-    traits[i].state = PacketState::kEstablished;
-    verdicts_[i] = record.verdicts[sightings_[i].side].load(std::memory_order_relaxed);
+    if (rest != 0) FollowInFull(*Bits(rest), moment);
   }
 }
 

@@ -41,11 +41,17 @@ class SetHarness {
 
   void ExpireAt(Expiry now) {
     set_.DraftDue(now, pacer_).RunNow();
-    std::erase_if(model, [&](const auto& entry) { return entry.second <= now; });
+    std::vector<Key> expired;
+    std::erase_if(model, [&](const auto& entry) {
+      if (entry.second <= now) expired.push_back(entry.first);
+      return entry.second <= now;
+    });
     set_.Build(false, pacer_).RunNow();
     set_.Commit();
     set_.Settle(pacer_).RunNow();
     EXPECT_FALSE(set_.HasDue(now));
+    for (const Key& prefix : std::span(expired).first(std::min<size_t>(3, expired.size())))
+      CheckAround(prefix);
   }
 
   void CheckAll() {
@@ -59,10 +65,6 @@ class SetHarness {
 
   const PrefixSet<Family>& set() const { return set_; }
 
-  Random random{1};
-  std::map<Key, Expiry> model;
-
- private:
   void CheckAround(const Key& prefix) {
     const Number first = prefix.address.number();
     const Number last = prefix.Last().number();
@@ -84,6 +86,10 @@ class SetHarness {
     }
   }
 
+  Random random{1};
+  std::map<Key, Expiry> model;
+
+ private:
   Reclaimer reclaimer_;
   Pacer pacer_;
   PrefixSet<Family> set_;
@@ -140,6 +146,34 @@ TYPED_TEST(PrefixSetTest, BansInOrderLeaveTheTableShallowAndSmall) {
   EXPECT_LE(depth, 10);
   for (uint32_t number = 0; number < 3000; ++number) harness.Apply({{host(number), kNotThere}});
   EXPECT_LE(harness.set().bytes(), 16'384);
+}
+
+// Changes fall within a /24, fill one, end at its edges and span many.
+TEST(PrefixSet, TheSummaryOfALargeSetFollowsItsChanges) {
+  using Key = Prefix<Ipv4>;
+  for (const Isa isa : {Isa::kPortable, BestIsa()}) {
+    SetHarness<Ipv4> harness(isa);
+    Random& random = harness.random;
+    std::map<Key, Expiry> changes;
+    while (changes.size() < 60'000)
+      changes[Key::Of(synthetic::AnyAddress<Ipv4>(random), 22 + random.Below(11))] = kNever;
+    harness.Apply(changes);
+    harness.CheckAll();
+    const std::array crowds = {Key::Of({}, 23), Key::Of(Key::Of({}, 0).Last(), 23),
+                               Key::Of(synthetic::AnyAddress<Ipv4>(random), 23)};
+    for (int step = 1; step <= 300 && !HasFailure(); ++step) {
+      changes.clear();
+      for (int i = 0; i < 1 + step % 3; ++i) {
+        const int length = step % 20 == 0 ? 13 + random.Below(10) : 23 + random.Below(10);
+        changes[Key::Of(synthetic::AddressIn(crowds[random.Below(3)], random), length)] = step + 4;
+      }
+      harness.Apply(changes, step % 11 != 0);
+      harness.ExpireAt(step);
+      for (const Key& crowd : crowds) harness.CheckAround(crowd);
+      ASSERT_TRUE(harness.set().Read().has_summary());
+    }
+    harness.CheckAll();
+  }
 }
 
 TEST(Duration, IsSecondsOrHasUnits) {

@@ -13,10 +13,10 @@
 namespace roost::plan {
 namespace {
 
-// A daemon with nothing loaded, as measured, and what each af_packet port adds: its rings and its
+// A daemon with nothing loaded, as measured, and what each af_packet port adds: its ring and its
 // share of the buffers.
 constexpr uint64_t kIdleBytes = 110'000'000;
-constexpr uint64_t kPortBytes = 11'000'000;
+constexpr uint64_t kPortBytes = 7'000'000;
 
 // A NIC's queues hold more buffers, and DPDK has them on huge pages.
 constexpr size_t kSharedBuffers = 20'480;
