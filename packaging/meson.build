@@ -1,6 +1,6 @@
 datadir = get_option('datadir')
 
-install_man('roostd.8')
+install_man('roostd.8', 'roostd.toml.5')
 foreach name, program : {'roostctl': roostctl, 'roost-bench': roost_bench, 'roost-plan': roost_plan}
   custom_target(
     output: name + '.1',

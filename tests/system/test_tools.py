@@ -64,11 +64,23 @@ def test_the_capabilities_of_the_unit_suffice(lab, driver):
 
 
 @pytest.mark.parametrize("page, word", [("man8/roostd.8", "SIGHUP"), ("man1/roostctl.1", "onlink"),
-                                        ("man1/roost-plan.1", "reproduce"),
+                                        ("man5/roostd.toml.5", "EXAMPLE"), ("man1/roost-plan.1", "reproduce"),
                                         ("man1/roost-bench.1", "forward")])
 def test_man_pages_render(installed, page, word):
     done = run("man", "--warnings", "-l", installed / f"usr/share/man/{page}.gz")
     assert word in done.stdout and "warning" not in done.stderr
+
+
+def test_the_man_page_has_each_setting_under_its_table():
+    source = (TOP / "daemon/base/config.cc").read_text()
+    tables = {name: set(re.findall(r"\w+", keys))
+              for name, keys in re.findall(r'file\.Tables?\(\s*"(\w+)",\s*\{([^}]*)\}', source)}
+    page = (TOP / "packaging/roostd.toml.5").read_text()
+    described = {name: set(re.findall(r"^\.TP\n\.BR? (\w+)", text, re.M))
+                 for name, text in re.findall(r"^\.SH \[+(\w+)\]+\n(.*?)(?=^\.SH)", page, re.M | re.S)}
+    for name in ("bond", "vlan"):  # They refer to a port's.
+        tables[name] -= tables["port"]
+    assert described == tables
 
 
 def test_bash_completes_verbs(installed):
