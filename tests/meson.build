@@ -19,6 +19,7 @@ if gtest.found()
     'unit/route_formats_test.cc',
     'unit/rule_file_test.cc',
     'unit/rule_set_test.cc',
+    'unit/stepping_test.cc',
     'unit/table_test.cc',
     cpp_args: source_dir,
     dependencies: [file_formats, placement, gtest, threads],

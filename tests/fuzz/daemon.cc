@@ -10,6 +10,7 @@
 #include "daemon/control/appliance.h"
 #include "daemon/dataplane/worker.h"
 #include "lib/net/checksum.h"
+#include "lib/net/offload.h"
 #include "tests/fuzz/targets.h"
 
 namespace roost::fuzz {

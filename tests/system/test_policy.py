@@ -290,3 +290,26 @@ def test_a_full_table_keeps_flows_while_no_other_wants_their_room(lab):
     wait_for(lambda: roost.stats()["flows"]["ipv4"]["count"] == 50)
     time.sleep(1.5)  # Six ticks, where a crowded table allows two.
     assert roost.stats()["flows"]["ipv4"]["count"] == 50
+
+
+@pytest.mark.parametrize("balance", ["hash", "two-choice"])
+def test_a_stamp_that_comes_round_revives_no_learned_flow_or_pin(lab, balance):
+    """With 1,000 interfaces there are stamps for two generations of the rules."""
+    vlans = "".join(f'[[vlan]]\nname = "v{n}"\nport = "alt"\nid = {n}\n' for n in range(1, 998))
+    roost, sink = lab.start(rest=vlans).know_the_hosts(), Sink(lab.right, 9)
+    roost.do(f"route add 203.0.113.1 nexthop via 198.51.100.2 nexthop via 198.51.100.3 balance {balance}",
+             f"neigh add 198.51.100.3 lladdr {host_mac('wan')} dev wan")
+    # Another flow keeps the table in use, so that the outdated one is looked up.
+    with Stream(lab.left, "198.51.100.2", 10):
+        for pause in (0, 0, 0.7, 0.7):
+            roost.ctl("rule load - --replace", input="20 dport 9 accept\n")
+            time.sleep(pause)
+            for _ in range(3):
+                send_udp(lab.left, "203.0.113.1", 9, [2000])
+                assert wait_for(lambda: sink.collect(0.05)) == [2000]
+            for command in ("rule add 5 dport 9 drop", "rule add 6 dport 11 drop"):
+                time.sleep(pause)
+                roost.ctl(command)
+            time.sleep(0.05)
+            send_udp(lab.left, "203.0.113.1", 9, [2000])
+            assert sink.collect() == []
