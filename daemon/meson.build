@@ -24,6 +24,8 @@ daemon_parts = {
     'ports/host_check.cc',
     'ports/kernel_interface.cc',
     'ports/packet_pool.cc',
+    'ports/packet_receiver.cc',
+    'ports/packet_sender.cc',
     'ports/packet_sockets.cc',
     'ports/pci_card.cc',
     'ports/port.cc',

@@ -153,9 +153,9 @@ void LinkWatch::FollowCard(Port& port) {
   routes_.loop.Spawn(Cycle(port));
 }
 
-Task<> LinkWatch::Renew(Port& port) {
+Task<> LinkWatch::Renew(Port& port, bool is_stuck) {
   Watched& watched = watched_[port.id()];
-  const bool had_device = port.attached;
+  const bool had_device = port.attached && !is_stuck;
   const int index_before = port.kernel()->index();
   co_await Detach(port);
 
@@ -192,10 +192,18 @@ void LinkWatch::FollowInterface(Port& port) {
     LogInfo("port {}: the MTU is now {}", name, port.mtu());
     Publish(port);
   }
-  if (!port.attached || index != interface.index() ||
+  const bool is_stuck = port.IsStuck();
+  if (is_stuck) {
+    LogWarning(
+        "port {}: Linux cannot hand some merged frames over, and those are lost. The port now "
+        "receives in a slower way. Mend it at the peer of {} with: ethtool -K PEER "
+        "tx-udp-segmentation off tx-sctp-segmentation off",
+        name, interface.name());
+  }
+  if (is_stuck || !port.attached || index != interface.index() ||
       interface.Mac().value_or(port.mac()) != port.mac()) {
     watched.renewing = true;
-    routes_.loop.Spawn(Renew(port));
+    routes_.loop.Spawn(Renew(port, is_stuck));
   }
   if (port.saw_unfinished_checksum && !std::exchange(watched.warned_of_checksums, true)) {
     LogWarning(

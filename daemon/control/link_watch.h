@@ -52,7 +52,7 @@ class LinkWatch {
   bool PollPort(Port& port);
   void FollowInterface(Port& port);
   void FollowCard(Port& port);
-  Task<> Renew(Port& port);
+  Task<> Renew(Port& port, bool is_stuck);
   Task<> Cycle(Port& port);
   Task<> Detach(Port& port);
   Task<Status> WaitForDevice(std::function<Status()> work);

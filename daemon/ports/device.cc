@@ -102,7 +102,7 @@ StatusOr<Device::Link> Device::ReadLink() const {
 }
 
 StatusOr<uint64_t> Device::ReadMissed() {
-  for (const int socket : packet_sockets_) lost_at_sockets_ += TakeSocketDrops(socket);
+  for (const int socket : packet_sockets_) lost_at_sockets_ += TakeSocketCounts(socket).dropped;
   rte_eth_stats stats{};
   const int result = rte_eth_stats_get(id_, &stats);
   if (result != -ENOTSUP) RETURN_IF_ERROR(Check(result, "read the device's counters"));
@@ -127,11 +127,11 @@ StatusOr<Device::Statistics> Device::ReadStatistics() const {
   return statistics;
 }
 
-uint64_t TakeSocketDrops(int socket) {
+SocketCounts TakeSocketCounts(int socket) {
   tpacket_stats since_last{};
   socklen_t size = sizeof(since_last);
-  const int result = getsockopt(socket, SOL_PACKET, PACKET_STATISTICS, &since_last, &size);
-  return result == 0 ? since_last.tp_drops : 0;
+  if (getsockopt(socket, SOL_PACKET, PACKET_STATISTICS, &since_last, &size) != 0) return {};
+  return {since_last.tp_packets - since_last.tp_drops, since_last.tp_drops};
 }
 
 Status RunDriverTimers() {

@@ -62,8 +62,12 @@ class Device {
   uint64_t lost_at_sockets_ = 0;
 };
 
-// The frames that a packet socket has had no room for since this was last asked.
-uint64_t TakeSocketDrops(int socket);
+// The frames of a packet socket since this was last asked.
+struct SocketCounts {
+  uint64_t accepted = 0;
+  uint64_t dropped = 0;
+};
+SocketCounts TakeSocketCounts(int socket);
 
 // Runs the drivers' timers, such as a watchdog, on the thread that started DPDK.
 Status RunDriverTimers();

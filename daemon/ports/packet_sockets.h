@@ -31,15 +31,20 @@ class PacketSockets {
   size_t Receive(uint16_t queue, std::span<rte_mbuf*> packets);
   size_t Transmit(uint16_t queue, std::span<rte_mbuf*> packets);
 
+  // Call now and then. Linux drops a merged frame that virtio's header cannot describe, and in most
+  // versions it then never fills that ring again. This tells by frames that were dropped while a
+  // ring stayed empty. Once it has said so, Open again, which then takes no rings.
+  bool GiveUpRingsIfStuck();
+
   // Frames that found no room since the sockets were opened.
   uint64_t ReadMissed();
   Device::Statistics ReadStatistics() const;
 
  private:
-  class Queue;
+  struct Queue;
 
   std::vector<std::unique_ptr<Queue>> queues_;
-  uint64_t dropped_by_kernel_ = 0;
+  bool with_rings_ = true;
 };
 
 }  // namespace roost

@@ -117,6 +117,7 @@ class Port {
   // Only the control thread may ask these.
   Device::Health health() const { return device_->health(); }  // Of a card.
   bool PollLink();
+  bool IsStuck() { return attached && sockets_ && sockets_->GiveUpRingsIfStuck(); }  // Then Reopen.
   uint32_t megabits() const { return megabits_; }  // Of a card's link; zero if unknown.
   uint64_t Missed();                               // Frames lost before a worker saw them.
   Device::Statistics DriverStatistics() const;

@@ -26,7 +26,8 @@ class Claims {
   }
 
   // Gives `path` and sets `staked`; or that of another worker's claim; or zero if there is no room.
-  // Two workers that race for a flow go for the same word, so only one wins.
+  // Two workers that race for a flow go for the same word, so only one wins. Both do only if the
+  // writer frees an earlier word in that instant, and then the first pin to be inserted holds.
   PinPath Stake(uint64_t digest, PinPath path, bool& staked) const {
     for (uint64_t& word : std::span(SetOf(digest), kWays)) {
       uint64_t claim = Load(word);

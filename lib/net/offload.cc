@@ -52,6 +52,12 @@ uint64_t PseudoSumOf(Bytes packet, uint8_t protocol, size_t length) {
                       : PseudoHeaderSum(HeaderAt<Ipv4Header>(packet.data()), protocol, length);
 }
 
+// The sum of the pseudo-header that an unfinished checksum holds, less the length. Unlike our own
+// it has the final address of a packet with a routing header.
+uint64_t SeedOf(Bytes transport, size_t field) {
+  return uint64_t{LoadRaw<uint16_t>(&transport[field])} + SwapBytes<uint16_t>(~transport.size());
+}
+
 // Makes the header that of a packet of `size` bytes, which comes `number` after its own.
 void Resize(uint8_t* header, size_t size, uint32_t number) {
   if (IsV6({header, 1})) {
@@ -97,12 +103,9 @@ void FinishChecksum(std::span<uint8_t> frame, const Offload& offload) {
 
 Segments::Segments(Bytes frame, const Offload& offload) : segment_size_(offload.segment_size) {
   if (segment_size_ == 0 || !FindHeaders(frame, offload)) return;
-  const size_t length = frame.size() - transport_;
   const size_t field = is_tcp_ ? offsetof(TcpHeader, checksum) : offsetof(UdpHeader, checksum);
-  // Only the sender's own sum has the final address of a packet with a routing header.
-  pseudo_sum_ = offload.is_unfinished()
-                    ? LoadRaw<uint16_t>(&frame[transport_ + field]) + SwapBytes<uint16_t>(~length)
-                    : PseudoSumOf(frame.subspan(ip_), outer_protocol_, 0);
+  pseudo_sum_ = offload.is_unfinished() ? SeedOf(frame.subspan(transport_), field)
+                                        : PseudoSumOf(frame.subspan(ip_), outer_protocol_, 0);
   frame_ = frame;
   next_ = headers_;
 }
@@ -180,9 +183,8 @@ void Segments::FinishTunnel(std::span<uint8_t> cut) const {
     const bool has_checksum = udp.checksum != 0;
     udp = {udp.ports, tunnel.size(), 0};
     if (!has_checksum) return;
-    StoreNonzeroChecksum(
-        udp.checksum,
-        PseudoSumOf(cut.subspan(outer_ip_), protocol::kUdp, tunnel.size()) + Sum(tunnel));
+    const uint64_t seed = SeedOf(frame_.subspan(outer_transport_), offsetof(UdpHeader, checksum));
+    StoreNonzeroChecksum(udp.checksum, seed + SwapBytes<uint16_t>(tunnel.size()) + Sum(tunnel));
   } else if (outer_protocol_ == GreHeader::kProtocol) {
     auto& gre = HeaderAt<GreHeader>(tunnel.data());
     if ((gre.flags & GreHeader::kHasChecksum) == 0) return;

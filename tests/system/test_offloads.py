@@ -1,6 +1,8 @@
 """Peers on a veth leave checksums and segmentation to the device, which on af_packet is Roost."""
+import fcntl
 import hashlib
 import random
+import signal
 import socket
 import struct
 import threading
@@ -11,11 +13,12 @@ from scapy.layers.inet6 import IPv6
 from scapy.layers.l2 import Dot1Q, Ether
 from scapy.layers.sctp import SCTP, SCTPChunkData
 
-from lab import SOL_PACKET, Wire, family_of, host_mac, router_mac, wait_for
+from lab import SOL_PACKET, Sink, Wire, family_of, host_mac, port_config, router_mac, wait_for
 
 PEERS = ("198.51.100.2", "2001:db8:2::2")
 PACKET_VNET_HDR, UDP_SEGMENT = 15, 103
-TCP4, TCP6 = 1, 4
+TCP4, UFO, TCP6 = 1, 3, 4
+TUNSETIFF, TAP_WITH_VNET_HEADERS = 0x400454ca, 0x5002
 
 
 def start(lab, **settings):
@@ -98,20 +101,24 @@ def folded(words):
     return (total - 1) % 0xffff + 1
 
 
-def hand_over(lab, packet, layer, kind=0, segment=0):
-    """Sends it as a stack does to a device, with the sum of the pseudo-header alone."""
+def unfinished(packet, layer, kind=0, segment=0):
+    """As a stack gives it to a device: behind virtio's header, with the sum of the pseudo-header."""
     frame = Ether(bytes(packet))
     inner = frame.getlayer(layer)
     ip, length = inner.underlayer, len(inner)
     addresses = b"".join(socket.inet_pton(family_of(a), a) for a in (ip.src, ip.dst))
     start, offset = len(frame) - length, {TCP: 16, UDP: 6, SCTP: 8}[layer]
     raw = bytearray(bytes(frame))
-    unfinished = folded(addresses + struct.pack("!HH", 6 if layer is TCP else 17, length))
-    raw[start + offset:start + offset + 2] = struct.pack("!H", unfinished)
+    seed = folded(addresses + struct.pack("!HH", 6 if layer is TCP else 17, length))
+    raw[start + offset:start + offset + 2] = struct.pack("!H", seed)
+    return struct.pack("BBHHHH", 1, kind, start + offset + 2, segment, start, offset) + raw
+
+
+def hand_over(lab, *arguments):
     with lab.left.socket(socket.AF_PACKET, socket.SOCK_RAW, 0) as sender:
         sender.setsockopt(SOL_PACKET, PACKET_VNET_HDR, 1)
         sender.bind(("eth0", 0))
-        sender.send(struct.pack("BBHHHH", 1, kind, start + 20, segment, start, offset) + raw)
+        sender.send(unfinished(*arguments))
 
 
 def test_only_what_linux_marks_is_finished(lab):
@@ -151,3 +158,46 @@ def test_segments_are_those_of_a_sender(lab, kind):
         bytes(packet(n, 63, flags, data[1000 * n:1000 * n + 1000]))
         for n, flags in enumerate(["AC", "A", "A", "A", "FPA"])]
     assert roost.drops("truncated") == 0
+
+
+def test_a_frame_that_linux_cannot_hand_over_stops_no_other(lab):
+    lab.wire_up()
+    with lab.router.inside():
+        tap = open("/dev/net/tun", "r+b", buffering=0)
+    with tap:
+        fcntl.ioctl(tap, TUNSETIFF, struct.pack("16sH22x", b"tap", TAP_WITH_VNET_HEADERS))
+        lab.router.ip(f"link set tap address {router_mac('lan')} up")
+        roost = lab.daemon(lab.router).configure(
+            port_config("lan", 'interface = "tap"') + port_config("wan", 'interface = "wan"'),
+            rest='[[vlan]]\nname = "lan.7"\nport = "lan"\nid = 7').start()
+        ethernet = Ether(src=host_mac("lan"), dst=router_mac("lan"))
+        ip, sink = IP(src="192.0.2.2", dst=PEERS[0]), Sink(lab.right, 9)
+        odd = unfinished(ethernet / ip / UDP(sport=1, dport=9) / bytes(3000), UDP, UFO, 1000)
+
+        def passes(*frames):
+            for frame in frames:
+                tap.write(frame)
+            return sink.collect()
+
+        plain = unfinished(ethernet / ip / UDP(sport=2, dport=9) / b"x", UDP)
+        wait_for(lambda: passes(plain) == [2])
+        wait_for(lambda: passes(odd) == [] and "has taken up tap anew" in roost.log())
+        assert "tx-udp-segmentation off" in roost.log()
+        wait_for(lambda: passes(plain) == [2])
+        missed = roost.stats()["ports"]["lan"]["rx_missed"]
+        tagged = [unfinished(ethernet / Dot1Q(vlan=n) / ip / UDP(sport=n, dport=9), UDP) for n in (7, 8)]
+        assert passes(odd, plain, odd, *tagged) == [2, 7]
+        assert roost.stats()["ports"]["lan"]["rx_missed"] == missed + 2
+        before = roost.stats()["ports"]["lan"]["rx_packets"]
+        passes(unfinished(ethernet / ip / TCP(flags="A") / bytes(5000), TCP, TCP4, 1000))
+        assert roost.stats()["ports"]["lan"]["rx_packets"] == before + 5
+
+
+def test_a_frame_that_the_peer_refuses_holds_no_other_back(lab):
+    roost, sink = start(lab), Sink(lab.right, 9)
+    lab.right.ip("link set eth0 mtu 1280")
+    head = Ether(src=host_mac("lan"), dst=router_mac("lan")) / IP(src="192.0.2.2", dst=PEERS[0])
+    roost.process.send_signal(signal.SIGSTOP)  # So that they make one burst.
+    Wire(lab.left).send(*(head / UDP(sport=n, dport=9) / bytes(n % 2 * 1400) for n in range(1, 9)))
+    roost.process.send_signal(signal.SIGCONT)
+    assert sink.collect(0.5) == [2, 4, 6, 8] and roost.drops("tx_full") == 4
