@@ -79,11 +79,20 @@ void Image<Family>::RetireNode(NodeId node) {
 
 // A child's leaf is a run of its own, and so in one line.
 template <typename Family>
-void Image<Family>::RetireTree(NodeId node) {
+auto Image<Family>::ChildrenOf(NodeId node) const -> std::array<Leaf, kNodeLeaves> {
+  std::array<Leaf, kNodeLeaves> leaves = {};
   for (const Line<Family>& line : Lines(node)) {
-    for (const Leaf run : line.runs) {
-      if ((run & kChild) != 0) RetireTree(run - kChild);
+    for (uint32_t i = 0; i < Line<Family>::kRuns; ++i) {
+      if ((line.runs[i] & kChild) != 0) leaves[line.lasts[i]] = line.runs[i];
     }
+  }
+  return leaves;
+}
+
+template <typename Family>
+void Image<Family>::RetireTree(NodeId node) {
+  for (const Leaf leaf : ChildrenOf(node)) {
+    if (leaf != 0) RetireTree(leaf - kChild);
   }
   RetireNode(node);
 }
@@ -224,8 +233,10 @@ void Image<Family>::SetNode(const Address<Family>& stem, int level,
   Leaf& pointer = PointerTo(stem, level);
   const NodeId old = pointer - kChild;
   std::vector<NodeId> lost;
-  if (level + 1 < kFirstHashedLevel<Family>)
-    KeepChildren(leaves, [&](size_t i) { return LeafIn(old, i); }, lost);
+  if (level + 1 < kFirstHashedLevel<Family>) {
+    const std::array<Leaf, kNodeLeaves> before = ChildrenOf(old);
+    KeepChildren(leaves, [&](size_t i) { return before[i]; }, lost);
+  }
   Release(pointer, kChild | WriteNode(leaves, Lines(old)[0].displaced));
   RetireNode(old);
   for (const NodeId child : lost) RetireTree(child);

@@ -5,6 +5,7 @@
 // reused after a grace period. A leaf that has a place of its own may change there.
 #pragma once
 
+#include <array>
 #include <atomic>
 #include <cstdint>
 #include <span>
@@ -99,6 +100,7 @@ class Image {
 
   template <typename OldLeaf>
   void KeepChildren(std::span<Leaf> leaves, const OldLeaf& old_leaf, std::vector<NodeId>& lost);
+  std::array<Leaf, kNodeLeaves> ChildrenOf(NodeId node) const;  // Its other leaves are zero.
   NodeId WriteNode(std::span<const Leaf, kNodeLeaves> leaves, GroupId displaced);
   void RetireNode(NodeId node);
   void RetireTree(NodeId node);

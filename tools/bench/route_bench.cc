@@ -32,7 +32,7 @@ class RouteBench {
     if (!session.Wants(inside) && !wants_uniform && !wants_updates) return OkStatus();
 
     const RouteList<Family> routes = suffix.empty() ? table : WithHostRoutes(table);
-    ASSIGN_OR_RETURN(RteFib<Family> peer, RteFib<Family>::Build(routes));
+    ASSIGN_OR_RETURN(RteFib<Family> peer, RteFib<Family>::Build(routes, wants_updates));
     const auto bench = std::make_unique<RouteBench>(session, routes, std::move(peer));
     if (session.Wants(inside)) RETURN_IF_ERROR(bench->Lookups(inside, AddressesInside(routes)));
     if (wants_uniform) {

@@ -28,11 +28,13 @@ class RteFib {
   }
 
   // `table` is in order. Its default route becomes the default next hop, which takes no entries.
-  static StatusOr<RteFib> Build(const RouteList<Family>& table) {
+  // Under many updates rte_fib6 runs out of groups unless it has far more than its routes need.
+  static StatusOr<RteFib> Build(const RouteList<Family>& table, bool for_updates = false) {
     constexpr uint32_t kMostInTwoBytes = 32'704;
     const bool has_default = !table.empty() && table[0].prefix.length == 0;
     const auto others = std::span(table).subspan(has_default ? 1 : 0);
     for (const uint32_t groups : {kMostInTwoBytes, 1U << 19, 1U << 21}) {
+      if (Family::kIsV6 && for_updates && groups != 1U << 21) continue;
       const size_t before = PeerBytesInUse();
       RteFib fib;
       fib.Create(2 * table.size() + 500'000, groups, groups == kMostInTwoBytes,
