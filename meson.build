@@ -25,6 +25,8 @@ add_project_arguments(
   '-march=corei7',
   '-mtune=generic',
   '-fno-strict-aliasing',  # Headers are read in place in packets.
+  # Otherwise GCC clears and copies a burst's small arrays with `rep`, which is slow to start.
+  cpp.get_supported_arguments('-mstringop-strategy=libcall'),
   cpp.get_supported_arguments('-Wshadow=local'),
   # GCC takes the sources of a unit for headers, and warns of their coroutines' frames.
   cpp.get_supported_arguments('-Wno-subobject-linkage'),
