@@ -1,4 +1,4 @@
-"""Traffic with every feature on, under every kind of change, for $ROOST_SOAK_SECONDS. tools/soak runs this."""
+"""Traffic with every feature on, under every kind of change. tools/soak runs this."""
 import itertools
 import os
 import socket
