@@ -75,7 +75,7 @@ constexpr auto kMetrics = std::to_array<Metric>({
     {"connection_waiting_packets", "connections/waiting_packets",
      "Packets that are waiting for their connection to be opened, or for a first fragment."},
     {"pins", "pins/families/{family}/count", "Flows that balanced routes have pinned to a path."},
-    {"path_flows", "pins/paths/{port}/{gateway}", "Those on the path."},
+    {"path_flows", "pins/paths/{port}/{gateway}", "Pinned flows on the path."},
     {"pin_fallback_packets_total", "pins/hashed_packets",
      "Packets of balanced routes that were hashed, as there was no room to pin their flows."},
     {"set_entries", "sets/{set}/count", "Entries of the set."},

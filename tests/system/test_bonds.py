@@ -84,6 +84,8 @@ def longest_gap(lab, event):
 
 def test_lacp_spreads_flows_and_carries_vlans_and_a_tap(lab):
     roost, switch = start(lab, "lacp", 'host = "lan0"', VLAN)
+    # The switch may have given all its hashes to the member that came up first. Now it deals anew.
+    switch.ctl("set port bond other_config:bond-hash-basis=1")
     before, flows = roost.stats()["ports"], list(range(2000, 2100))
     for sender, receiver, address in ((lab.left, lab.right, PEERS[1]), (lab.right, lab.left, "192.0.2.2")):
         sink = Sink(receiver, 9)
@@ -92,7 +94,7 @@ def test_lacp_spreads_flows_and_carries_vlans_and_a_tap(lab):
         sink.socket.close()
     after = roost.stats()["ports"]
     for way in ("rx_packets", "tx_packets"):
-        assert all(after[member][way] - before[member][way] > 20 for member in "ab")
+        assert min(after[member][way] - before[member][way] for member in "ab") > 20, way
         assert after["lan"][way] >= after["a"][way] + after["b"][way]
     check_vlan(lab.left, lab.right, 1400)
     with listener(lab.router, "192.0.2.1", 80) as server, connect(lab.left, "192.0.2.1", 80) as client:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from lab import BUILD, port_config, run
+from lab import BUILD, Sink, port_config, run, send_udp
 
 DRIVERS = next(Path("/usr/lib/x86_64-linux-gnu/dpdk").glob("pmds-*"))
 
@@ -48,6 +48,19 @@ def test_the_remedies_for_a_kernel_interface_leave_nothing_to_say(lab):
         for remedy in re.findall("it with: (.*)", check(lab, lab.router, config)):
             lab.router.run(*shlex.split(remedy))
     assert not re.findall("port .*", check(lab, lab.router, config))
+
+
+def test_a_way_to_linux_past_the_rules_is_warned_of_and_the_remedy_closes_it(lab):
+    lab.wire_up().router.ip("address add 10.250.0.1/32 dev lo")
+    roost = lab.daemon(lab.router).configure(port_config("lan", 'interface = "lan"')).start()
+    roost.ctl("rule add 1 drop")
+    sink = Sink(lab.router, 9)
+    send_udp(lab.left, "10.250.0.1", 9, [2000])
+    assert sink.collect(0.5) == [2000]
+    lab.router.run(*shlex.split(re.search("10.250.0.1, past the rules.*it with: (.*)", roost.log())[1]))
+    send_udp(lab.left, "10.250.0.1", 9, [2001])
+    assert sink.collect() == []
+    assert "past the rules" not in check(lab, lab.router, roost.config.read_text())
 
 
 @pytest.mark.parametrize("config, fault", [

@@ -149,7 +149,7 @@ class Stepping : public testing::Test {
 
   // An insert moves these three along: one from its first bucket to its second, one from its second
   // to its first, and one more from first to second. Each has its name for a value.
-  static inline const Key kMoved[] = {Named(0, 1, 1), Named(2, 1, 2), Named(2, 3, 3)};
+  static inline const std::array<Key, 3> kMoved = {Named(0, 1, 1), Named(2, 1, 2), Named(2, 3, 3)};
 
   // Without `safeguards`, the words that a reader checks never change.
   static std::set<Value> Results(const Options& options, const Key& key, bool safeguards = true) {

@@ -86,7 +86,7 @@ std::vector<Command> RouteCommands() {
 zstd. "-" is standard input. A link-local gateway is written fe80::1%wan, and one for IPv4 routes
 'inet6 fe80::1%wan'.
 
-  roostctl route load full.txt.xz --via 192.0.2.9 --via 2001:db8::9 --tag transit --replace
+  roostctl route load full.txt.xz --via 192.0.2.9 --via 2001:db8:1::9 --tag transit --replace
   ip route | roostctl route load -)"},
       {"route flush",
        "",
