@@ -26,22 +26,6 @@ template <auto Function>
   return _mm512_set1_epi32(static_cast<int>(value));
 }
 
-[[ROOST_AVX512]] inline __m512i SwapBytes(__m512i words) {
-  return _mm512_shuffle_epi8(words,
-                             _mm512_set4_epi32(0x0c0d0e0f, 0x08090a0b, 0x04050607, 0x00010203));
-}
-
-// Skylake has no instruction for this.
-[[ROOST_AVX512]] inline __m512i CountOnes(__m512i words) {
-  const __m512i of_nibble = _mm512_set4_epi32(0x04030302, 0x03020201, 0x03020201, 0x02010100);
-  const __m512i nibbles = _mm512_set1_epi8(15);
-  const __m512i of_bytes =
-      _mm512_add_epi8(_mm512_shuffle_epi8(of_nibble, words & nibbles),
-                      _mm512_shuffle_epi8(of_nibble, _mm512_srli_epi32(words, 4) & nibbles));
-  return _mm512_madd_epi16(_mm512_maddubs_epi16(of_bytes, _mm512_set1_epi8(1)),
-                           _mm512_set1_epi16(1));
-}
-
 // Interleaves the lanes of the first half of the vectors with those of the second.
 template <size_t Count>
 [[ROOST_AVX512]] inline void Shuffle(__m512i* rows) {
@@ -122,26 +106,13 @@ struct alignas(64) Spilled {
   uint32_t lanes[16];
 };
 
-// These gather by single loads, of which more can be in flight than of a gather instruction's.
-
-template <typename T>
-  requires(sizeof(T) == 4)
-[[ROOST_AVX512]] inline __m512i Gather(const T* base, const uint32_t* indexes) {
-  const auto four = [&](const uint32_t* i) {
-    const __m128i two = _mm_insert_epi32(_mm_cvtsi32_si128(base[i[0]]), base[i[1]], 1);
-    return _mm_insert_epi32(_mm_insert_epi32(two, base[i[2]], 2), base[i[3]], 3);
-  };
-  return _mm512_inserti64x4(
-      _mm512_castsi256_si512(_mm256_setr_m128i(four(indexes), four(indexes + 4))),
-      _mm256_setr_m128i(four(indexes + 8), four(indexes + 12)), 1);
-}
-
 struct Pairs {
   __m512i low;
   __m512i high;
 };
 
-// Eight bytes from each of sixteen elements on.
+// Eight bytes from each of sixteen elements on, by single loads, of which more can be in flight
+// than of a gather instruction's.
 template <typename T>
 [[ROOST_AVX512]] inline Pairs GatherPairs(const T* base, const uint32_t* indexes) {
   __m512i halves[2];

@@ -1,7 +1,9 @@
 """Peers on a veth leave checksums and segmentation to the device, which on af_packet is Roost."""
 import fcntl
 import hashlib
+import platform
 import random
+import re
 import signal
 import socket
 import struct
@@ -79,6 +81,8 @@ def test_tcp_passes_inside_a_tunnel(lab, peer, checksum):
     assert roost.drops("truncated") == 0
 
 
+@pytest.mark.skipif([int(n) for n in re.findall(r"\d+", platform.release())[:2]] < [6, 2],
+                    reason="this Linux cannot hand merged UDP over")
 @pytest.mark.parametrize("peer", PEERS)
 def test_merged_datagrams_arrive_one_by_one(lab, peer):
     start(lab)
