@@ -13,6 +13,8 @@
 #include <cstring>
 #include <fstream>
 
+#include "daemon/ports/socket_option.h"
+
 namespace roost {
 
 StatusOr<KernelInterface> KernelInterface::Open(const std::string& name) {
@@ -109,10 +111,8 @@ std::vector<std::pair<std::string, IpAddress>> AddressesOnAllInterfaces() {
 Status KernelInterface::ReceiveAllMulticast() {
   membership_ = FileDescriptor(socket(AF_PACKET, SOCK_RAW | SOCK_CLOEXEC, 0));
   const packet_mreq request = {.mr_ifindex = index_, .mr_type = PACKET_MR_ALLMULTI};
-  if (membership_ && setsockopt(membership_.get(), SOL_PACKET, PACKET_ADD_MEMBERSHIP, &request,
-                                sizeof(request)) == 0) {
+  if (membership_ && SetSocketOption(membership_.get(), SOL_PACKET, PACKET_ADD_MEMBERSHIP, request))
     return OkStatus();
-  }
   return Failed("cannot open '{}': {}; run as root, or with CAP_NET_RAW and CAP_NET_ADMIN", name_,
                 std::strerror(errno));
 }
@@ -121,8 +121,7 @@ Status KernelInterface::ReceiveFor(const MacAddress& mac) const {
   packet_mreq request = {
       .mr_ifindex = index_, .mr_type = PACKET_MR_UNICAST, .mr_alen = sizeof(mac)};
   StoreRaw(request.mr_address, mac);
-  if (setsockopt(membership_.get(), SOL_PACKET, PACKET_ADD_MEMBERSHIP, &request, sizeof(request)) ==
-      0)
+  if (SetSocketOption(membership_.get(), SOL_PACKET, PACKET_ADD_MEMBERSHIP, request))
     return OkStatus();
   return Failed("'{}' cannot receive for {}: {}", name_, mac, std::strerror(errno));
 }

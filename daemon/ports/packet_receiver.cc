@@ -8,6 +8,7 @@
 #include <cstring>
 
 #include "daemon/ports/packet_sender.h"
+#include "daemon/ports/socket_option.h"
 
 namespace roost {
 
@@ -17,7 +18,7 @@ PacketReceiver::~PacketReceiver() {
 
 bool PacketReceiver::Start(bool with_ring) {
   const auto set = [&](int option, const auto& value) {
-    return setsockopt(socket_, SOL_PACKET, option, &value, sizeof(value)) == 0;
+    return SetSocketOption(socket_, SOL_PACKET, option, value);
   };
   if (!set(PACKET_AUXDATA, 1)) return false;
   if (!with_ring) return true;

@@ -1,11 +1,13 @@
 #include "daemon/ports/packet_sender.h"
 
+#include <linux/if_packet.h>
 #include <sys/socket.h>
 
 #include <algorithm>
 #include <array>
 #include <cerrno>
 
+#include "daemon/ports/socket_option.h"
 #include "lib/base/isa.h"
 #include "lib/net/offload.h"
 
@@ -16,30 +18,34 @@ class Outgoing {
  public:
   static constexpr size_t kMost = 2 * kBurst;
 
-  explicit Outgoing(std::span<rte_mbuf*> packets) : packets_(packets) {
+  Outgoing(std::span<rte_mbuf*> packets, bool may_merge) : packets_(packets) {
     for (firsts_[0] = 0; firsts_[count_] < packets.size(); ++count_)
-      firsts_[count_ + 1] = firsts_[count_] + AddFrame(packets.subspan(firsts_[count_]));
+      firsts_[count_ + 1] = firsts_[count_] + AddFrame(packets.subspan(firsts_[count_]), may_merge);
   }
 
-  // A frame that is refused holds no other back. Each gets two tries, since a socket reports an
+  // Moves the packets that are taken to `taken`, and advances it. Stops at a merged frame that is
+  // refused, and returns the packets from there on.
+  //
+  // Any other that is refused holds none back. Each gets two tries, since a socket reports an
   // earlier event, such as its interface going down, by failing the next call.
-  size_t Send(int socket) {
-    size_t sent = 0;
+  std::span<rte_mbuf*> Send(int socket, rte_mbuf**& taken) {
     bool has_failed = false;
     for (size_t next = 0; next < count_;) {
-      const int taken = sendmmsg(socket, &messages_[next], count_ - next, MSG_DONTWAIT);
-      if (taken > 0) {
-        for (size_t i = firsts_[next]; i < firsts_[next + taken]; ++i)
-          std::swap(packets_[sent++], packets_[i]);
-        next += taken;
+      const int frames = sendmmsg(socket, &messages_[next], count_ - next, MSG_DONTWAIT);
+      if (frames > 0) {
+        for (size_t i = firsts_[next]; i < firsts_[next + frames]; ++i)
+          std::swap(*taken++, packets_[i]);
+        next += frames;
       } else if (errno == EAGAIN) {
         break;
+      } else if (offloads_[next].is_merged()) {
+        return packets_.subspan(firsts_[next]);
       } else if (has_failed) {
         ++next;
       }
-      has_failed = taken <= 0 && !has_failed;
+      has_failed = frames <= 0 && !has_failed;
     }
-    return sent;
+    return {};
   }
 
  private:
@@ -48,12 +54,12 @@ class Outgoing {
   }
 
   // Returns how many packets the frame holds.
-  size_t AddFrame(std::span<rte_mbuf* const> packets) {
+  size_t AddFrame(std::span<rte_mbuf* const> packets, bool may_merge) {
     const size_t first_part = part_count_;
     Offload& offload = offloads_[count_] = {};
     AddPart(BytesOf(offload));
     size_t joined = 1;
-    if ((packets[0]->ol_flags & kWasMerged) != 0) {
+    if (may_merge && (packets[0]->ol_flags & kWasMerged) != 0) {
       Merger merger(FrameBytes(packets[0]));
       while (joined < packets.size() && (packets[joined]->ol_flags & kWasMerged) != 0 &&
              merger.Add(FrameBytes(packets[joined]))) {
@@ -61,7 +67,7 @@ class Outgoing {
       }
       if (joined > 1) {
         offload = merger.WriteHeaders(headers_[count_]);
-        AddPart(Bytes(headers_[count_]).first(merger.headers()));
+        AddPart(Bytes(headers_[count_]).first(offload.header_size));
       }
     }
     for (const rte_mbuf* const packet : packets.first(joined))
@@ -82,8 +88,24 @@ class Outgoing {
 
 }  // namespace
 
-size_t SendPackets(int socket, std::span<rte_mbuf*> packets) {
-  return Outgoing(packets.first(std::min(packets.size(), Outgoing::kMost))).Send(socket);
+bool PacketSender::Start() const {
+  return SetSocketOption(socket_, SOL_PACKET, PACKET_QDISC_BYPASS, 1);
+}
+
+// On this way Linux refuses a merged frame that the device cannot cut. Trying costs as much as
+// sending, so it is rare after a refusal.
+size_t PacketSender::Send(std::span<rte_mbuf*> packets) {
+  constexpr size_t kBurstsBetweenTries = 1000;
+  packets = packets.first(std::min(packets.size(), Outgoing::kMost));
+  rte_mbuf** taken = packets.data();
+  if (bursts_until_merging_ != 0) --bursts_until_merging_;
+  const std::span<rte_mbuf*> rest =
+      Outgoing(packets, bursts_until_merging_ == 0).Send(socket_, taken);
+  if (!rest.empty()) {
+    bursts_until_merging_ = kBurstsBetweenTries;
+    Outgoing(rest, false).Send(socket_, taken);
+  }
+  return taken - packets.data();
 }
 
 }  // namespace roost

@@ -11,7 +11,22 @@ namespace roost {
 // merge, so none sets it.
 inline constexpr uint64_t kWasMerged = RTE_MBUF_F_RX_LRO;
 
-// Returns how many the kernel took, and moves those to the front. It frees none.
-size_t SendPackets(int socket, std::span<rte_mbuf*> packets);
+class PacketSender {
+ public:
+  // The socket must outlast this.
+  explicit PacketSender(int socket) : socket_(socket) {}
+
+  // Has frames go straight to the device. Linux silently drops what goes through the queueing
+  // discipline while one is being added, even one for received frames. The cause of a failure is in
+  // errno.
+  bool Start() const;
+
+  // Returns how many the kernel took, and moves those to the front. It frees none.
+  size_t Send(std::span<rte_mbuf*> packets);
+
+ private:
+  int socket_;
+  size_t bursts_until_merging_ = 0;
+};
 
 }  // namespace roost

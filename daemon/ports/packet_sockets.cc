@@ -9,6 +9,7 @@
 
 #include "daemon/ports/packet_receiver.h"
 #include "daemon/ports/packet_sender.h"
+#include "daemon/ports/socket_option.h"
 #include "lib/base/file_descriptor.h"
 
 namespace roost {
@@ -20,7 +21,7 @@ struct PacketSockets::Queue {
 
   template <typename Value>
   bool Set(int level, int option, const Value& value) const {
-    return setsockopt(socket.get(), level, option, &value, sizeof(value)) == 0;
+    return SetSocketOption(socket.get(), level, option, value);
   }
 
   // It takes no frame before Admit, since until it has joined the others it would get all.
@@ -32,7 +33,7 @@ struct PacketSockets::Queue {
     if (!Set(SOL_SOCKET, SO_SNDBUFFORCE, kBufferBytes)) Set(SOL_SOCKET, SO_SNDBUF, kBufferBytes);
     sock_filter refuse = {BPF_RET | BPF_K, 0, 0, 0};
     const sockaddr_ll address = {AF_PACKET, SwapBytes<uint16_t>(ETH_P_ALL), interface};
-    return Set(SOL_PACKET, PACKET_VNET_HDR, 1) && receiver.Start(with_ring) &&
+    return Set(SOL_PACKET, PACKET_VNET_HDR, 1) && receiver.Start(with_ring) && sender.Start() &&
            Set(SOL_SOCKET, SO_ATTACH_FILTER, sock_fprog{1, &refuse}) &&
            bind(socket.get(), reinterpret_cast<const sockaddr*>(&address), sizeof(address)) == 0;
   }
@@ -69,6 +70,7 @@ struct PacketSockets::Queue {
   FileDescriptor socket{::socket(AF_PACKET, SOCK_RAW | SOCK_CLOEXEC, 0)};
   rte_mempool* pool;
   PacketReceiver receiver;
+  PacketSender sender{socket.get()};
   Traffic received;
   Traffic sent;
   Counter refused;
@@ -115,7 +117,7 @@ size_t PacketSockets::Receive(uint16_t queue, std::span<rte_mbuf*> packets) {
 
 size_t PacketSockets::Transmit(uint16_t queue, std::span<rte_mbuf*> packets) {
   Queue& own = *queues_[queue];
-  const size_t count = SendPackets(own.socket.get(), packets);
+  const size_t count = own.sender.Send(packets);
   own.sent.Add(packets.first(count));
   own.refused.Add(packets.size() - count);
   rte_pktmbuf_free_bulk(packets.data(), count);

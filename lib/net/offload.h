@@ -77,8 +77,6 @@ class Merger {
   // False if the frame does not continue the others.
   bool Add(Bytes frame);
 
-  size_t headers() const { return size_; }
-
   // After an Add: writes the headers that go before all the payloads.
   static constexpr size_t kMostHeaders = sizeof(EthernetHeader) + sizeof(Ipv6Header) + 60;
   Offload WriteHeaders(std::array<uint8_t, kMostHeaders>& to) const;

@@ -15,7 +15,7 @@ from scapy.layers.inet6 import IPv6
 from scapy.layers.l2 import Dot1Q, Ether
 from scapy.layers.sctp import SCTP, SCTPChunkData
 
-from lab import SOL_PACKET, Sink, Wire, family_of, host_mac, port_config, router_mac, wait_for
+from lab import SOL_PACKET, Sink, Wire, family_of, host_mac, port_config, router_mac, send_udp, wait_for
 
 PEERS = ("198.51.100.2", "2001:db8:2::2")
 PACKET_VNET_HDR, UDP_SEGMENT = 15, 103
@@ -46,12 +46,12 @@ def transfer(lab, peer, data):
     return received
 
 
-@pytest.mark.parametrize("way", ["merged", "cut by Linux", "narrow", "two workers"])
+@pytest.mark.parametrize("way", ["merged", "cut for the device", "narrow", "two workers"])
 def test_tcp_passes_with_the_default_offloads(lab, way):
     roost = start(lab, daemon="workers = [1, 1]" if way == "two workers" else "")
     roost.do("rule add 1 length 1501-65535 drop", "rule add 2 state established,related accept",
              "rule add 3 iif lan accept", "rule add 4 drop")
-    if way == "cut by Linux":  # The receiver then verifies each checksum.
+    if way == "cut for the device":  # The receiver then verifies each checksum.
         lab.router.run("ethtool", "-K", "wan", "tx", "off")
         lab.right.run("ethtool", "-K", "eth0", "rx", "off")
     if way == "narrow":
@@ -60,7 +60,7 @@ def test_tcp_passes_with_the_default_offloads(lab, way):
     for peer in PEERS:
         assert hashlib.sha1(transfer(lab, peer, data)).digest() == hashlib.sha1(data).digest()
     assert roost.stats()["ports"]["wan"]["tx_packets"] > 2 * len(data) / 1500
-    assert roost.json("rule show")[0]["packets"] == roost.drops("truncated") == 0
+    assert roost.json("rule show")[0]["packets"] == roost.drops("truncated") == roost.drops("tx_full") == 0
     assert (roost.drops("too_big") > 0) == (way == "narrow")
     assert "tx off" not in roost.log()
     wait_for(lambda: roost.unaccounted() == 0)
@@ -142,11 +142,16 @@ def test_only_what_linux_marks_is_finished(lab):
     assert arrived == [bytes(packet[IP].payload) for packet in [*(p for p, _ in marked), wrong]]
 
 
+@pytest.mark.parametrize("cutter", ["Roost", "Linux"])
 @pytest.mark.parametrize("kind", [TCP4, TCP6])
-def test_segments_are_those_of_a_sender(lab, kind):
+def test_segments_are_those_of_a_sender(lab, kind, cutter):
     roost = start(lab)
-    lab.right.fall_silent()
-    lab.router.run("ethtool", "-K", "wan", "tx", "off")
+    lab.right.ip("link add switch up type bridge", "link add narrow up type veth peer name end",
+                 "link set eth0 address 02:00:00:00:09:09 master switch", "link set narrow master switch",
+                 "link set end up")
+    lab.right.run("ethtool", "-K", "narrow", "tx", "off")
+    lab.router.run("ethtool", "-K", "wan", "tx", "off" if cutter == "Roost" else "on")
+    wait_for(lambda: lab.right.run("bridge", "link").stdout.count("state forwarding") == 2)
     data = random.Random(3).randbytes(4321)
 
     def packet(number, hops, flags, payload):
@@ -155,12 +160,13 @@ def test_segments_are_those_of_a_sender(lab, kind):
         return ip / TCP(sport=5, seq=(1000 * number - 1500) % 2**32, flags=flags,
                         options=[("Timestamp", (7, 8))]) / payload
 
-    wire = Wire(lab.right)
+    before, wire = Wire(lab.right), Wire(lab.right, "end")
     hand_over(lab, Ether(src=host_mac("lan"), dst=router_mac("lan")) / packet(0, 64, "FPAC", data),
               TCP, kind, 1000)
     assert [frame[14:] for frame in wire.collect(0.5) if TCP in Ether(frame)] == [
         bytes(packet(n, 63, flags, data[1000 * n:1000 * n + 1000]))
         for n, flags in enumerate(["AC", "A", "A", "A", "FPA"])]
+    assert (max(map(len, before.collect())) > 1500) == (cutter == "Linux")
     assert roost.drops("truncated") == 0
 
 
@@ -205,3 +211,12 @@ def test_a_frame_that_the_peer_refuses_holds_no_other_back(lab):
     Wire(lab.left).send(*(head / UDP(sport=n, dport=9) / bytes(n % 2 * 1400) for n in range(1, 9)))
     roost.process.send_signal(signal.SIGCONT)
     assert sink.collect(0.5) == [2, 4, 6, 8] and roost.drops("tx_full") == 4
+
+
+def test_frames_leave_past_the_queueing_discipline(lab):
+    roost, sink = start(lab), Sink(lab.right, 9)
+    lab.router.run("tc", "qdisc", "add", "dev", "wan", "root", "pfifo", "limit", "0")
+    for peer in PEERS:
+        send_udp(lab.left, peer, 9, [7])
+        assert sink.collect(0.5) == [7] and transfer(lab, peer, bytes(100_000)) == bytes(100_000)
+    assert roost.drops("tx_full") == 0
