@@ -47,7 +47,8 @@ std::optional<RouteKey<Family>> ListSome(const Appliance& appliance, const Route
 template <typename Family>
 Task<> ListRoutes(Appliance& appliance, Exchange& exchange, const RouteFilter& filter) {
   if (filter.prefix && filter.prefix->is_v6() != Family::kIsV6) co_return;
-  std::optional next = RouteKey<Family>{filter.prefix.value_or(IpPrefix()).template As<Family>()};
+  std::optional next =
+      RouteKey<Family>{filter.prefix.value_or(IpPrefix()).template As<Family>(), 0, 0};
   while (next) {
     std::string out;
     next = ListSome(appliance, filter, *next, out);

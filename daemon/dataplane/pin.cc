@@ -33,9 +33,8 @@ void StartPins(Lane& lane, Burst<Family>& burst) {
   WithBits(lane.dataplane.isa, [&] {
     const size_t count = burst.size;
     const auto digest = lane.dataplane.tables.next_hops.digest(Family{});
-    const cuckoo::Index<>& index = search.table->index();
     for (size_t i = 0; i < count; ++i) search.digests[i] = digest(burst.keys[i]);
-    for (size_t i = 0; i < count; ++i) index.FetchFirst(search.digests[i]);
+    search.table->index().FetchFirsts({search.digests, count});
   });
 }
 

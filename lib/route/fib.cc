@@ -182,7 +182,7 @@ void Fib<Family>::Edit(Version& version, const Address<Family>& address, int lev
   bool alone = false;  // Whether the node has no other stroke on this side.
   const auto change = [&](typename Strokes::Node& node) {
     const uint16_t order = rank << 8 | leaf;
-    auto stroke = std::ranges::lower_bound(node, order, {}, &Stroke::order);
+    auto stroke = Strokes::PlaceOf(node, order);
     if (stroke == node.end() || stroke->order != order) stroke = node.insert(stroke, {order, {}});
     old = std::exchange(stroke->values[side], 0);
     alone = level != fib::kRootLevel &&
@@ -190,7 +190,7 @@ void Fib<Family>::Edit(Version& version, const Address<Family>& address, int lev
     if (delta != 0) value = old + delta;
     stroke->values[side] = value;
     if (!drafting) stroke->values[1 - side] = value;
-    if (stroke->values == decltype(stroke->values){}) node.erase(stroke);
+    if (value == 0 && stroke->values[1 - side] == 0) node.erase(stroke);
   };
   const uint32_t index = fib::IndexOf(LoadBig<uint32_t>(&address));
   const StemId id = level == fib::kRootLevel ? StemId{} : Strokes::IdOf(address, level);
@@ -204,10 +204,15 @@ void Fib<Family>::Edit(Version& version, const Address<Family>& address, int lev
 
   if (level == fib::kRootLevel) {
     version.root_strokes += gained;
-    // Nothing is painted over a route of one leaf.
-    const bool on_top =
-        !version.defers_roots && rank == fib::kRootBits - fib::kIndexBits && value != kNoRoute;
-    if (!on_top || !ImageOf(version).SetLoneRootLeaf(index, leaf, value)) TouchRoot(version, index);
+    const bool in_place = !version.defers_roots && rank < Stroke::kAnnouncement &&
+                          value != kNoRoute &&
+                          ImageOf(version).IsOneRun(index, leaf, fib::kRootLeaves >> rank) &&
+                          !strokes_.IsPaintedOver(index, rank, leaf);
+    if (in_place) {
+      ImageOf(version).SetRootLeaf(index, leaf, value);
+    } else {
+      TouchRoot(version, index);
+    }
     return;
   }
   if (!version.built) version.dirty_stems.insert(version.dirty_stems.end(), id);

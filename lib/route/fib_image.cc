@@ -102,14 +102,14 @@ NodeId Image<Family>::WriteNode(std::span<const Leaf, kNodeLeaves> leaves, Group
   constexpr uint32_t kRuns = Line<Family>::kRuns;
   uint64_t starts[kNodeLeaves / 64] = {};
   Leaf runs[kNodeLeaves];
-  Pack(leaves, starts, runs);
+  const uint32_t count = Pack(leaves, starts, runs);
   uint8_t lasts[kNodeLeaves];
-  uint32_t count = 0;
+  uint8_t* next = lasts;
   for (size_t word = 0; word < std::size(starts); ++word) {
     for (uint64_t rest = starts[word]; rest != 0; rest &= rest - 1)
-      lasts[count++] = 64 * word + std::countr_zero(rest) - 1;
+      *next++ = 64 * word + std::countr_zero(rest) - 1;
   }
-  lasts[count++] = kNodeLeaves - 1;
+  *next = kNodeLeaves - 1;
 
   // The ends of any kRuns + 1 runs in a row must lie in different shares.
   uint32_t share = kNodeLeaves;
@@ -199,15 +199,20 @@ void Image<Family>::SetRoot(uint32_t index, std::span<Leaf, kRootLeaves> leaves)
   }
 }
 
-// The run may now equal its neighbour, which costs a leaf until the node is next written.
 template <typename Family>
-bool Image<Family>::SetLoneRootLeaf(uint32_t index, uint8_t leaf, GroupId group) {
+bool Image<Family>::IsOneRun(uint32_t index, uint8_t first, uint32_t leaves) const {
   const IndexWord<Family> word = index_[index];
   const uint64_t edges = static_cast<uint32_t>(word) | uint64_t{1} << kRootLeaves | 1;
-  const bool is_lone = Family::kIsV6 ? word >= kGroupIds : (edges >> leaf & 3) == 3;
-  if (!is_lone || RootLeaf(index, leaf) >= kGroupIds) return false;
+  const uint64_t after = uint64_t{1} << leaves;
+  const bool is_one = Family::kIsV6 ? word >= kGroupIds && leaves == 1
+                                    : (edges >> first & (2 * after - 1)) == after + 1;
+  return is_one && RootLeaf(index, first) < kGroupIds;
+}
+
+// The run may now equal its neighbour, which costs a leaf until the node is next written.
+template <typename Family>
+void Image<Family>::SetRootLeaf(uint32_t index, uint8_t leaf, GroupId group) {
   Release(RootLeaf(index, leaf), group);
-  return true;
 }
 
 template <typename Family>

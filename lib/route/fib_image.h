@@ -69,8 +69,10 @@ class Image {
   void SetNode(const Address<Family>& stem, int level, std::span<Leaf, kNodeLeaves> leaves);
   void EraseNode(const Address<Family>& stem, int level);
 
-  // Gives a leaf that is a run of its own another group, in place. False if it is not such a one.
-  bool SetLoneRootLeaf(uint32_t index, uint8_t leaf, GroupId group);
+  // Whether these leaves, and no others, share one place that holds only a group. SetRootLeaf then
+  // gives them all another.
+  bool IsOneRun(uint32_t index, uint8_t first, uint32_t leaves) const;
+  void SetRootLeaf(uint32_t index, uint8_t leaf, GroupId group);
 
   // Starts the reads that setting a root will need.
   void Prepare(uint32_t index) const { Prefetch(&leaves_[LeafOffset(index_[index], 0)]); }

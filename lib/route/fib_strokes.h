@@ -63,6 +63,25 @@ class Strokes {
     return found == stems_.end() ? nullptr : &found->second;
   }
 
+  // The first stroke that is not before `order`. The usual node is counted through, which neither
+  // mispredicts nor waits for one line before asking for the next.
+  static Stroke* PlaceOf(Node& node, uint16_t order) {
+    if (node.size() > kRootLeaves) return std::ranges::lower_bound(node, order, {}, &Stroke::order);
+    size_t before = 0;
+    for (const Stroke& stroke : node) before += stroke.order < order ? 1 : 0;
+    return node.data() + before;
+  }
+
+  // Whether a later stroke, of either side, lies within this one of a root.
+  bool IsPaintedOver(uint32_t index, int rank, uint8_t leaf) const {
+    const Node& node = *FindRoot(index);
+    const unsigned leaves = kRootLeaves >> rank;
+    bool found = false;
+    for (auto stroke = node.end(); leaves > 1 && (--stroke)->order >> 8 > rank;)
+      found |= static_cast<uint8_t>(stroke->order - leaf) < leaves;
+    return found;
+  }
+
   // Each calls change(node). While `drafting`, that may leave the two sides different.
   template <typename Change>
   void ChangeRoot(uint32_t index, bool drafting, const Change& change) {

@@ -14,8 +14,8 @@ void Rib<Family>::Count(int side, TagId tag, GroupId before, GroupId after) {
 
 template <typename Family>
 GroupId Rib<Family>::Set(const Key& key, GroupId group) {
-  fib_.MakeRoom(key.prefix);
   fib_.Prepare(key.prefix);
+  fib_.MakeRoom(key.prefix);
   GroupId old = kNoRoute;
   const Place near = routes_.Update(key, [&](auto& sides) {
     old = sides[live_];
@@ -23,7 +23,12 @@ GroupId Rib<Family>::Set(const Key& key, GroupId group) {
   });
   Count(live_, key.tag, old, group);
   if (drafting_) Count(1 - live_, key.tag, old, group);
-  if (old != group) Select(key.prefix, near);
+  if (old == group) return old;
+  if (routes_.MayHaveRivals(key.prefix)) {
+    Select(key.prefix, near);
+  } else {
+    fib_.Set(key.prefix, states_.down[group] ? kNoRoute : group);
+  }
   return old;
 }
 

@@ -8,6 +8,7 @@
 #include <absl/container/btree_set.h>
 
 #include <array>
+#include <bitset>
 #include <cstdint>
 #include <iterator>
 #include <optional>
@@ -41,9 +42,14 @@ struct RouteKey {
   // Has the B-tree search its nodes from the front, which mispredicts less than halving.
   using absl_btree_prefer_linear_node_search = std::true_type;
 
+  RouteKey() = default;
+  RouteKey(const Prefix<Family>& of, uint32_t its_metric, TagId its_tag)
+      : prefix(of), tag(its_tag), metric(its_metric) {}
+
+  // In the order that leaves the least padding.
   Prefix<Family> prefix;
-  uint32_t metric;
   TagId tag;
+  uint32_t metric;
 };
 
 template <typename Family>
@@ -99,6 +105,9 @@ class RouteMap {
     return later == used_.begin() ? nullptr : &*trees_[*std::prev(later)].rbegin();
   }
 
+  // False if the prefix surely has one route at most.
+  bool MayHaveRivals(const Prefix<Family>& prefix) const { return contested_[NumberOf(prefix)]; }
+
   // Calls change(sides). A route that is on neither side is not kept. Gives its place in its tree,
   // or the next.
   template <typename Change>
@@ -106,10 +115,11 @@ class RouteMap {
     const uint16_t number = NumberOf(key.prefix);
     Tree& tree = trees_[number];
     if (tree.empty()) used_.insert(number);
-    auto route = tree.try_emplace(key, Sides{}).first;
+    auto [route, is_new] = tree.try_emplace(key, Sides{});
+    if (is_new && HasRival(tree, route)) contested_.set(number);
     change(route->second);
-    if (route->second == Sides{}) route = tree.erase(route);
-    if (tree.empty()) used_.erase(number);
+    if (IsAbsent(route->second)) route = tree.erase(route);
+    if (tree.empty()) Forget(number);
     return route;
   }
 
@@ -121,9 +131,9 @@ class RouteMap {
     auto route = tree.lower_bound(from);
     for (size_t i = 0; i < most && route != tree.end(); ++i) {
       change(route->first, route->second);
-      route = route->second == Sides{} ? tree.erase(route) : std::next(route);
+      route = IsAbsent(route->second) ? tree.erase(route) : std::next(route);
     }
-    if (tree.empty()) used_.erase(NumberOf(from.prefix));
+    if (tree.empty()) Forget(NumberOf(from.prefix));
     return route == tree.end() ? std::nullopt : std::optional(route->first);
   }
 
@@ -132,8 +142,24 @@ class RouteMap {
   }
 
  private:
-  std::vector<Tree> trees_ = std::vector<Tree>(size_t{1} << 16);
+  static constexpr size_t kTrees = size_t{1} << 16;
+
+  static bool IsAbsent(const Sides& sides) { return (sides[0] | sides[1]) == kNoRoute; }
+
+  static bool HasRival(const Tree& tree, typename Tree::const_iterator route) {
+    const auto next = std::next(route);
+    return (route != tree.begin() && std::prev(route)->first.prefix == route->first.prefix) ||
+           (next != tree.end() && next->first.prefix == route->first.prefix);
+  }
+
+  void Forget(uint16_t number) {
+    used_.erase(number);
+    contested_.reset(number);
+  }
+
+  std::vector<Tree> trees_ = std::vector<Tree>(kTrees);
   absl::btree_set<uint16_t> used_;  // The trees that are not empty.
+  std::bitset<kTrees> contested_;   // Those of them in which a prefix has had several routes.
 };
 
 }  // namespace roost

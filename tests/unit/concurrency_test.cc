@@ -384,6 +384,8 @@ TEST(Reclaimer, ACommittedRouteTableKeepsWhatAStalledReaderMayHold) {
   Fib<Ipv4> fib(reclaimer, BestIsa());
   const auto prefix = Prefix<Ipv4>::Of({}, 22);
   SetAside(fib, prefix, 1);
+  // With a longer route inside, no change is made in place.
+  SetAside(fib, Prefix<Ipv4>::Of(prefix.Last(), 24), 10);
   Fib<Ipv4>::Search search;
   fib.Start({&prefix.address, 1}, search);
   Fib<Ipv4>::Advance({&prefix.address, 1}, search);
