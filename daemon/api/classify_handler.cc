@@ -119,8 +119,9 @@ class Classifier {
     one.traits[0] = traits;
     one.size = 1;
     track::Tracking<Family> tracking;
-    tracking.Start(one, *tables_, Isa::kPortable);
-    tracking.Advance();
+    FetchQueue unused;
+    tracking.Start(one, *tables_, Isa::kPortable, unused);
+    tracking.Advance(unused);
     tracking.Finish(1, moment_);
     if (Judge(key, one.traits[0], facts, answers.back()) && tracking.opening != 0)
       Open(tracking.sighting(0), tracking.digest(0));

@@ -54,6 +54,7 @@ struct Lane {
   Output output;
   Sampler sampler;
   Rulings rulings = {};
+  FetchQueue fetches;
   Random random{SecretSeed()};
   std::array<FloodGuard, 2> floods;       // By family.
   std::array<TokenBucket, 64> log_lines;  // By a hash of the rule's priority.

@@ -23,7 +23,7 @@ void StartLookups(Lane& lane, Burst<Family>& burst) {
   burst.tracked = rules.tracks();
   if (burst.tracked) {
     burst.tracking.Start(burst, *tables.connections.load(std::memory_order_acquire),
-                         lane.dataplane.isa);
+                         lane.dataplane.isa, lane.fetches);
   }
 }
 
@@ -34,11 +34,11 @@ void AdvancePrefixes(Burst<Family>& burst) {
 }
 
 template <typename Family>
-void AdvanceFlows(Burst<Family>& burst) {
-  if (burst.tracked) burst.tracking.Advance();
-  if (burst.pinning.table != nullptr) AdvancePins(burst);
+void AdvanceFlows(Lane& lane, Burst<Family>& burst) {
+  if (burst.tracked) burst.tracking.Advance(lane.fetches);
+  if (burst.pinning.table != nullptr) AdvancePins(lane, burst);
   if (!burst.filtered) return;
-  burst.inquiry.Advance();
+  burst.inquiry.Advance(&lane.fetches);
   if (burst.inquiry.flows() != nullptr) burst.inquiry.FetchMark(burst.sampled);
 }
 
@@ -51,8 +51,8 @@ template void StartLookups(Lane&, Burst<Ipv4>&);
 template void StartLookups(Lane&, Burst<Ipv6>&);
 template void AdvancePrefixes(Burst<Ipv4>&);
 template void AdvancePrefixes(Burst<Ipv6>&);
-template void AdvanceFlows(Burst<Ipv4>&);
-template void AdvanceFlows(Burst<Ipv6>&);
+template void AdvanceFlows(Lane&, Burst<Ipv4>&);
+template void AdvanceFlows(Lane&, Burst<Ipv6>&);
 template void FinishRoutes(Burst<Ipv4>&);
 template void FinishRoutes(Burst<Ipv6>&);
 

@@ -34,17 +34,18 @@ void StartPins(Lane& lane, Burst<Family>& burst) {
     const size_t count = burst.size;
     const auto digest = lane.dataplane.tables.next_hops.digest(Family{});
     for (size_t i = 0; i < count; ++i) search.digests[i] = digest(burst.keys[i]);
-    search.table->index().FetchFirsts({search.digests, count});
+    search.table->index().FetchFirsts({search.digests, count}, lane.fetches);
   });
 }
 
 template <typename Family>
-void AdvancePins(Burst<Family>& burst) {
+void AdvancePins(Lane& lane, Burst<Family>& burst) {
   PinSearch<Family>& search = burst.pinning;
   const size_t count = burst.size;
   search.table->index().Guess({search.digests, count}, search.numbers);
   const balance::Pin<Family>* const records = &search.table->record(0);
-  for (size_t i = 0; i < count; ++i) Prefetch(&records[search.numbers[i]]);
+  lane.fetches.Add(FirstBits(count),
+                   [&search, records](size_t i) { return records + search.numbers[i]; });
 }
 
 // An ICMP error has the key of an echo, and must not take its pin.
@@ -114,12 +115,12 @@ std::optional<Forwarding> SteerByPin(Lane& lane, const Burst<Family>& burst, siz
 }
 
 template void StartPins(Lane&, Burst<Ipv4>&);
-template void AdvancePins(Burst<Ipv4>&);
+template void AdvancePins(Lane&, Burst<Ipv4>&);
 template const cuckoo::Value* FinishPins(Burst<Ipv4>&);
 template void TeachPins(const Lane&, const Burst<Ipv4>&, Rulings&);
 template std::optional<Forwarding> SteerByPin(Lane&, const Burst<Ipv4>&, size_t, Purpose);
 template void StartPins(Lane&, Burst<Ipv6>&);
-template void AdvancePins(Burst<Ipv6>&);
+template void AdvancePins(Lane&, Burst<Ipv6>&);
 template const cuckoo::Value* FinishPins(Burst<Ipv6>&);
 template void TeachPins(const Lane&, const Burst<Ipv6>&, Rulings&);
 template std::optional<Forwarding> SteerByPin(Lane&, const Burst<Ipv6>&, size_t, Purpose);

@@ -22,11 +22,11 @@ template <typename Family>
 void Parse(Lane& lane, Port* port, Burst<Family>& burst);
 
 // lookups.cc: the routes, the flows and the connections, side by side. Each step fetches what the
-// next will read.
+// next will read, or leaves that to the lane's queue.
 template <typename Family>
 void StartLookups(Lane& lane, Burst<Family>& burst);
 template <typename Family>
-void AdvanceFlows(Burst<Family>& burst);
+void AdvanceFlows(Lane& lane, Burst<Family>& burst);
 template <typename Family>
 void AdvancePrefixes(Burst<Family>& burst);
 template <typename Family>
@@ -44,7 +44,7 @@ void Connect(Lane& lane, Burst<Family>& burst, Rulings& rulings);
 template <typename Family>
 void StartPins(Lane& lane, Burst<Family>& burst);
 template <typename Family>
-void AdvancePins(Burst<Family>& burst);
+void AdvancePins(Lane& lane, Burst<Family>& burst);
 template <typename Family>
 const cuckoo::Value* FinishPins(Burst<Family>& burst);
 template <typename Family>

@@ -28,16 +28,26 @@ void Worker::Turn(Port* port, std::span<rte_mbuf* const> packets) {
     ForEachBurst(batch, [](auto& burst) { AdvancePrefixes(burst); });
   };
 
-  read_on(older);
-  ForEachBurst(older, [&](auto& burst) { AdvanceFlows(burst); });
+  // The lines of the large tables are fetched in shares, between the stages up to their use.
+  FetchQueue& fetches = lane_.fetches;
+
+  ForEachBurst(older, [&](auto& burst) { AdvanceFlows(lane_, burst); });
+  fetches.FetchOneOf<3>();
   if (!packets.empty()) Sort(lane_, *port, packets, newer);
+  fetches.FetchOneOf<2>();
   read_on(older);
   ForEachBurst(newer, [&](auto& burst) { Parse(lane_, port, burst); });
+  fetches.FetchOneOf<1>();
   read_on(older);
-  ForEachBurst(newer, [&](auto& burst) { StartLookups(lane_, burst); });
 
-  ForEachBurst(older, [&](auto& burst) { FinishRoutes(burst), Filter(lane_, burst); });
+  ForEachBurst(newer, [&](auto& burst) { StartLookups(lane_, burst); });
+  fetches.FetchOneOf<4>();
+  ForEachBurst(older, [&](auto& burst) { FinishRoutes(burst); });
+  fetches.FetchOneOf<3>();
+  ForEachBurst(older, [&](auto& burst) { Filter(lane_, burst); });
+  fetches.FetchOneOf<2>();
   ForEachBurst(older, [&](auto& burst) { Forward(lane_, burst), burst.Clear(); });
+  fetches.FetchOneOf<1>();
   read_on(newer);
   lane_.output.Flush();
 }

@@ -56,8 +56,8 @@ template <typename Family>
 }
 
 template <typename Family>
-void Inquiry<Family>::Advance() {
-  if (flows_ != nullptr) flows_->Advance(Keys(), search_, values_);
+void Inquiry<Family>::Advance(FetchQueue* queue) {
+  if (flows_ != nullptr) flows_->Advance(Keys(), search_, values_, queue);
 }
 
 template <typename Family>

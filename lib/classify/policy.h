@@ -62,7 +62,7 @@ class Inquiry {
  public:
   // `flows` is null while there are none to find.
   void Start(const Columns<Family>& packets, const FlowTable<Family>* flows, const RuleSet& rules);
-  void Advance();
+  void Advance(FetchQueue* queue = nullptr);
 
   // The sets' lookups have a use for several more steps, at any time between Start and Finish.
   void AdvanceSets() {

@@ -16,6 +16,7 @@
 #include <span>
 
 #include "lib/base/bits.h"
+#include "lib/base/fetch_queue.h"
 #include "lib/base/intrinsics.h"
 #include "lib/base/isa.h"
 #include "lib/cuckoo/breadth_first.h"
@@ -37,11 +38,11 @@ class Index {
                 UINT32_MAX << std::bit_width(end - 1)} {}
 
   void FetchFirst(uint64_t hash) const { Memory::Prefetch(&shared_.buckets[shared_.First(hash)]); }
-  void FetchFirsts(std::span<const uint64_t> hashes) const {
+  void FetchFirsts(std::span<const uint64_t> hashes, FetchQueue& queue) const {
     const Bucket* const buckets = shared_.buckets.data();
     const uint32_t count = shared_.buckets.size();
-#pragma GCC unroll 4
-    for (const uint64_t hash : hashes) Memory::Prefetch(buckets + Reduce(hash, count));
+    queue.Add(FirstBits(hashes.size()),
+              [=](size_t i) { return buckets + Reduce(hashes[i], count); });
   }
   void FetchSecond(uint64_t hash) const {
     Memory::Prefetch(&shared_.buckets[shared_.Second(hash)]);

@@ -35,13 +35,14 @@ class Reader {
     isa == Isa::kPortable ? AimAll(table, keys, search) : StartAvx2(table, keys, search);
   }
 
-  static void Advance(const S& table, Isa isa, Keys keys, Search& search, Value* values) {
+  static void Advance(const S& table, Isa isa, Keys keys, Search& search, Value* values,
+                      FetchQueue* queue) {
     if (isa == Isa::kPortable || keys.size() < kFewestForVectors) {
-      AdvancePortable(table, keys, search, values);
+      AdvancePortable(table, keys, search, values, queue);
     } else if constexpr (QuarterKeys<Bucket>) {
-      (isa == Isa::kAvx512 ? AdvanceAvx512 : AdvanceAvx2)(table, keys, search, values);
+      (isa == Isa::kAvx512 ? AdvanceAvx512 : AdvanceAvx2)(table, keys, search, values, queue);
     } else {
-      AdvanceAvx2(table, keys, search, values);
+      AdvanceAvx2(table, keys, search, values, queue);
     }
   }
 
@@ -57,7 +58,7 @@ class Reader {
   static void Find(const S& table, const Key& key, Value& value) {
     Search search;
     AimAll(table, {&key, 1}, search);
-    AdvancePortable(table, {&key, 1}, search, &value);
+    AdvancePortable(table, {&key, 1}, search, &value, nullptr);
     if (FinishPortable(table, {&key, 1}, search, &value) == 0) return;
     while (!Retry(table, key, value)) {
     }
@@ -76,17 +77,18 @@ class Reader {
   }
 
   [[ROOST_AVX512, gnu::flatten]] static void AdvanceAvx512(const S& table, Keys keys,
-                                                           Search& search, Value* values) {
-    ReadFirst<TagRoundAvx2, FirstRoundAvx512>(table, keys, search, values);
+                                                           Search& search, Value* values,
+                                                           FetchQueue* queue) {
+    ReadFirst<TagRoundAvx2, FirstRoundAvx512>(table, keys, search, values, queue);
   }
   [[ROOST_AVX2, gnu::flatten]] static void AdvanceAvx2(const S& table, Keys keys, Search& search,
-                                                       Value* values) {
-    ReadFirst<TagRoundAvx2, FirstRound<Avx2Match, Memory>>(table, keys, search, values);
+                                                       Value* values, FetchQueue* queue) {
+    ReadFirst<TagRoundAvx2, FirstRound<Avx2Match, Memory>>(table, keys, search, values, queue);
   }
   [[gnu::noinline]] static void AdvancePortable(const S& table, Keys keys, Search& search,
-                                                Value* values) {
-    ReadFirst<TagRound<Portable, Memory>, FirstRound<Portable, Memory>>(table, keys, search,
-                                                                        values);
+                                                Value* values, FetchQueue* queue) {
+    ReadFirst<TagRound<Portable, Memory>, FirstRound<Portable, Memory>>(table, keys, search, values,
+                                                                        queue);
   }
 
   [[ROOST_AVX2, gnu::flatten]] static uint32_t FinishAvx2(const S& table, Keys keys,
@@ -104,14 +106,18 @@ class Reader {
   }
 
   template <typename ByTags, typename ByBuckets>
-  static void ReadFirst(const S& table, Keys keys, Search& search, Value* values) {
+  static void ReadFirst(const S& table, Keys keys, Search& search, Value* values,
+                        FetchQueue* queue) {
     search.by_tags = table.tags.size() != 0;
     if (search.by_tags) {
       search.seen = Memory::Load(table.departures);
       // An entry leaves the stash only once it has a tag.
       search.by_tags = Memory::Load(table.stashed) == 0;
     }
-    if (search.by_tags) return ByTags::ReadTags(table, keys.size(), search);
+    if (search.by_tags) {
+      ByTags::ReadTags(table, keys.size(), search);
+      return ByTags::FetchSlots(table, search, queue);
+    }
     search.seen = Memory::Load(table.epoch);
     ByBuckets::Run(table, keys, values, search);
   }

@@ -46,12 +46,14 @@ class Table {
   }
 
   // The same in steps, each with the same arguments. A step reads only what the one before it has
-  // fetched, so other work between them hides the waits for memory.
+  // fetched, so other work between them hides the waits for memory. Advance may leave its
+  // fetching to a queue.
   void Start(std::span<const Key> keys, Search& search) const {
     Reader<Shared, Memory>::Start(shared_, options_.isa, keys, search);
   }
-  void Advance(std::span<const Key> keys, Search& search, Value* values) const {
-    Reader<Shared, Memory>::Advance(shared_, options_.isa, keys, search, values);
+  void Advance(std::span<const Key> keys, Search& search, Value* values,
+               FetchQueue* queue = nullptr) const {
+    Reader<Shared, Memory>::Advance(shared_, options_.isa, keys, search, values, queue);
   }
   void Finish(std::span<const Key> keys, const Search& search, Value* values) const {
     Reader<Shared, Memory>::Finish(shared_, options_.isa, keys, search, values);

@@ -7,6 +7,7 @@
 #include <span>
 
 #include "lib/base/bits.h"
+#include "lib/base/fetch_queue.h"
 #include "lib/cuckoo/match.h"
 #include "lib/cuckoo/search.h"
 
@@ -15,7 +16,6 @@ namespace roost::cuckoo {
 // A key at a time. tag_round_avx2.h has the twin that takes eight.
 template <typename Match, typename Memory>
 struct TagRound {
-  // Fetches the bucket of each key that has a tag.
   template <typename S>
   static void ReadTags(const S& table, size_t count, Search& search) {
     const auto* const buckets = table.buckets.data();
@@ -32,7 +32,24 @@ struct TagRound {
       tagged |= static_cast<uint32_t>(found != 0) << i;
     }
     search.onward = tagged;
-    FetchTagged(table, search);
+  }
+
+  // Fetches the slot of each key that has a tag: at once, or through the queue if there is one.
+  template <typename S>
+  static void FetchSlots(const S& table, const Search& search, FetchQueue* queue) {
+    using Shape = typename S::Bucket::Shape;
+    const auto* const buckets = reinterpret_cast<const char*>(table.buckets.data());
+    const auto fetch = [&](const auto& within) {
+      const auto line_of = [&search, buckets, within](size_t i) {
+        return buckets + search.offsets[i] + within(search.slots[i]);
+      };
+      if (queue != nullptr) return queue->Add(search.onward, line_of);
+      for (const size_t i : Bits(search.onward)) Memory::Prefetch(line_of(i));
+    };
+    // Every first line before any second, so that more pages are translated at once.
+    fetch([](size_t slot) { return Shape::kIsTight ? Shape::KeyAt(slot) : 0; });
+    if constexpr (Shape::kBytes > kCacheLine)
+      fetch([](size_t slot) { return Shape::kIsTight ? Shape::ValueAt(slot) : kCacheLine; });
   }
 
   // Returns a bit for each key that is not in the slot with its tag.
@@ -58,26 +75,10 @@ struct TagRound {
     return unsure;
   }
 
- protected:
+ private:
   template <typename Bucket>
   static const Bucket& BucketAt(const Bucket* buckets, uint32_t offset) {
     return *reinterpret_cast<const Bucket*>(reinterpret_cast<const char*>(buckets) + offset);
-  }
-
-  template <typename S>
-  static void FetchTagged(const S& table, const Search& search) {
-    const auto* const buckets = table.buckets.data();
-    using Shape = typename S::Bucket::Shape;
-    const auto fetch = [&](size_t i, size_t within) {
-      Memory::Prefetch(reinterpret_cast<const char*>(buckets) + search.offsets[i] + within);
-    };
-    // Every first line before any second, so that more pages are translated at once.
-    for (const size_t i : Bits(search.onward))
-      fetch(i, Shape::kIsTight ? Shape::KeyAt(search.slots[i]) : 0);
-    if constexpr (Shape::kBytes > kCacheLine) {
-      for (const size_t i : Bits(search.onward))
-        fetch(i, Shape::kIsTight ? Shape::ValueAt(search.slots[i]) : kCacheLine);
-    }
   }
 };
 

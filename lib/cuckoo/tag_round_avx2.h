@@ -40,7 +40,6 @@ struct TagRoundAvx2 : TagRound<Avx2Match, SharedMemory> {
       tagged |= avx2::Signs(in_either) << i;
     }
     search.onward = tagged & FirstBits(count);
-    FetchTagged(table, search);
   }
 };
 

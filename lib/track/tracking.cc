@@ -9,7 +9,8 @@ template <typename Family>
 }
 
 template <typename Family>
-void Tracking<Family>::Start(Columns<Family>& packets, const Tables& tables, Isa isa) {
+void Tracking<Family>::Start(Columns<Family>& packets, const Tables& tables, Isa isa,
+                             FetchQueue& queue) {
   packets_ = &packets;
   table_ = &tables.connections[Family{}];
   fragments_ = &tables.fragments;
@@ -28,19 +29,18 @@ void Tracking<Family>::Start(Columns<Family>& packets, const Tables& tables, Isa
     for (size_t i = 0; i < count; ++i) digests_[i] = digest(sightings_[i].key);
     plain_ = plain;
     for (const size_t i : Bits(FirstBits(count) & ~plain)) SightInFull(i);
-    table.index().FetchFirsts({digests_, count});
+    table.index().FetchFirsts({digests_, count}, queue);
   });
 }
 
 template <typename Family>
-void Tracking<Family>::Advance() {
+void Tracking<Family>::Advance(FetchQueue& queue) {
   WithBits(isa_, [&] {
     const ConnectionTable<Family>& table = *table_;
     const size_t count = packets_->size;
     table.index().Guess({digests_, count}, numbers_);
     const Record<Family>* const records = &table.record(0);
-#pragma GCC unroll 4
-    for (size_t i = 0; i < count; ++i) Prefetch(records + numbers_[i]);
+    queue.Add(FirstBits(count), [this, records](size_t i) { return records + numbers_[i]; });
   });
 }
 

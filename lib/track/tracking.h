@@ -10,12 +10,12 @@
 namespace roost::track {
 
 // Take the three steps with the same packets, and no quiescent point among them or before the last
-// use of what they found. Other work between the steps hides the waits for memory.
+// use of what they found. The first two queue the lines that the next will read.
 template <typename Family>
 class Tracking {
  public:
-  void Start(Columns<Family>& packets, const Tables& tables, Isa isa);
-  void Advance();
+  void Start(Columns<Family>& packets, const Tables& tables, Isa isa, FetchQueue& queue);
+  void Advance(FetchQueue& queue);
 
   // Sets the states of the `chosen` packets, which take effect in their order.
   void Finish(uint32_t chosen, const Moment& moment);
