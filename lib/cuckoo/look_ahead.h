@@ -36,10 +36,11 @@ void LookAhead(const S& table, std::span<Outlook> outlooks, const Also& also) {
   uint32_t crowded = 0;
   for (size_t i = 0; i < outlooks.size(); ++i) {
     const uint32_t target = table.Preferred(outlooks[i].hash);
-    fetch(table.First(outlooks[i].hash));
     fetch(target);
+    Prefetch(&table.buckets[table.First(outlooks[i].hash)].state);
     crowded |= static_cast<uint32_t>(table.IsFull(target)) << i;
   }
+  for (const size_t i : Bits(crowded)) fetch(table.First(outlooks[i].hash));
 
   // In the order of the breadth-first search, so that the move is the one that it would find.
   for (const bool of_first : {true, false}) {
