@@ -64,6 +64,7 @@ def test_the_first_thousand_commented_rules_have_metrics_that_outlast_a_change(l
 def test_each_query_of_the_dashboard_has_an_answer_from_prometheus(lab):
     roost = lab.start(daemon=LISTENER, rest="[neighbours]\nretry_ms = 50")
     roost.do("set add banned 10.0.0.1", "route add 10.0.0.0/8 via 192.0.2.9",
+             "route add 198.51.100.2 balance two-choice nexthop via 198.51.100.2 nexthop via 198.18.0.2",
              "rule add 1 state new,established accept comment all")
     (lab.folder / "prometheus.yml").write_text(json.dumps({"scrape_configs": [{
         "job_name": "roost", "scrape_interval": "200ms",
