@@ -34,6 +34,8 @@ Task<Status> PostRestore(Appliance& appliance, Exchange& exchange) {
     if (dry_run) answer["changes"][kind] = TallyJson(tally);
     outcomes.push_back(fmt::format("{} {}", kind, tally));
   }
+  if (restored.resize)
+    answer["resize"] = {{"from", restored.resize->first}, {"to", restored.resize->second}};
   if (!dry_run)
     LogChange("restore", fmt::to_string(fmt::join(outcomes, "; ")), exchange.requester());
   co_return co_await Reply(exchange, answer);

@@ -31,9 +31,9 @@ class StoredRows {
     co_return more.status();
   }
 
-  std::optional<uint64_t> Capacity(const Flows& flows) const {
+  uint64_t Capacity(const Flows& flows) const {
     if (!part_.capacity || part_.capacity->configured != flows.configured_capacity)
-      return std::nullopt;
+      return flows.configured_capacity;
     return std::clamp<uint64_t>(part_.capacity->resized, 1, kMostFlows);
   }
 
@@ -169,6 +169,8 @@ Task<StatusOr<Restored>> Restore(Appliance& appliance, Store& backup, bool dry_r
                       {"flows", flows.tally()},
                       {"rules", rules.tally()},
                       {"neighbours", neighbours.tally()}};
+  if (dry_run && flows.capacity() != appliance.flows.settings.capacity)
+    restored.resize = {appliance.flows.settings.capacity, flows.capacity()};
   const Tally& entries = sets.tally();
   if (entries.added + entries.changed + entries.removed + entries.unchanged != 0)
     restored.changes.emplace_back("entries", entries);
@@ -180,8 +182,7 @@ Task<StatusOr<RestoredRows>> RestoreAtStart(Appliance& appliance, Store& store) 
   Flows& flows = appliance.flows;
   StoredRows rows(appliance, store, "the state file " + Escape(appliance.config.state));
   CO_RETURN_IF_ERROR(co_await rows.Advance());
-  const uint64_t capacity =
-      CapacityFor(store.CountFlows(), rows.Capacity(flows).value_or(flows.settings.capacity));
+  const uint64_t capacity = CapacityFor(store.CountFlows(), rows.Capacity(flows));
   if (capacity != flows.settings.capacity)
     CO_RETURN_IF_ERROR(co_await ResizeAtStart(appliance, capacity));
   {

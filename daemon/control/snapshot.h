@@ -20,6 +20,8 @@ struct RestoredRows {
 struct Restored {
   RestoredRows rows;
   std::vector<std::pair<const char*, Tally>> changes;  // By kind.
+  std::optional<std::pair<uint64_t, uint64_t>>
+      resize;  // Of a dry run: the flows' capacity, from and to.
 };
 
 // Clients that ask with no change between them share one backup.

@@ -31,6 +31,9 @@ class FlowChange : public Change {
   // Only as the one record of a change.
   void StageRemoval(const FlowTuple& tuple);
 
+  // As it will be, once prepared.
+  uint64_t capacity() const { return settings_.capacity; }
+
   Task<Status> Prepare() override;
   Task<> Record(Journal& journal) override;
   void Publish() override;

@@ -318,3 +318,21 @@ def test_what_has_lost_its_port_is_logged_and_counted_until_it_goes(lab):
     roost.ctl("rule del 1")
     roost.ctl("route del 10.0.0.0/8")
     assert inactive() == (0, 0)
+
+
+@pytest.mark.parametrize("saved", [None, 5000])
+def test_a_dry_restore_tells_of_a_resize(roost, saved):
+    def capacity():
+        return roost.stats()["flows"]["ipv4"]["capacity"]
+
+    if saved:
+        roost.ctl(f"flow resize {saved}")
+    before, backup = capacity(), roost.folder / "backup"
+    roost.ctl("backup", backup)
+    assert "resize" not in roost.json("restore --dry-run", backup)
+    roost.ctl("flow resize 7000")
+    assert roost.json("restore --dry-run", backup)["resize"] == {"from": 7000, "to": before}
+    assert f"flow capacity: from 7000 to {before}\n" in roost.ctl("restore --dry-run", backup)
+    assert capacity() == 7000
+    roost.ctl("restore", backup)
+    assert capacity() == before

@@ -59,6 +59,9 @@ Status Restore(const Arguments& arguments) {
     fmt::print("dry run, nothing changed\n");
     for (const auto& kind : counts->at("changes").items())
       fmt::print("{}: {}\n", kind.key(), FormatTally(kind.value()));
+    if (const Json resize = counts->value("resize", Json()); !resize.is_null())
+      fmt::print("flow capacity: from {} to {}\n", TextOf(resize.at("from")),
+                 TextOf(resize.at("to")));
     return OkStatus();
   }
   fmt::print("{}\n",
