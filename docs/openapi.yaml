@@ -454,6 +454,7 @@ paths:
                   flow: {type: [object, "null"], description: "The entry's action, and whether it is learned"}
                   rule: {type: [integer, "null"]}
                   matched: {anyOf: [*rule, {type: "null"}]}
+                  steered_by: {anyOf: [*rule, {type: "null"}], description: "Of a fragment that passes: the rule whose gateway all its datagram takes, or null for the route"}
                   route: {anyOf: [*route, {type: "null"}]}
                   nexthop: {anyOf: [{$ref: "#/components/schemas/NextHop"}, {type: "null"}]}
                   neighbour: {anyOf: [*neighbour, {type: "null"}]}
@@ -537,7 +538,7 @@ paths:
       requestBody: {content: {application/octet-stream: {}}}
       responses:
         "200":
-          description: What it held, and after a dry run under "changes" a tally for each of those kinds
+          description: What it held, and after a dry run under "changes" a tally for each of those kinds, and under "resize" the flows' capacity if it would change
           content: {application/json: {schema: {required: [routes, flows, rules, neighbours]}}}
         default: *error
 

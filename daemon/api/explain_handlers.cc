@@ -110,6 +110,21 @@ void ExplainPolicy(const Appliance& appliance, const Rulings& rulings, Json& ans
   }
 }
 
+template <typename Family>
+void ExplainFragments(const Appliance& appliance, const Question& question, Json& answer) {
+  const Tables& tables = appliance.dataplane.tables;
+  const FlowKey<Family> key = question.tuple.As<Family>();
+  const RuleSlot slot =
+      RuleThatSteersFragments(*tables.rules, key, question.traits, question.facts);
+  answer["steered_by"] =
+      slot == kNoRule ? Json() : ToJson(appliance.rules.RuleOf(tables.rules->rule(slot)));
+  if (answer["flow"].is_null()) return;
+  // The ruling is that for the fragments, and not the flow's own. No learned flow speaks for one.
+  const Decision own = FlowValue(tables.flows[Family{}].Read()->Find(key)).decision();
+  answer["flow"] = ToJson(appliance.groups.ActionOf(own));
+  answer["flow"]["learned"] = false;
+}
+
 // Returns the reason for a drop, or fills in the rest of the way.
 template <typename Family>
 std::optional<Drop> Explain(const Appliance& appliance, Question question, Json& answer) {
@@ -136,13 +151,14 @@ std::optional<Drop> Explain(const Appliance& appliance, Question question, Json&
     return Drop::kRpf;
 
   const bool could_open = ExplainState<Family>(appliance, question, answer);
-  const Rulings rulings =
-      Decide<Family>(tables.flows[Family{}].Read(), *tables.rules, key, question.traits,
-                     WithWay(appliance.dataplane, key, question.traits, question.facts));
+  question.facts = WithWay(appliance.dataplane, key, question.traits, question.facts);
+  const Rulings rulings = Decide<Family>(tables.flows[Family{}].Read(), *tables.rules, key,
+                                         question.traits, question.facts);
   ExplainPolicy(appliance, rulings, answer);
   answer["opens"] = could_open && rulings.Opens(0, *tables.rules);
   const std::optional<Drop> drop = DropFor(rulings, 0);
   if (drop || is_local) return drop;
+  if (rulings.led != 0) ExplainFragments<Family>(appliance, question, answer);
 
   GroupId group = rulings.decision(0).group;
   if (rulings.decision(0).verdict != Verdict::kVia) {

@@ -64,7 +64,7 @@ template <typename Family>
 void Inquiry<Family>::Finish(Rulings& out, const cuckoo::Value* remembered) {
   out.generation = generation_;
   out.configured = out.learned = out.learnable = out.evasive = out.special = out.limited =
-      out.omitted = out.logged = 0;
+      out.omitted = out.logged = out.led = 0;
   if (flows_ != nullptr) Recall(out);
   if (packets_->odd != 0) [[unlikely]]
     DistrustOdd(out);
@@ -212,28 +212,25 @@ template <typename Family>
   }
 }
 
-// Later fragments show no ports, flags or type. So a first fragment that is let pass goes where
-// they will: by the rule that matches without those.
 template <typename Family>
-Decision Inquiry<Family>::SteerLikeLaterFragments(size_t i) const {
-  FlowKey<Family> key = packets_->keys[i];
-  PacketTraits traits = packets_->traits[i];
-  PacketFacts facts = packets_->facts[i];
+RuleSlot RuleThatSteersFragments(const RuleSet& rules, FlowKey<Family> key, PacketTraits traits,
+                                 PacketFacts facts) {
   key.source_port = key.destination_port = 0;
   traits.flags = PacketTraits::kFragment | PacketTraits::kLaterFragment;
   facts.icmp_code.reset();
   RuleMatch match = kNoRule;
-  rules_->Classify<Family>({&key, 1}, &traits, &match, &facts);
+  rules.Classify<Family>({&key, 1}, &traits, &match, &facts);
   const Subject<Family> packet = {key, traits, &facts};
-  for (const Guards::Guard& guard : rules_->guards().rules) {
-    const StoredRule& rule = rules_->rule(SlotOf(guard.match));
-    if ((match == kNoRule || guard.priority < rules_->rule(SlotOf(match)).priority) &&
+  for (const Guards::Guard& guard : rules.guards().rules) {
+    const StoredRule& rule = rules.rule(SlotOf(guard.match));
+    if ((match == kNoRule || guard.priority < rules.rule(SlotOf(match)).priority) &&
         rule.MatchesFlow(packet) && rule.MatchesPacket(packet)) {
       match = guard.match;
     }
   }
-  const Decision decision = rules_->decision(SlotOf(match));
-  return decision.verdict == Verdict::kVia ? decision : Decision();
+  const Decision decision = rules.decision(SlotOf(match));
+  const bool steers = decision.verdict == Verdict::kVia && !(Family::kIsV6 && decision.v4_only);
+  return steers ? SlotOf(match) : kNoRule;
 }
 
 template <typename Family>
@@ -265,7 +262,9 @@ template <typename Family>
       decision = {Verdict::kDrop};
     } else if (passes && !flow_has_all && traits[i].Has(PacketTraits::kFragment) &&
                !traits[i].Has(PacketTraits::kLaterFragment)) {
-      decision = SteerLikeLaterFragments(i);
+      decision = rules_->decision(
+          RuleThatSteersFragments(*rules_, keys[i], traits[i], packets_->facts[i]));
+      out.led |= 1U << i;
     }
     if (Family::kIsV6 && decision.v4_only) decision = {};
     out.decisions[i] = decision;
@@ -293,6 +292,8 @@ Rulings Decide(const FlowTable<Family>* flows, const RuleSet& rules, const FlowK
   return rulings;
 }
 
+template RuleSlot RuleThatSteersFragments(const RuleSet&, FlowKey<Ipv4>, PacketTraits, PacketFacts);
+template RuleSlot RuleThatSteersFragments(const RuleSet&, FlowKey<Ipv6>, PacketTraits, PacketFacts);
 template class Inquiry<Ipv4>;
 template class Inquiry<Ipv6>;
 template Rulings Decide(const FlowTable<Ipv4>*, const RuleSet&, const FlowKey<Ipv4>&,

@@ -53,7 +53,14 @@ struct Rulings {
   uint32_t omitted;
   uint32_t limited;  // To pass only within its rule's limit.
   uint32_t logged;
+  uint32_t led;  // A first fragment that goes where its later ones will.
 };
+
+// Later fragments show no ports, flags or type. So a first fragment that is let pass goes where
+// they will: by the rule that matches without those. kNoRule unless that has a gateway for it.
+template <typename Family>
+RuleSlot RuleThatSteersFragments(const RuleSet& rules, FlowKey<Family> key, PacketTraits traits,
+                                 PacketFacts facts);
 
 // Take the three steps with the same packets, and no quiescent point among them. Other work
 // between the steps hides the tables' waits for memory. The facts must be there by Finish.
@@ -89,7 +96,6 @@ class Inquiry {
   void StartProbes();
   void AskGuards(Rulings& out);
   void DecideSpecial(Rulings& out) const;
-  Decision SteerLikeLaterFragments(size_t i) const;
 
   const PacketFacts* Facts(size_t i) const {
     return rules_->Needs(kReadsFacts) ? &packets_->facts[i] : nullptr;

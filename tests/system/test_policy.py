@@ -11,7 +11,7 @@ from scapy.layers.inet6 import IPv6, IPv6ExtHdrDestOpt, IPv6ExtHdrFragment, IPv6
 from scapy.layers.l2 import CookedLinux, Dot1Q, Ether
 from scapy.utils import rdpcap, wrpcap
 
-from lab import (DATA, FAR4, Sink, Stream, Wire, host_mac, needs_data, router_mac, run, send_udp,
+from lab import (DATA, FAR4, FAR6, Sink, Stream, Wire, host_mac, needs_data, router_mac, run, send_udp,
                  wait_for)
 
 
@@ -313,3 +313,23 @@ def test_a_stamp_that_comes_round_revives_no_learned_flow_or_pin(lab, balance):
             time.sleep(0.05)
             send_udp(lab.left, "203.0.113.1", 9, [2000])
             assert sink.collect() == []
+
+
+@pytest.mark.parametrize("packet, far, near, other", [
+    ("udp 192.0.2.2:1 203.0.113.7:53", FAR4, "198.51.100.2", "192.0.2.9"),
+    ("udp [2001:db8:1::2]:1 [2001:db8:f::7]:53", FAR6, "2001:db8:2::2", "2001:db8:1::9")])
+def test_explain_names_what_steers_a_fragment(roost, packet, far, near, other):
+    def explained():
+        way = roost.json(f"explain {packet} fragment")
+        return way["rule"], way["steered_by"] and way["steered_by"]["priority"], way["nexthop"]["via"]
+
+    roost.do(f"route add {far} via {near}", f"rule add 1 proto udp dport 53 via {other}")
+    assert "steered_by" not in roost.json(f"explain {packet}")
+    assert explained() == (1, None, near)
+    assert "fragments  all go by their route" in roost.ctl(f"explain {packet} fragment")
+    roost.do("rule replace 1 proto udp dport 53 accept", f"rule add 2 proto udp via {other}")
+    assert explained() == (1, 2, other)
+    assert "fragments  all go by rule 2 proto udp via" in roost.ctl(f"explain {packet} fragment")
+    roost.do(f"flow add {packet} accept")
+    assert explained() == (None, 2, other)
+    assert roost.json(f"explain {packet} fragment")["flow"] == roost.json(f"explain {packet}")["flow"]

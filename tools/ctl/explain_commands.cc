@@ -59,6 +59,12 @@ Status PrintWay(const FlowTuple& tuple, const Json& way) {
       step("rule", "none matches");
     }
   }
+  if (way.contains("steered_by") && way["steered_by"].is_null()) {
+    step("fragments", "all go by their route");
+  } else if (way.contains("steered_by")) {
+    ASSIGN_OR_RETURN(const Rule rule, RuleFromJson(way["steered_by"]));
+    step("fragments", "all go by rule " + ToString(rule));
+  }
   if (!way.at("route").is_null()) {
     ASSIGN_OR_RETURN(const Route route, RouteFromJson(way["route"]));
     step("route", FormatRoute(route, "", FlowsOnPaths(way["route"])));

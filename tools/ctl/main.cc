@@ -90,9 +90,9 @@ zstd. "-" is standard input. A link-local gateway is written fe80::1%wan, and on
   ip route | roostctl route load -)"},
       {"route flush",
        "",
-       "Delete all routes of a tag",
+       "Delete all routes of the tag that --tag names",
        FlushRoutes,
-       {{"--tag", "NAME", "The tag"}}},
+       {{"--tag", "NAME", "Required. Routes that name none have the tag 'static'"}}},
   };
 }
 
