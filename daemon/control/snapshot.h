@@ -20,8 +20,9 @@ struct RestoredRows {
 struct Restored {
   RestoredRows rows;
   std::vector<std::pair<const char*, Tally>> changes;  // By kind.
-  std::optional<std::pair<uint64_t, uint64_t>>
-      resize;  // Of a dry run: the flows' capacity, from and to.
+
+  // Of a dry run: the flows' capacity, from and to.
+  std::optional<std::pair<uint64_t, uint64_t>> resize;
 };
 
 // Clients that ask with no change between them share one backup.

@@ -79,8 +79,9 @@ struct PacketSockets::Queue {
   // The control thread's.
   uint64_t accepted = 0;
   uint64_t dropped = 0;
-  std::optional<std::pair<uint64_t, uint64_t>>
-      when_empty;  // Those two, if it was at the last look.
+
+  // Those two, if the ring was empty at the last look.
+  std::optional<std::pair<uint64_t, uint64_t>> when_empty;
 };
 
 PacketSockets::PacketSockets() = default;
