@@ -29,27 +29,29 @@ void Worker::Turn(Port* port, std::span<rte_mbuf* const> packets) {
   };
 
   // The lines of the large tables are fetched in shares, between the stages up to their use.
+  // Those that one turn queues last, the next goes on with.
   FetchQueue& fetches = lane_.fetches;
 
-  ForEachBurst(older, [&](auto& burst) { AdvanceFlows(lane_, burst); });
-  fetches.FetchOneOf<3>();
-  if (!packets.empty()) Sort(lane_, *port, packets, newer);
   fetches.FetchOneOf<2>();
+  if (!packets.empty()) Sort(lane_, *port, packets, newer);
+  fetches.FetchOneOf<1>();
   read_on(older);
   ForEachBurst(newer, [&](auto& burst) { Parse(lane_, port, burst); });
-  fetches.FetchOneOf<1>();
   read_on(older);
 
   ForEachBurst(newer, [&](auto& burst) { StartLookups(lane_, burst); });
-  fetches.FetchOneOf<4>();
-  ForEachBurst(older, [&](auto& burst) { FinishRoutes(burst); });
-  fetches.FetchOneOf<3>();
-  ForEachBurst(older, [&](auto& burst) { Filter(lane_, burst); });
   fetches.FetchOneOf<2>();
-  ForEachBurst(older, [&](auto& burst) { Forward(lane_, burst), burst.Clear(); });
+  ForEachBurst(older, [&](auto& burst) { FinishRoutes(burst); });
   fetches.FetchOneOf<1>();
+  ForEachBurst(older, [&](auto& burst) { Filter(lane_, burst); });
+  ForEachBurst(older, [&](auto& burst) { Forward(lane_, burst), burst.Clear(); });
+
+  ForEachBurst(newer, [&](auto& burst) { AdvanceFlows(lane_, burst); });
+  fetches.FetchOneOf<4>();
   read_on(newer);
+  fetches.FetchOneOf<3>();
   lane_.output.Flush();
+  fetches.FetchOneOf<3>();
 }
 
 // The caller ends with a Turn, for those that have not filled a batch.
