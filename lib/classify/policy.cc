@@ -75,53 +75,54 @@ void Inquiry<Family>::Finish(Rulings& out, const cuckoo::Value* remembered) {
   if ((out.special | packets_->odd) != 0) DecideSpecial(out);
 }
 
-// Returns a bit for each value that was learned under these rules and on its packet's port, and
-// writes its match. The others get kNoRule.
+// Writes the match of each value that was learned under these rules and on its packet's port. The
+// others get kNoRule.
 template <typename Family>
-uint32_t Inquiry<Family>::TakeLearned(const cuckoo::Value* values, RuleMatch* matches) const {
+[[gnu::always_inline]] inline typename Inquiry<Family>::Recalled Inquiry<Family>::Read(
+    const cuckoo::Value* values, RuleMatch* matches) const {
+  static_assert(sizeof(PacketTraits) == 8 && offsetof(PacketTraits, ingress) == 4);
   const PacketTraits* const traits = packets_->traits;
   const uint32_t first_stamp = generation_.first_stamp;
   uint32_t learned = 0;
+  uint32_t configured = 0;
+  uint32_t special = 0;
 #pragma GCC unroll 8
   for (size_t i = 0; i < kBurst; i += 4) {
     const Four four = LoadRaw<Four>(&values[i]);
-    const Four ingress = {traits[i].ingress, traits[i + 1].ingress, traits[i + 2].ingress,
-                          traits[i + 3].ingress};
-    const Four is_learned = four >> FlowValue::kStampShift == ingress + first_stamp;
+    const Four stamps = four >> FlowValue::kStampShift;
+    const Four ingress = __builtin_shufflevector(LoadRaw<Four>(&traits[i]),
+                                                 LoadRaw<Four>(&traits[i + 2]), 1, 3, 5, 7) &
+                         0xffff;
+    const Four is_learned = stamps == ingress + first_stamp;
     StoreRaw(&matches[i], four & is_learned & kMatchMask);
     learned |= Signs(is_learned) << i;
+    configured |= Signs(stamps == 0 && four != cuckoo::kAbsent) << i;
+    special |= Signs(four << (31 - kRuleSlotBits)) << i;
   }
-  return learned & FirstBits(packets_->size);
+  const uint32_t present = FirstBits(packets_->size);
+  return {learned & present, configured & present, special};
 }
 
 // Takes what the flow table knows.
 template <typename Family>
 void Inquiry<Family>::Recall(Rulings& out) {
   flows_->Finish(Keys(), search_, values_);
-  out.learned = TakeLearned(values_, out.matches);
-  uint32_t configured = 0;
-#pragma GCC unroll 8
-  for (size_t i = 0; i < kBurst; i += 4) {
-    const Four values = LoadRaw<Four>(&values_[i]);
-    configured |= Signs(values >> FlowValue::kStampShift == 0 && values != cuckoo::kAbsent) << i;
-  }
-  out.configured = configured & FirstBits(packets_->size);
-  out.special = SpecialAmong(values_) & (out.learned | out.configured);
+  const Recalled flows = Read(values_, out.matches);
+  out.learned = flows.learned;
+  out.configured = flows.configured;
+  out.special = flows.special & (out.learned | out.configured);
 }
 
 // Returns those of the `open` packets that their connections have decided.
 template <typename Family>
 uint32_t Inquiry<Family>::RecallConnections(const cuckoo::Value* remembered, uint32_t open,
                                             Rulings& out) const {
-  uint32_t known = 0;
-  if (open == FirstBits(packets_->size)) {
-    known = TakeLearned(remembered, out.matches);
-  } else {
-    RuleMatch matches[kBurst];
-    known = TakeLearned(remembered, matches) & open;
-    for (const size_t i : Bits(known)) out.matches[i] = matches[i];
-  }
-  out.special |= SpecialAmong(remembered) & known;
+  const bool all_open = open == FirstBits(packets_->size);
+  RuleMatch matches[kBurst];
+  const Recalled connections = Read(remembered, all_open ? out.matches : matches);
+  const uint32_t known = connections.learned & open;
+  for (const size_t i : Bits(all_open ? 0 : known)) out.matches[i] = matches[i];
+  out.special |= connections.special & known;
   return known;
 }
 

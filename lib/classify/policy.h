@@ -88,7 +88,14 @@ class Inquiry {
   void Mark(size_t i, uint8_t mark) const { flows_->Mark(packets_->keys[i], search_, i, mark); }
 
  private:
-  uint32_t TakeLearned(const cuckoo::Value* values, RuleMatch* matches) const;
+  // Each has a bit for each value.
+  struct Recalled {
+    uint32_t learned;
+    uint32_t configured;
+    uint32_t special;  // It means nothing for one that is neither.
+  };
+
+  Recalled Read(const cuckoo::Value* values, RuleMatch* matches) const;
   void Recall(Rulings& out);
   uint32_t RecallConnections(const cuckoo::Value* remembered, uint32_t open, Rulings& out) const;
   void DistrustOdd(Rulings& out) const;

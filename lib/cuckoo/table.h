@@ -74,8 +74,12 @@ class Table {
   }
   void Mark(const Key& key, const Search& search, size_t i, uint8_t mark) const {
     Position position = kNowhere;
-    if (search.by_tags && HasBit(search.onward, i))
-      position = SlotOf(search.offsets[i] / sizeof(Bucket), key);
+    if (search.by_tags && HasBit(search.onward, i)) {
+      // Only that slot's line has been fetched.
+      const uint32_t bucket = search.offsets[i] / sizeof(Bucket);
+      const auto slot = static_cast<int>(search.slots[i]);
+      if (shared_.buckets[bucket].template Holds<Memory>(slot, key)) position = {bucket, slot};
+    }
     if (!position) position = Locate(key, search.digests[i] * shared_.spread);
     if (position && MarkAt(position) != mark) SetMark(position, mark);
   }
