@@ -42,7 +42,8 @@ template <typename Family>
 void AdvancePins(Lane& lane, Burst<Family>& burst) {
   PinSearch<Family>& search = burst.pinning;
   const size_t count = burst.size;
-  search.table->index().Guess({search.digests, count}, search.numbers);
+  const Isa isa = lane.dataplane.isa;
+  WithBits(isa, [&] { search.table->index().Guess(isa, {search.digests, count}, search.numbers); });
   const balance::Pin<Family>* const records = &search.table->record(0);
   lane.fetches.Add(FirstBits(count),
                    [&search, records](size_t i) { return records + search.numbers[i]; });

@@ -3,6 +3,7 @@
 
 #include <algorithm>
 #include <array>
+#include <bit>
 #include <cstddef>
 #include <cstdint>
 
@@ -41,28 +42,29 @@ template <size_t Count>
   for (size_t i = 0; i < Count; ++i) rows[i] = next[i];
 }
 
+// The reverse: the even lanes of all the vectors, and then the odd.
+template <size_t Count>
+[[ROOST_AVX512]] inline void Unshuffle(__m512i* rows) {
+  const __m512i even = Lanes<[](uint32_t lane) { return 2 * lane; }>();
+  const __m512i odd = Lanes<[](uint32_t lane) { return 2 * lane + 1; }>();
+  __m512i next[Count];
+#pragma GCC unroll 8
+  for (size_t i = 0; i < Count / 2; ++i) {
+    next[i] = _mm512_permutex2var_epi32(rows[2 * i], even, rows[2 * i + 1]);
+    next[i + Count / 2] = _mm512_permutex2var_epi32(rows[2 * i], odd, rows[2 * i + 1]);
+  }
+#pragma GCC unroll 16
+  for (size_t i = 0; i < Count; ++i) rows[i] = next[i];
+}
+
 // Turns Words vectors that hold sixteen records, one after another, into a vector for each word.
-// Four perfect shuffles do that for records of any length, and two or four words have shorter ways.
+// Four perfect shuffles do that for records of any length, and a power of two has a shorter way.
 template <size_t Words>
 [[ROOST_AVX512]] inline void Transpose(__m512i* rows) {
   static_assert(Words % 2 == 0);
-  if constexpr (Words == 2) {
-    const __m512i even = Lanes<[](uint32_t lane) { return 2 * lane; }>();
-    const __m512i odd = Lanes<[](uint32_t lane) { return 2 * lane + 1; }>();
-    const __m512i first = _mm512_permutex2var_epi32(rows[0], even, rows[1]);
-    rows[1] = _mm512_permutex2var_epi32(rows[0], odd, rows[1]);
-    rows[0] = first;
-  } else if constexpr (Words == 4) {
-    const __m512i low = Lanes<[](uint32_t lane) { return lane % 8 * 4 + lane / 8; }>();
-    const __m512i high = Lanes<[](uint32_t lane) { return lane % 8 * 4 + lane / 8 + 2; }>();
-    const __m512i a = _mm512_permutex2var_epi32(rows[0], low, rows[1]);
-    const __m512i b = _mm512_permutex2var_epi32(rows[2], low, rows[3]);
-    const __m512i c = _mm512_permutex2var_epi32(rows[0], high, rows[1]);
-    const __m512i d = _mm512_permutex2var_epi32(rows[2], high, rows[3]);
-    rows[0] = _mm512_shuffle_i32x4(a, b, 0x44);
-    rows[1] = _mm512_shuffle_i32x4(a, b, 0xee);
-    rows[2] = _mm512_shuffle_i32x4(c, d, 0x44);
-    rows[3] = _mm512_shuffle_i32x4(c, d, 0xee);
+  if constexpr (std::has_single_bit(Words)) {
+#pragma GCC unroll 4
+    for (size_t round = 1; round < Words; round *= 2) Unshuffle<Words>(rows);
   } else {
 #pragma GCC unroll 4
     for (int round = 0; round < 4; ++round) Shuffle<Words>(rows);

@@ -22,6 +22,26 @@ using Eight = uint32_t __attribute__((vector_size(32)));
 }
 
 [[ROOST_AVX2]] inline Eight Max(Eight a, Eight b) { return Of(_mm256_max_epu32(Raw(a), Raw(b))); }
+[[ROOST_AVX2]] inline Eight Min(Eight a, Eight b) { return Of(_mm256_min_epu32(Raw(a), Raw(b))); }
+
+// Lane i is the least lane of rows[i], for eight rows.
+[[ROOST_AVX2]] inline Eight LeastOfEach(const Eight* rows) {
+  __m256i pairs[4];
+#pragma GCC unroll 4
+  for (size_t i = 0; i < 4; ++i) {
+    const __m256i a = Raw(rows[2 * i]);
+    const __m256i b = Raw(rows[2 * i + 1]);
+    pairs[i] = _mm256_min_epu32(_mm256_unpacklo_epi32(a, b), _mm256_unpackhi_epi32(a, b));
+  }
+  __m256i fours[2];
+#pragma GCC unroll 2
+  for (size_t i = 0; i < 2; ++i) {
+    fours[i] = _mm256_min_epu32(_mm256_unpacklo_epi64(pairs[2 * i], pairs[2 * i + 1]),
+                                _mm256_unpackhi_epi64(pairs[2 * i], pairs[2 * i + 1]));
+  }
+  return Of(_mm256_min_epu32(_mm256_permute2x128_si256(fours[0], fours[1], 0x20),
+                             _mm256_permute2x128_si256(fours[0], fours[1], 0x31)));
+}
 
 [[ROOST_AVX2]] inline Eight Select(Eight chosen, Eight yes, Eight no) {
   return Of(_mm256_blendv_epi8(Raw(no), Raw(yes), Raw(chosen)));
@@ -49,6 +69,15 @@ using Eight = uint32_t __attribute__((vector_size(32)));
   return Of(_mm256_cvtepu16_epi32(_mm_loadu_si128(reinterpret_cast<const __m128i*>(from))));
 }
 
+// The first or the second word of each of eight records of two.
+template <int Word>
+[[ROOST_AVX2]] inline Eight LoadEveryOther(const void* records) {
+  const auto* const words = static_cast<const float*>(records);
+  const __m256 mixed = _mm256_shuffle_ps(_mm256_loadu_ps(words), _mm256_loadu_ps(words + 8),
+                                         Word == 0 ? 0x88 : 0xdd);
+  return Of(_mm256_permute4x64_epi64(_mm256_castps_si256(mixed), 0xd8));
+}
+
 // Exchanges rows and columns within each half.
 [[ROOST_AVX2]] inline void Transpose(__m256i* rows) {
   const __m256i a = _mm256_unpacklo_epi32(rows[0], rows[1]);
@@ -61,11 +90,11 @@ using Eight = uint32_t __attribute__((vector_size(32)));
   rows[3] = _mm256_unpackhi_epi64(b, d);
 }
 
-// Four words from `offset` bytes into each of eight records, as a vector for each word.
-template <typename T>
-[[ROOST_AVX2]] inline void LoadColumns(T* const* records, size_t offset, Eight* columns) {
+// Four words from `offset` bytes into record_at(i), for eight records, as a vector for each word.
+template <typename RecordAt>
+[[ROOST_AVX2]] inline void LoadColumns(const RecordAt& record_at, size_t offset, Eight* columns) {
   const auto at = [&](size_t i) {
-    return reinterpret_cast<const __m128i*>(reinterpret_cast<const char*>(records[i]) + offset);
+    return reinterpret_cast<const __m128i*>(reinterpret_cast<const char*>(record_at(i)) + offset);
   };
   __m256i rows[4];
 #pragma GCC unroll 4

@@ -20,6 +20,7 @@
 #include "lib/base/intrinsics.h"
 #include "lib/base/isa.h"
 #include "lib/cuckoo/breadth_first.h"
+#include "lib/cuckoo/guess_avx2.h"
 
 namespace roost::cuckoo {
 
@@ -50,10 +51,15 @@ class Index {
 
   // For each hash, the record that most likely has the key, by the first bucket alone. Fetches the
   // second bucket where there is none.
-  void Guess(std::span<const uint64_t> hashes, uint32_t* __restrict numbers) const {
+  void Guess(Isa isa, std::span<const uint64_t> hashes, uint32_t* __restrict numbers) const {
     const Bucket* const buckets = shared_.buckets.data();
     const uint32_t mask = shared_.tag_mask;
     const uint32_t count = shared_.buckets.size();
+    for (; isa != Isa::kPortable && hashes.size() >= 8; hashes = hashes.subspan(8), numbers += 8) {
+      const auto bucket_of = [=](size_t i) { return buckets + Reduce(hashes[i], count); };
+      for (const size_t i : Bits(GuessEight(bucket_of, hashes.data(), mask, numbers)))
+        FetchSecond(hashes[i]);
+    }
     for (const uint64_t hash : hashes) {
       const Bucket& bucket = buckets[Reduce(hash, count)];
       const uint32_t slots = bucket.Holding(TagUnder(mask, hash), mask);

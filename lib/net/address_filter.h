@@ -4,6 +4,7 @@
 #include <array>
 #include <cstdint>
 
+#include "lib/base/pages.h"
 #include "lib/net/address.h"
 
 namespace roost {
@@ -14,12 +15,14 @@ class AddressFilter {
   static constexpr uint32_t kMixer = 0x9e3779b1;
   static constexpr uint8_t kSuspect = 0x80;
 
+  static constexpr bool IsOddStart4(uint8_t first) {
+    return first == 0 || first == 127 || first == 169 || first >> 4 == 0xe || first == 255;
+  }
+
   // Suspects unspecified, loopback, link-local, multicast and broadcast addresses.
   AddressFilter() {
     for (int first = 0; first < 256; ++first) {
-      const bool odd =
-          first == 0 || first == 127 || first == 169 || first >> 4 == 0xe || first == 255;
-      first_bytes_[0][first] = odd ? kSuspect : 0;
+      first_bytes_[0][first] = IsOddStart4(first) ? kSuspect : 0;
       first_bytes_[1][first] = first == 0 || first >= 0xfe ? kSuspect : 0;
     }
   }
@@ -27,7 +30,9 @@ class AddressFilter {
   // Suspects this one too.
   template <typename Family>
   void Add(const Address<Family>& address) {
-    added_[IndexOf(address)] = kSuspect;
+    const size_t index = IndexOf(address);
+    added_[index] = kSuspect;
+    added_bits_[index / 32] |= 1U << index % 32;
   }
 
   // Zero for nearly all other addresses.
@@ -36,7 +41,9 @@ class AddressFilter {
     return first_bytes_[Family::kIsV6][address.bytes[0]] | added_[IndexOf(address)];
   }
 
+  // The added addresses, by index: as bytes for single loads, and as bits for wide registers.
   const uint8_t* added() const { return added_.data(); }
+  const uint32_t* added_bits() const { return added_bits_.data(); }
 
  private:
   template <typename Family>
@@ -52,6 +59,7 @@ class AddressFilter {
 
   std::array<std::array<uint8_t, 256>, 2> first_bytes_;
   std::array<uint8_t, size_t{1} << kBits> added_{};
+  alignas(kCacheLine) std::array<uint32_t, (size_t{1} << kBits) / 32> added_bits_{};
 };
 
 }  // namespace roost

@@ -1,13 +1,14 @@
 // Reads the IP headers of a burst into columns, and tells the usual packets from the rest.
 //
 // This is the one look that the usual packet's headers get. It decides nothing about any other: the
-// caller checks and parses those in full. columns_avx2.h has the twin that takes eight IPv4
-// packets.
+// caller checks and parses those in full. columns_avx2.h and columns_avx512.h have the twins that
+// take eight and sixteen IPv4 packets.
 #pragma once
 
 #include <cstdint>
 #include <cstring>
 
+#include "lib/base/bits.h"
 #include "lib/base/isa.h"
 #include "lib/base/pages.h"
 #include "lib/net/address_filter.h"
@@ -41,6 +42,12 @@ struct alignas(kCacheLine) Columns {
 struct Unusual {
   bool operator==(const Unusual&) const = default;
 
+  // For a kernel that has judged every lane in every way.
+  Unusual Among(size_t count) const {
+    const uint32_t sound = FirstBits(count) & ~headers;
+    return {headers & FirstBits(count), padded & sound, transports & sound};
+  }
+
   uint32_t headers = 0;     // Unsound, with options, or with a suspect address.
   uint32_t padded = 0;      // Shorter than its frame.
   uint32_t transports = 0;  // Its key and traits are not set: it is no whole TCP or UDP packet.
@@ -58,6 +65,10 @@ struct UsualTransport {
 inline constexpr UsualTransport kUsualTcp = {transport_internal::kTcpFlagsOffset + 1,
                                              PacketTraits::kHasPorts | PacketTraits::kHasTcpFlags};
 inline constexpr UsualTransport kUsualUdp = {4, PacketTraits::kHasPorts};
+
+// What makes an IPv4 packet a fragment, in its header's second word as that lies.
+inline constexpr uint32_t kFragmentBitsOfWord =
+    SwapBytes<uint32_t>(Ipv4Header::kMoreFragments | Ipv4Header::kOffset);
 
 struct PortableColumns {
   template <bool Keys, typename Family>

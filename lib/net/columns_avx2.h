@@ -1,7 +1,6 @@
 // Reads eight IPv4 headers at a time, a lane each.
 #pragma once
 
-#include "lib/base/bits.h"
 #include "lib/base/vectors_avx2.h"
 #include "lib/net/columns.h"
 
@@ -16,8 +15,9 @@ class Avx2Columns {
     Unusual unusual;
     for (size_t i = 0; i < count; i += 8) {
       Eight words[8];
-      avx2::LoadColumns(&columns.headers[i], 0, words);
-      avx2::LoadColumns(&columns.headers[i], 16, words + 4);
+      const auto header_at = [&](size_t lane) { return columns.headers[i + lane]; };
+      avx2::LoadColumns(header_at, 0, words);
+      avx2::LoadColumns(header_at, 16, words + 4);
       avx2::Store(&columns.destinations[i], words[kDestination]);
       const Eight size = (words[0] >> 24) | (words[0] >> 8 & 0xff00);
       const Eight available = avx2::LoadWidened(&columns.sizes[i]);
@@ -29,9 +29,7 @@ class Avx2Columns {
       unusual.padded |= avx2::Signs(size != available) << i;
       if constexpr (Keys) unusual.transports |= ReadTransports(words, size, columns, i) << i;
     }
-    const uint32_t others = FirstBits(count) & ~unusual.headers;
-    return {unusual.headers & FirstBits(count), unusual.padded & others,
-            unusual.transports & others};
+    return unusual.Among(count);
   }
 
  private:
@@ -77,15 +75,13 @@ class Avx2Columns {
   // Returns the lanes that are no whole TCP or UDP packet.
   [[ROOST_AVX2]] static uint32_t ReadTransports(const Eight* words, Eight size,
                                                 Columns<Ipv4>& columns, size_t first) {
-    constexpr uint32_t kFragmentBits =
-        SwapBytes<uint32_t>(Ipv4Header::kMoreFragments | Ipv4Header::kOffset);
     const Eight number = words[kProtocol] >> 8 & 0xff;
     const Eight is_tcp = number == protocol::kTcp;
     const Eight least =
         avx2::Select(is_tcp, Eight{} + kUsualTcp.least_size, Eight{} + kUsualUdp.least_size) +
         uint32_t{sizeof(Ipv4Header)};
     const Eight usual = (is_tcp | (number == protocol::kUdp)) & (avx2::Max(size, least) == size) &
-                        ((words[kFragment] & kFragmentBits) == 0);
+                        ((words[kFragment] & kFragmentBitsOfWord) == 0);
     avx2::StoreRecords(words[kSource], words[kDestination], words[kPorts], number,
                        &columns.keys[first]);
 

@@ -69,7 +69,7 @@ Sighting<Family> SightError(Bytes quote, const FlowKey<Family>& outer) {
       sighting = SightQuery(flow, *header);
     if (sighting.event > Event::kResponse) return {outer, 0, Event::kInvalid};
   } else {
-    Order(flow, sighting);
+    sighting.side = Order(flow, sighting.key);
   }
   sighting.event = Event::kError;
   return sighting;
@@ -114,7 +114,7 @@ Sighting<Family> Sight(Bytes packet, const FlowKey<Family>& flow, const PacketTr
                ? SightError(packet.subspan(traits.transport_offset + sizeof(*header)), flow)
                : SightQuery(flow, *header);
   }
-  Order(flow, sighting);
+  sighting.side = Order(flow, sighting.key);
   sighting.event = traits.Has(PacketTraits::kHasTcpFlags) ? EventOf(traits.detail) : Event::kData;
   return sighting;
 }

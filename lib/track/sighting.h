@@ -54,30 +54,34 @@ inline bool IsDescending(const FlowKey<Family>& flow) {
   return folded(flow.source) > folded(flow.destination);
 }
 
+// Writes the connection's key, and returns the flow's side.
 template <typename Family>
-inline void Order(const FlowKey<Family>& flow, Sighting<Family>& out) {
+inline uint8_t Order(const FlowKey<Family>& flow, FlowKey<Family>& key) {
   using Number = typename Family::Number;
   const auto ports = LoadRaw<uint32_t>(&flow.source_port);
   const size_t side = IsDescending(flow) ? 1 : 0;
   if constexpr (Family::kIsV6) {
     const uint8_t* const addresses = BytesOf(flow).data();
-    out.key.source = LoadRaw<Address<Family>>(addresses + sizeof(Number) * side);
-    out.key.destination = LoadRaw<Address<Family>>(addresses + sizeof(Number) * (1 - side));
+    key.source = LoadRaw<Address<Family>>(addresses + sizeof(Number) * side);
+    key.destination = LoadRaw<Address<Family>>(addresses + sizeof(Number) * (1 - side));
   } else {
-    StoreRaw(&out.key, std::rotl(LoadRaw<uint64_t>(&flow), static_cast<int>(32 * side)));
+    StoreRaw(&key, std::rotl(LoadRaw<uint64_t>(&flow), static_cast<int>(32 * side)));
   }
-  StoreRaw(&out.key.source_port,
+  StoreRaw(&key.source_port,
            uint64_t{flow.protocol} << 32 | std::rotl(ports, static_cast<int>(16 * side)));
-  out.side = side;
+  return side;
 }
+
+// The bits of the traits' first word that tell a TCP segment that only acknowledges, and their
+// value.
+inline constexpr uint32_t kDeciding =
+    0xff | (tcp_flag::kFin | tcp_flag::kSyn | tcp_flag::kReset | tcp_flag::kAck) << 16;
+inline constexpr uint32_t kAcknowledging =
+    PacketTraits::kHasPorts | PacketTraits::kHasTcpFlags | tcp_flag::kAck << 16;
+static_assert(offsetof(PacketTraits, flags) == 0 && offsetof(PacketTraits, detail) == 2);
 
 // Whether Order and kData say all that there is to say of the packet.
 inline bool IsPlainData(const PacketTraits& traits) {
-  using namespace tcp_flag;
-  constexpr uint32_t kDeciding = 0xff | (kFin | kSyn | kReset | kAck) << 16;
-  constexpr uint32_t kAcknowledging =
-      PacketTraits::kHasPorts | PacketTraits::kHasTcpFlags | kAck << 16;
-  static_assert(offsetof(PacketTraits, flags) == 0 && offsetof(PacketTraits, detail) == 2);
   return (static_cast<int>(traits.flags <= PacketTraits::kHasPorts) |
           static_cast<int>((LoadRaw<uint32_t>(&traits) & kDeciding) == kAcknowledging)) != 0;
 }

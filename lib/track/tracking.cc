@@ -1,11 +1,16 @@
 #include "lib/track/tracking.h"
 
+#include "lib/track/sighting_avx2.h"
+
 namespace roost::track {
 
 template <typename Family>
 [[gnu::noinline]] void Tracking<Family>::SightInFull(size_t i) {
-  sightings_[i] = Sight(packets_->Packet(i), packets_->keys[i], packets_->traits[i]);
-  digests_[i] = table_->Digest(sightings_[i].key);
+  const Sighting<Family> seen = Sight(packets_->Packet(i), packets_->keys[i], packets_->traits[i]);
+  keys_[i] = seen.key;
+  sides_[i] = seen.side;
+  events_[i] = seen.event;
+  digests_[i] = table_->Digest(seen.key);
 }
 
 template <typename Family>
@@ -20,13 +25,21 @@ void Tracking<Family>::Start(Columns<Family>& packets, const Tables& tables, Isa
     const size_t count = packets.size;
     const cuckoo::ProductHash<FlowKey<Family>> digest = table.hash();
     uint32_t plain = 0;
-    for (size_t i = count; i-- != 0;) {
-      Order(packets.keys[i], sightings_[i]);
-      sightings_[i].event = Event::kData;
+    const size_t by_vectors = Family::kIsV6 || isa == Isa::kPortable ? 0 : count / 8 * 8;
+    for (size_t i = count; i-- != by_vectors;) {
+      sides_[i] = Order(packets.keys[i], keys_[i]);
       plain += plain + static_cast<uint32_t>(IsPlainData(packets.traits[i]));
     }
+    if constexpr (!Family::kIsV6) {
+      for (size_t i = by_vectors; i != 0;) {
+        i -= 8;
+        plain =
+            plain << 8 | OrderEight(&packets.keys[i], &packets.traits[i], &keys_[i], &sides_[i]);
+      }
+    }
+    std::ranges::fill(events_, Event::kData);
 #pragma GCC unroll 2
-    for (size_t i = 0; i < count; ++i) digests_[i] = digest(sightings_[i].key);
+    for (size_t i = 0; i < count; ++i) digests_[i] = digest(keys_[i]);
     plain_ = plain;
     for (const size_t i : Bits(FirstBits(count) & ~plain)) SightInFull(i);
     table.index().FetchFirsts({digests_, count}, queue);
@@ -38,7 +51,7 @@ void Tracking<Family>::Advance(FetchQueue& queue) {
   WithBits(isa_, [&] {
     const ConnectionTable<Family>& table = *table_;
     const size_t count = packets_->size;
-    table.index().Guess({digests_, count}, numbers_);
+    table.index().Guess(isa_, {digests_, count}, numbers_);
     const Record<Family>* const records = &table.record(0);
     queue.Add(FirstBits(count), [this, records](size_t i) { return records + numbers_[i]; });
   });
@@ -62,15 +75,15 @@ void Tracking<Family>::Finish(uint32_t chosen, const Moment& moment) {
       // No phase changes here, so nothing need be ordered.
       Record<Family>& record = records[numbers_[i]];
       const int32_t idle = Since(record.seen.load(std::memory_order_relaxed), now);
-      if (record.key != sightings_[i].key ||
-          !record.progress.load(std::memory_order_relaxed).steady) [[unlikely]]
+      if (record.key != keys_[i] || !record.progress.load(std::memory_order_relaxed).steady)
+          [[unlikely]]
         break;
       if (idle > slack) [[unlikely]] {
         if (idle > alive) break;
         record.seen.store(now, std::memory_order_relaxed);
       }
       traits[i].state = PacketState::kEstablished;
-      verdicts_[i] = record.verdicts[sightings_[i].side].load(std::memory_order_relaxed);
+      verdicts_[i] = record.verdicts[sides_[i]].load(std::memory_order_relaxed);
     }
     if (rest != 0) FollowInFull(*Bits(rest), moment);
   }
@@ -88,8 +101,8 @@ template <typename Family>
 [[gnu::noinline]] void Tracking<Family>::FollowInFull(size_t i, const Moment& moment) {
   PacketTraits& traits = packets_->traits[i];
   const uint32_t bit = 1U << i;
-  Finding finding = table_->Follow(sightings_[i], digests_[i], moment);
-  if (sightings_[i].event == Event::kLaterFragment) {
+  Finding finding = table_->Follow(sighting(i), digests_[i], moment);
+  if (events_[i] == Event::kLaterFragment) {
     const std::optional<PacketState> first = fragments_->Find(digests_[i], moment.now);
     finding.state = first.value_or(PacketState::kInvalid);
     if (!first) orphans |= bit;
@@ -102,10 +115,10 @@ template <typename Family>
   if (finding.number == 0) unconnected |= bit;
   if (finding.opens) opening |= bit;
   if (finding.state != PacketState::kEstablished || traits.is_odd()) memorable &= ~bit;
-  verdicts_[i] = HasBit(memorable, i) ? table_->record(finding.number)
-                                            .verdicts[sightings_[i].side]
-                                            .load(std::memory_order_relaxed)
-                                      : cuckoo::kAbsent;
+  verdicts_[i] =
+      HasBit(memorable, i)
+          ? table_->record(finding.number).verdicts[sides_[i]].load(std::memory_order_relaxed)
+          : cuckoo::kAbsent;
 }
 
 template class Tracking<Ipv4>;

@@ -21,7 +21,9 @@ class Tracking {
   void Finish(uint32_t chosen, const Moment& moment);
 
   // These three are known from the start.
-  const Sighting<Family>& sighting(size_t i) const { return sightings_[i]; }
+  Sighting<Family> sighting(size_t i) const {
+    return {keys_[i], static_cast<uint8_t>(sides_[i]), events_[i]};
+  }
   uint64_t digest(size_t i) const { return digests_[i]; }
   std::optional<uint64_t> DatagramOfFirstFragment(size_t i) const;
 
@@ -30,9 +32,7 @@ class Tracking {
 
   // For a packet that is `memorable`.
   void Remember(size_t i, cuckoo::Value verdict) const {
-    table_->record(numbers_[i])
-        .verdicts[sightings_[i].side]
-        .store(verdict, std::memory_order_relaxed);
+    table_->record(numbers_[i]).verdicts[sides_[i]].store(verdict, std::memory_order_relaxed);
   }
 
   // Each has a bit for each packet.
@@ -51,7 +51,12 @@ class Tracking {
   const FragmentNotes* fragments_;
   Isa isa_;
   uint32_t plain_;
-  Sighting<Family> sightings_[kBurst];
+
+  // The sightings, by column.
+  alignas(kCacheLine) FlowKey<Family> keys_[kBurst];
+  uint32_t sides_[kBurst];
+  Event events_[kBurst];
+
   uint64_t digests_[kBurst];
   uint32_t numbers_[kBurst];
   cuckoo::Value verdicts_[kBurst];

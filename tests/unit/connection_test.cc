@@ -3,7 +3,7 @@
 #include <set>
 
 #include "lib/synthetic/generate.h"
-#include "lib/track/connection_table.h"
+#include "lib/track/tracking.h"
 #include "tests/unit/support.h"
 
 namespace roost::track {
@@ -43,6 +43,31 @@ TEST(Index, FindsExactlyWhatItHolds) {
   for (uint32_t number = 1; number < crowded.keys.size(); ++number) {
     EXPECT_EQ(crowded.Find(crowded.keys[number]),
               std::ranges::count(crowded.held, number) != 0 ? number : 0);
+  }
+}
+
+TEST(Index, EveryKernelGuessesMostNumbersAndNoneForAnAbsentKey) {
+  constexpr uint32_t kHeld = 500;
+  Random random(1);
+  std::vector<uint64_t> hashes(2 * kHeld);
+  for (uint64_t& hash : hashes) hash = random();
+  // The tags of these would be a free slot's.
+  for (size_t i = 0; i < hashes.size(); i += 50) hashes[i] = i << 22;
+  cuckoo::Index<> index(kHeld, kHeld + 1);
+  for (uint32_t i = 0; i < kHeld; ++i) ASSERT_TRUE(index.Insert(hashes[i], i + 1));
+  for (const Isa isa : SupportedIsas()) {
+    std::vector<uint32_t> numbers(hashes.size(), UINT32_MAX);
+    for (size_t first = 0, count = 1; first < hashes.size(); first += count, count %= kBurst) {
+      count = std::min(count + 1, hashes.size() - first);
+      index.Guess(isa, {&hashes[first], count}, &numbers[first]);
+    }
+    uint32_t right = 0;
+    for (uint32_t i = 0; i < numbers.size(); ++i) {
+      if (numbers[i] == 0) continue;
+      ASSERT_EQ(numbers[i], i + 1) << ToString(isa);
+      ++right;
+    }
+    EXPECT_GT(right, kHeld * 95 / 100) << ToString(isa);
   }
 }
 
@@ -159,6 +184,61 @@ TYPED_TEST(ConnectionTest, AgreesWithANaiveModelUnderPressure) {
     ASSERT_EQ(this->table.size(), model.size());
   }
   EXPECT_GT(std::min({this->counts.refused, this->counts.evicted, this->counts.expired}), 50);
+}
+
+// Few hosts and ports, so that a burst has several packets of a connection, and some packets go
+// from a host to itself.
+template <typename Family>
+void DrawPacket(Random& random, FlowKey<Family>& key, PacketTraits& traits) {
+  using namespace tcp_flag;
+  constexpr std::array<uint8_t, 4> kChanging = {kSyn, kSyn | kAck, kFin | kAck, kReset};
+  const auto host = [&] { return synthetic::NthFlow<Family>(random.Below(4)).source; };
+  const auto port = [&] { return static_cast<uint16_t>(255 + random.Below(2)); };
+  const bool is_tcp = random.Below(2) == 0;
+  key = {host(), host(), port(), port(), is_tcp ? protocol::kTcp : protocol::kUdp};
+  traits = {PacketTraits::kHasPorts, static_cast<uint8_t>(random.Below(64))};
+  if (is_tcp) traits.flags |= PacketTraits::kHasTcpFlags;
+  traits.detail = random.Below(8) == 0 ? kChanging[random.Below(kChanging.size())] : uint8_t{kAck};
+}
+
+TYPED_TEST(ConnectionTest, EveryKernelGivesABurstTheStatesOfOnePacketAtATime) {
+  for (const Isa isa : SupportedIsas()) {
+    Tables tables(this->reclaimer, this->kCapacity, this->counts);
+    ConnectionTable<TypeParam>& ours = tables.connections[TypeParam{}];
+    ConnectionTable<TypeParam> model(this->reclaimer, this->kCapacity, this->counts);
+    Random random(1);
+    std::map<PacketState, int> states;
+    Columns<TypeParam> burst = {};
+    Tracking<TypeParam> tracking;
+    FetchQueue queue;
+    for (int round = 0; round < 2000; ++round) {
+      burst.size = 1 + round % kBurst;
+      for (size_t i = 0; i < burst.size; ++i) DrawPacket(random, burst.keys[i], burst.traits[i]);
+      tracking.Start(burst, tables, isa, queue);
+      tracking.Advance(queue);
+      queue.FetchOneOf<1>();
+      tracking.Finish(FirstBits(burst.size), this->moment);
+      for (size_t i = 0; i < burst.size; ++i) {
+        const Sighting<TypeParam> packet = Sight({}, burst.keys[i], burst.traits[i]);
+        const Sighting<TypeParam> seen = tracking.sighting(i);
+        ASSERT_EQ(std::tie(seen.key, seen.side, seen.event),
+                  std::tie(packet.key, packet.side, packet.event));
+        const Finding finding = model.Follow(packet, model.Digest(packet.key), this->moment);
+        ASSERT_EQ(burst.traits[i].state, finding.state) << ToString(isa) << " " << round;
+        ASSERT_EQ(HasBit(tracking.opening, i), finding.opens);
+        ++states[finding.state];
+      }
+      for (const size_t i : Bits(tracking.opening)) {
+        for (ConnectionTable<TypeParam>* const table : {&ours, &model}) {
+          const Sighting<TypeParam> packet = tracking.sighting(i);
+          ASSERT_TRUE(table->IsReadyFor(1));
+          ASSERT_TRUE(table->Open(packet, table->Digest(packet.key), this->moment));
+        }
+      }
+    }
+    for (const auto state : {PacketState::kNew, PacketState::kEstablished, PacketState::kInvalid})
+      EXPECT_GT(states[state], 100);
+  }
 }
 
 TYPED_TEST(ConnectionTest, InAFloodANewConnectionLastsUntilTheTableHasTurnedOver) {
