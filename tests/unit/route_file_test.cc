@@ -146,6 +146,7 @@ TEST(RouteList, TakesTheColumnThatItsUserNames) {
        {"10.0.0.1,10.0.0.2\n", "give --column a number", "c"},
        {"10.0.0.1,10.0.0.2\n", "f:1: column 3 holds no prefix", "3"},
        {"10.0.0.1,10.0.0.2\n10.0.0.1,none\n", "f:2: 'none'", "2"}});
+  ExpectRefusals({{"name,remark\na,10.0.0.1\nb,//::1\n", "f:3: a prefix is missing"}});
 }
 
 TEST(Coverage, CountsAsMarkingEachAddressDoes) {

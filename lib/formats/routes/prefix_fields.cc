@@ -117,6 +117,7 @@ StatusOr<Prefixes> CoverCount(std::string_view first, std::string_view count) {
 }
 
 StatusOr<Prefixes> TakeBlock(std::span<const std::string_view>& words) {
+  if (words.empty()) return Invalid("a prefix is missing; #, ; and // each start a comment");
   const std::string_view first = words[0];
   const std::string_view second = words.size() > 1 ? words[1] : "";
   if (first.find('/') == std::string_view::npos) {
