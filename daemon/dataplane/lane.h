@@ -60,8 +60,11 @@ struct Lane {
   std::array<TokenBucket, 64> log_lines;  // By a hash of the rule's priority.
 
   Openings::Queue& openings;
-  WaitingRoom waiting;
+  WaitingRoom waiting;  // Its leaders open connections, and leave with the answers.
   Orphanage orphans;
+  // Its leaders are first fragments that open nothing, and leave with their orphans before the next
+  // burst is received. So it never fills.
+  WaitingRoom reunited{2 * Orphanage::kMost};
   bool saw_first_fragment = false;  // Since the orphans were last looked at.
 
   std::array<bool, 2> expects_pins{};  // By family: many packets of the last burst were balanced.

@@ -1,6 +1,5 @@
 // How workers have the control thread open connections. Each worker asks through a queue of its
 // own, and is answered in the same order, once the connection is in the table or has been refused.
-// What can open nothing is answered too, and so only keeps its place in line.
 #pragma once
 
 #include <algorithm>

@@ -9,8 +9,8 @@ namespace {
 
 // Seats the packet behind that leader, or as a leader. False if it had to be dropped.
 template <typename Family>
-bool Park(Lane& lane, Burst<Family>& burst, size_t i, WaitingRoom::Seat leader) {
-  WaitingRoom& room = lane.waiting;
+bool Park(Lane& lane, Burst<Family>& burst, size_t i, WaitingRoom& room,
+          WaitingRoom::Seat leader = WaitingRoom::kNone) {
   burst.gone |= 1U << i;
   if (room.full()) {
     lane.Discard(burst.packets[i], {Drop::kControlBusy, burst.ingress[i]});
@@ -21,20 +21,35 @@ bool Park(Lane& lane, Burst<Family>& burst, size_t i, WaitingRoom::Seat leader) 
   const WaitingRoom::Seat seat =
       leads ? room.Lead(parked, burst.tracking.digest(i)) : room.Follow(parked, leader);
   if (const std::optional<uint64_t> datagram = burst.tracking.DatagramOfFirstFragment(i)) {
-    room.AddDatagram(seat, leads ? seat : leader, *datagram);
-    lane.orphans.HandOver(*datagram, room, leads ? seat : leader);
+    if (leads) leader = seat;
+    room.AddDatagram(seat, leader, *datagram);
+    lane.orphans.HandOver(*datagram, [&](Parked orphan) {
+      if (room.full()) {
+        // Left behind, it would come out of its turn.
+        lane.Discard(orphan.packet, {Drop::kControlBusy, orphan.ingress});
+        lane.counters.unparked.Add();
+      } else {
+        room.Follow(orphan, leader);
+      }
+    });
   }
   lane.counters.parked.Add();
   return true;
 }
 
 template <typename Family>
-bool FollowsALeader(Lane& lane, Burst<Family>& burst, size_t i) {
-  const WaitingRoom::Seat leader = lane.waiting.LeaderFor(burst.tracking.digest(i));
+bool FollowsALeaderIn(WaitingRoom& room, Lane& lane, Burst<Family>& burst, size_t i) {
+  const WaitingRoom::Seat leader = room.LeaderFor(burst.tracking.digest(i));
   if (leader == WaitingRoom::kNone) [[likely]]
     return false;
-  Park(lane, burst, i, leader);
+  Park(lane, burst, i, room, leader);
   return true;
+}
+
+template <typename Family>
+bool FollowsALeader(Lane& lane, Burst<Family>& burst, size_t i) {
+  return FollowsALeaderIn(lane.waiting, lane, burst, i) ||
+         (!lane.reunited.empty() && FollowsALeaderIn(lane.reunited, lane, burst, i));
 }
 
 template <typename Family>
@@ -68,15 +83,12 @@ template <typename Family>
   size_t count = 0;
   uint32_t parked = 0;
   for (const size_t i : Bits(FirstBits(burst.size) & ~burst.gone)) {
-    if (count != 0 && FollowsALeader(lane, burst, i)) {
+    if (parked != 0 && FollowsALeader(lane, burst, i)) {
       parked |= 1U << i;
       continue;
     }
     if (!HasBit(opening, i)) {
-      if (!HasBit(awaited, i) || lane.waiting.full()) continue;
-      Park(lane, burst, i, WaitingRoom::kNone);
-      openings[count++] = track::Sighting<Family>{.event = track::Event::kUntracked};
-      parked |= 1U << i;
+      if (HasBit(awaited, i) && Park(lane, burst, i, lane.reunited)) parked |= 1U << i;
       continue;
     }
     if (HasBit(rulings.special, i)) burst.groups[i] = rulings.decisions[i].group;
@@ -85,7 +97,7 @@ template <typename Family>
     } else if (HasBit(burst.refused, i)) {
       lane.Discard(burst.packets[i], {Drop::kConnectionLimit, burst.ingress[i]});
       burst.gone |= 1U << i;
-    } else if (Park(lane, burst, i, WaitingRoom::kNone)) {
+    } else if (Park(lane, burst, i, lane.waiting)) {
       openings[count++] = burst.tracking.sighting(i);
       parked |= 1U << i;
     }
@@ -113,7 +125,7 @@ template <typename Family>
 
 template <typename Family>
 void Track(Lane& lane, Burst<Family>& burst) {
-  if (!lane.waiting.empty()) {
+  if (!lane.waiting.empty() || !lane.reunited.empty()) {
     for (size_t i = 0; i < burst.size; ++i) {
       if (!FollowsALeader(lane, burst, i) || !burst.traits[i].Has(PacketTraits::kFragment))
         continue;

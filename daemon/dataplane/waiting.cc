@@ -41,18 +41,6 @@ void WaitingRoom::TakeDown(Seat sign) {
   *link = signs_[sign].next;
 }
 
-void Orphanage::HandOver(uint64_t datagram, WaitingRoom& room, WaitingRoom::Seat leader) {
-  size_t kept = 0;
-  for (const Orphan& orphan : std::span(orphans_).first(size_)) {
-    if (orphan.datagram == datagram && !room.full()) {
-      room.Follow(orphan.parked, leader);
-    } else {
-      orphans_[kept++] = orphan;
-    }
-  }
-  size_ = kept;
-}
-
 Orphanage::~Orphanage() {
   Release<track::FragmentNotes>(nullptr, 0, [](Parked parked) { rte_pktmbuf_free(parked.packet); });
 }

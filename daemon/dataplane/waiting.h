@@ -20,9 +20,9 @@ struct Parked {
   bool paid = false;  // It has passed its rule's limit.
 };
 
-// A packet that opens a connection waits as a leader, and those of its flow that come meanwhile
-// wait behind it. Leaders leave in the order in which they came, each with all its followers. So a
-// busy flow waits only once, and no other flow waits for it.
+// A packet waits as a leader, and those of its flow that come meanwhile wait behind it. Leaders
+// leave in the order in which they came, each with all its followers. So a busy flow waits only
+// once, and no other flow waits for it.
 class WaitingRoom {
  public:
   using Seat = uint16_t;
@@ -122,28 +122,39 @@ class Orphanage {
     return std::ranges::count(std::span(orphans_).first(size_), datagram, &Orphan::datagram) != 0;
   }
 
-  // Seats that datagram's fragments behind their first, as far as there is room.
-  void HandOver(uint64_t datagram, WaitingRoom& room, WaitingRoom::Seat leader);
+  // These two call take(parked), which must not call Hold: for that datagram's fragments,
+  template <typename Take>
+  void HandOver(uint64_t datagram, const Take& take) {
+    ReleaseIf([&](size_t i) { return orphans_[i].datagram == datagram; }, take);
+  }
 
-  // Calls take(parked) for those that are to wait no longer. `take` must not call Hold.
+  // and for those that are to wait no longer.
   template <typename Notes, typename Take>
   void Release(const Notes* notes, track::Ticks now, const Take& take) {
     const size_t excess = crowded() ? size_ - kCrowd + kBurst : 0;
-    size_t kept = 0;
-    for (size_t i = 0; i < size_; ++i) {
-      const Orphan& orphan = orphans_[i];
-      if (notes == nullptr || i < excess || notes->Find(orphan.datagram, now) ||
-          track::Since(orphan.since, now) >= track::kFragmentPatience) {
-        take(orphan.parked);
-      } else {
-        orphans_[kept++] = orphan;
-      }
-    }
-    size_ = kept;
+    ReleaseIf(
+        [&](size_t i) {
+          return notes == nullptr || i < excess || notes->Find(orphans_[i].datagram, now) ||
+                 track::Since(orphans_[i].since, now) >= track::kFragmentPatience;
+        },
+        take);
   }
 
  private:
   static constexpr size_t kCrowd = kMost - 3 * kBurst;
+
+  template <typename Goes, typename Take>
+  void ReleaseIf(const Goes& goes, const Take& take) {
+    size_t kept = 0;
+    for (size_t i = 0; i < size_; ++i) {
+      if (goes(i)) {
+        take(orphans_[i].parked);
+      } else {
+        orphans_[kept++] = orphans_[i];
+      }
+    }
+    size_ = kept;
+  }
 
   std::array<Orphan, kMost> orphans_;
   size_t size_ = 0;

@@ -54,7 +54,17 @@ void Worker::Turn(Port* port, std::span<rte_mbuf* const> packets) {
   fetches.FetchOneOf<3>();
 }
 
-// The caller ends with a Turn, for those that have not filled a batch.
+// `release` calls TakeBack for those that are to go on. Gives their number.
+template <typename Release>
+size_t Worker::Resume(const Release& release) {
+  // Packets on their way must find their leaders before those go, and none may be held meanwhile.
+  Turn(nullptr, {});
+  taken_back_ = 0;
+  release();
+  Turn(nullptr, {});  // For those that have not filled a batch.
+  return taken_back_;
+}
+
 void Worker::TakeBack(Parked parked, Return kind) {
   Readmit(parked, kind, NextBatch());
   lane_.counters.unparked.Add();
@@ -65,45 +75,48 @@ size_t Worker::ResumeOpened() {
   std::array<Openings::Answer, 8 * kBurst> answers;
   const size_t count = lane_.openings.answered.Pop(answers);
   if (count == 0) return 0;
-  // Packets on their way must find their leaders before those go.
-  Turn(nullptr, {});
-  taken_back_ = 0;
-  for (const Openings::Answer answer : std::span(answers).first(count)) {
-    lane_.waiting.ReleaseFirst([&](Parked parked, bool is_leader) {
-      const bool opened = is_leader && answer == Openings::kOpened;
-      TakeBack(parked, answer == Openings::kRefused ? Return::kRefused
-                       : opened                     ? Return::kOpened
-                                                    : Return::kPlain);
-    });
-  }
-  Turn(nullptr, {});
-  return taken_back_;
+  return Resume([&] {
+    for (const Openings::Answer answer : std::span(answers).first(count)) {
+      lane_.waiting.ReleaseFirst([&](Parked parked, bool is_leader) {
+        const bool opened = is_leader && answer == Openings::kOpened;
+        TakeBack(parked, answer == Openings::kRefused ? Return::kRefused
+                         : opened                     ? Return::kOpened
+                                                      : Return::kPlain);
+      });
+    }
+  });
+}
+
+size_t Worker::ResumeReunited() {
+  return Resume([&] {
+    while (!lane_.reunited.empty()) {
+      lane_.reunited.ReleaseFirst(
+          [&](Parked parked, bool /*is_leader*/) { TakeBack(parked, Return::kPlain); });
+    }
+  });
 }
 
 size_t Worker::ResumeOrphans() {
-  Turn(nullptr, {});  // After this, none is on its way to being held.
-  lane_.saw_first_fragment = false;
-  const track::Tables* const tables =
-      lane_.dataplane.tables.connections.load(std::memory_order_acquire);
-  taken_back_ = 0;
-  lane_.orphans.Release(tables == nullptr ? nullptr : &tables->fragments, track::TicksNow(),
-                        [&](Parked parked) { TakeBack(parked, Return::kWaited); });
-  Turn(nullptr, {});
-  return taken_back_;
+  return Resume([&] {
+    lane_.saw_first_fragment = false;
+    const track::Tables* const tables =
+        lane_.dataplane.tables.connections.load(std::memory_order_acquire);
+    lane_.orphans.Release(tables == nullptr ? nullptr : &tables->fragments, track::TicksNow(),
+                          [&](Parked parked) { TakeBack(parked, Return::kWaited); });
+  });
 }
 
 // They have passed the rules, and go only by their routes again.
 size_t Worker::ResumeStrays() {
-  Turn(nullptr, {});  // After this, none is on its way to being held.
-  lane_.saw_stray_path = false;
-  const SharedPins* const pins = lane_.dataplane.tables.pins.load(std::memory_order_acquire);
-  taken_back_ = 0;
-  lane_.resumes_strays = true;
-  lane_.strays.Release(pins == nullptr ? nullptr : &pins->fragments, track::TicksNow(),
-                       [&](Parked parked) { TakeBack(parked, Return::kPlain); });
-  Turn(nullptr, {});
+  const size_t count = Resume([&] {
+    lane_.saw_stray_path = false;
+    const SharedPins* const pins = lane_.dataplane.tables.pins.load(std::memory_order_acquire);
+    lane_.resumes_strays = true;
+    lane_.strays.Release(pins == nullptr ? nullptr : &pins->fragments, track::TicksNow(),
+                         [&](Parked parked) { TakeBack(parked, Return::kPlain); });
+  });
   lane_.resumes_strays = false;
-  return taken_back_;
+  return count;
 }
 
 size_t Worker::Poll() {
@@ -120,6 +133,8 @@ size_t Worker::Poll() {
     if (!lane_.strays.empty() && (lane_.saw_stray_path || lane_.strays.crowded()))
       moved += ResumeStrays();
     for (const Queue& queue : queues_) {
+      if (!lane_.reunited.empty()) [[unlikely]]
+        moved += ResumeReunited();
       rte_mbuf* packets[kBurst];
       const size_t count = Receive(lane_, *queue.port, queue.number, packets);
       if (count != 0) Turn(queue.port, {packets, count});

@@ -29,8 +29,11 @@ class Worker {
 
   Batch& NextBatch() { return batches_[(turns_ + 1) % 2]; }
   void Turn(Port* port, std::span<rte_mbuf* const> packets);
+  template <typename Release>
+  size_t Resume(const Release& release);
   void TakeBack(Parked parked, Return kind);
   size_t ResumeOpened();
+  size_t ResumeReunited();
   size_t ResumeOrphans();
   size_t ResumeStrays();
   std::chrono::microseconds LongestSleep() const;

@@ -78,9 +78,7 @@ bool Connections::ServeSome(Openings::Queue& queue) {
     });
     const track::Moment moment = shared_.Now();
     for_each([&](size_t i, const auto& packet, auto& table) {
-      if (track::CanOpen(packet.event))
-        answers[i] =
-            table.Open(packet, digests[i], moment) ? Openings::kOpened : Openings::kRefused;
+      answers[i] = table.Open(packet, digests[i], moment) ? Openings::kOpened : Openings::kRefused;
     });
   }
   queue.answered.Push({answers.data(), count});

@@ -66,6 +66,15 @@ inline constexpr UsualTransport kUsualTcp = {transport_internal::kTcpFlagsOffset
                                              PacketTraits::kHasPorts | PacketTraits::kHasTcpFlags};
 inline constexpr UsualTransport kUsualUdp = {4, PacketTraits::kHasPorts};
 
+// Which word of a plain IPv4 packet holds what.
+struct Ipv4Words {
+  static constexpr int kFragment = 1;
+  static constexpr int kProtocol = 2;
+  static constexpr int kSource = 3;
+  static constexpr int kDestination = 4;
+  static constexpr int kPorts = 5;
+};
+
 // What makes an IPv4 packet a fragment, in its header's second word as that lies.
 inline constexpr uint32_t kFragmentBitsOfWord =
     SwapBytes<uint32_t>(Ipv4Header::kMoreFragments | Ipv4Header::kOffset);

@@ -6,7 +6,7 @@
 
 namespace roost {
 
-class Avx2Columns {
+class Avx2Columns : Ipv4Words {
  public:
   template <bool Keys>
   [[ROOST_AVX2]] static Unusual Read(const AddressFilter& filter, Columns<Ipv4>& columns) {
@@ -34,13 +34,6 @@ class Avx2Columns {
 
  private:
   using Eight = avx2::Eight;
-
-  // Words of the packet.
-  static constexpr int kFragment = 1;
-  static constexpr int kProtocol = 2;
-  static constexpr int kSource = 3;
-  static constexpr int kDestination = 4;
-  static constexpr int kPorts = 5;
 
   [[ROOST_AVX2]] static Eight SumsRight(const Eight* words) {
     const Eight all = words[0] + words[1] + words[2] + words[3] + words[4];

@@ -6,7 +6,7 @@
 
 namespace roost {
 
-class Avx512Columns {
+class Avx512Columns : Ipv4Words {
  public:
   template <bool Keys>
   [[ROOST_AVX512]] static Unusual Read(const AddressFilter& filter, Columns<Ipv4>& columns) {
@@ -35,12 +35,7 @@ class Avx512Columns {
   // The operators work lane by lane.
   using Sixteen = uint32_t __attribute__((vector_size(64)));
 
-  // Words of the packet, and in the last place the one with the TCP flags.
-  static constexpr int kFragment = 1;
-  static constexpr int kProtocol = 2;
-  static constexpr int kSource = 3;
-  static constexpr int kDestination = 4;
-  static constexpr int kPorts = 5;
+  // The word with the TCP flags is loaded into the last place.
   static constexpr int kFlags = 7;
   static_assert(sizeof(Ipv4Header) + transport_internal::kTcpFlagsOffset == 4 * (kFlags + 1) + 1);
 

@@ -1,5 +1,6 @@
 """The appliance on ports that read and write files."""
 import itertools
+import os
 import struct
 
 from scapy.utils import RawPcapReader
@@ -14,8 +15,13 @@ def write_pcap(path, frames, times=None):
         for frame, at in zip(map(bytes, frames), times or itertools.repeat(0))))
 
 
-def through(lab, frames, commands=(), rest="", daemon=""):
-    """The frames that leave each port, and the statistics."""
+def through(lab, frames, commands=(), rest="", daemon="", starved=False):
+    """The frames that leave each port, and the statistics.
+
+    A starved control thread runs only while the worker rests.
+    """
+    if starved:
+        daemon += "\ncontrol = {0}\nworkers = [{0}]".format(min(os.sched_getaffinity(0)))
     ports = ""
     for number, (port, arriving) in enumerate((("lan", frames), ("wan", []))):
         write_pcap(lab.folder / f"{port}.in", arriving)
@@ -26,8 +32,11 @@ def through(lab, frames, commands=(), rest="", daemon=""):
     for command in (f"neigh add 198.51.100.2 lladdr {host_mac('wan')} dev wan",
                     f"neigh add 2001:db8:2::2 lladdr {host_mac('wan')} dev wan",
                     "route add default via 198.51.100.2", "route add default via 2001:db8:2::2",
-                    *commands, "port set lan up"):
+                    *commands):
         roost.ctl(command)
+    if starved:
+        os.sched_setscheduler(roost.process.pid, os.SCHED_IDLE, os.sched_param(0))
+    roost.ctl("port set lan up")
     wait_for(lambda: roost.stats()["ports"]["lan"]["rx_packets"] == len(frames))
     wait_for(lambda: roost.stats()["connections"]["waiting_packets"] == 0 and roost.unaccounted() == 0)
     stats = roost.stats()

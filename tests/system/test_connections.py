@@ -140,27 +140,37 @@ def test_a_later_fragment_waits_for_its_first_but_not_for_long_nor_in_numbers(la
     wait_for(lambda: connections(roost)["waiting_packets"] == 0 and roost.unaccounted() == 0)
 
 
-def test_packets_of_a_flow_stay_in_order_while_it_is_opened(lab):
-    """The control thread has a core of its own, so its inserts overtake the packets that wait."""
-    frames, counters = [], collections.Counter()
+@pytest.mark.parametrize("starved", [False, True])
+def test_packets_of_a_flow_stay_in_order_while_it_is_opened(lab, starved):
+    """Inserts overtake the packets that wait, or come so late that there is no room to wait.
+
+    Every third flow opens nothing, and so must lose nothing.
+    """
+    frames, sent = [], collections.defaultdict(list)
     for number in range(40_000):
         flow = number // 50 + number % 7 * (number % 3) * 5
         out = Way("lan", flow % 2 == 1)
-        counters[flow] += 1
-        packet = out.udp(1000 + flow, 9, struct.pack("!HH", flow, counters[flow]) * 6)
-        pieces = out.fragments(packet, number, 16) if number % 11 == 0 else [packet]
-        frames += map(out.frame, list(pieces)[::-1 if number % 2 else 1])
-    _, left, stats = through(lab, frames, ["rule add 10 state established,related accept",
-                                           "rule add 20 state new accept", "rule add 30 drop"])
-    by_flow = collections.defaultdict(list)
+        packet = out.udp(1000 + flow, 9 + (flow % 3 == 0), struct.pack("!HH", flow, number) * 6)
+        pieces = list(out.fragments(packet, number, 16)) if number % 11 == 0 else [packet]
+        frames += map(out.frame, pieces[::-1 if number % 2 else 1])
+        sent[flow] += [number] * len(pieces)
+    _, left, stats = through(lab, frames, ["rule add 5 dport 10 accept notrack",
+                                           "rule add 10 state established,related accept",
+                                           "rule add 20 state new accept", "rule add 30 drop"],
+                             starved=starved)
+    came = collections.defaultdict(list)
     for packet in forwarded(left):
-        flow, count = struct.unpack("!HH", packet[-4:])
-        by_flow[flow].append(count)
-    assert all(counts == sorted(counts) for counts in by_flow.values())
-    # On a busy machine the control thread may fall behind a file.
-    busy = stats["drops"]["control_busy"]
-    assert sum(map(len, by_flow.values())) == len(frames) - busy - stats["drops"]["rule_drop"] > 4000
-    assert busy or (stats["connections"]["opened"], stats["drops"]["rule_drop"]) == (len(counters), 0)
+        flow, number = struct.unpack("!HH", packet[-4:])
+        came[flow].append(number)
+    for flow, numbers in sent.items():
+        # Half a datagram is of no use, whenever it comes.
+        whole = [number for number in came[flow] if came[flow].count(number) == numbers.count(number)]
+        assert whole == (numbers if flow % 3 == 0 else sorted(whole)), flow
+    # On a busy machine any control thread may fall behind a file.
+    busy, refused = stats["drops"]["control_busy"], stats["drops"]["rule_drop"]
+    assert sum(map(len, came.values())) == len(frames) - busy - refused > len(frames) // 3 + 3000
+    assert busy or not starved
+    assert busy or (stats["connections"]["opened"], refused) == (sum(flow % 3 != 0 for flow in sent), 0)
 
 
 def test_a_rule_change_keeps_connections_and_applies_to_their_next_packet(lab):

@@ -68,8 +68,8 @@ StatusOr<std::vector<IpPrefix>> ParseUnnamed(const Fields& cells) {
       IsNumber(first[1]) && (first[2].empty() || IsNumber(first[2]))) {
     return Invalid(
         "this is a registry's delegation, in a file that is not as the registry wrote it; load "
-        "that "
-        "file, or name the columns 'start' and 'value' in a header, or pick one with --column");
+        "that file, or name the columns 'start' and 'value' in a header, or pick one with "
+        "--column");
   }
   std::vector<std::string_view> all;
   size_t in_first_cell = 0;
