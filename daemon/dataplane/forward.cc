@@ -54,9 +54,18 @@ class Exit {
 
   bool Serves(uint64_t adjacency) const { return adjacency >> 48 == bits_; }
 
-  // False if the packet is not the usual one.
+  bool Fits(uint32_t size) const { return size <= mtu_; }
+
+  // These two give false if the packet is not the usual one.
   bool Rewrite(IpHeader<Family>& ip, uint32_t size, uint64_t adjacency) const {
-    if (size > mtu_ || ip.hop_limit <= 1) [[unlikely]]
+    if (!Fits(size)) [[unlikely]]
+      return false;
+    return Rewrite(ip, adjacency);
+  }
+
+  // For one that Fits.
+  bool Rewrite(IpHeader<Family>& ip, uint64_t adjacency) const {
+    if (ip.hop_limit <= 1) [[unlikely]]
       return false;
     DecrementHopLimit(ip);
     uint8_t* const frame = reinterpret_cast<uint8_t*>(&ip) - sizeof(EthernetHeader);
@@ -199,15 +208,21 @@ template <typename Family>
   const uint64_t adjacency = next_hops.adjacency_bits(forwarding.index);
   const Link link = lane.dataplane.interfaces.link(adjacency >> 48 & Adjacency::kInterface);
   const Exit<Family> exit(link, adjacency);
+  uint16_t largest = 0;
+  uint32_t bytes = kBurst * sizeof(EthernetHeader);
+  for (const uint16_t size : burst.sizes) largest = std::max(largest, size), bytes += size;
+  if (!exit.Fits(largest)) return kWholeBurst;
   Output::Cursor cursor;
   cursor.MoveTo(lane.output, link.port);
-#pragma GCC unroll 4
+#pragma GCC unroll 8
   for (size_t i = 0; i < kBurst; ++i) {
-    const uint32_t size = burst.sizes[i];
-    if (!exit.Rewrite(*burst.headers[i], size, adjacency)) [[unlikely]]
+    if (!exit.Rewrite(*burst.headers[i], adjacency)) [[unlikely]] {
+      for (size_t done = 0; done < i; ++done)
+        cursor.Add(burst.packets[done], sizeof(EthernetHeader) + burst.sizes[done]);
       return ~FirstBits(i);
-    cursor.Add(burst.packets[i], sizeof(EthernetHeader) + size);
+    }
   }
+  cursor.AddBurst(burst.packets, bytes);
   return 0;
 }
 

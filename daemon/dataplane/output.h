@@ -4,6 +4,7 @@
 
 #include <array>
 #include <cstdint>
+#include <cstring>
 #include <optional>
 #include <span>
 #include <vector>
@@ -37,6 +38,11 @@ class Output {
     }
     void Add(rte_mbuf* packet, size_t bytes) {
       *end_++ = packet;
+      bytes_ += bytes;
+    }
+    void AddBurst(std::span<rte_mbuf* const, kBurst> packets, size_t bytes) {
+      std::memcpy(end_, packets.data(), packets.size_bytes());
+      end_ += kBurst;
       bytes_ += bytes;
     }
 

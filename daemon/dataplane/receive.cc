@@ -9,12 +9,10 @@ namespace {
 constexpr size_t kEthernet = sizeof(EthernetHeader);
 
 template <typename Family>
-void Admit(Burst<Family>& burst, size_t i, rte_mbuf* packet, uint8_t* frame, size_t length,
-           InterfaceId ingress) {
+void Admit(Burst<Family>& burst, size_t i, rte_mbuf* packet, uint8_t* frame, size_t length) {
   burst.packets[i] = packet;
   burst.headers[i] = &HeaderAt<IpHeader<Family>>(frame + kEthernet);
   burst.sizes[i] = length - kEthernet;
-  burst.ingress[i] = ingress;
 }
 
 [[gnu::noinline]] void SortAnything(Lane& lane, const Port& port, rte_mbuf* packet, Batch& batch) {
@@ -50,20 +48,22 @@ void Admit(Burst<Family>& burst, size_t i, rte_mbuf* packet, uint8_t* frame, siz
   WithFamily(ethernet.type == ether_type::kIpv6, [&](auto family) {
     auto& burst = batch[family];
     burst.to_group |= static_cast<uint32_t>(ethernet.destination.IsGroup()) << burst.size;
-    Admit(burst, burst.size++, packet, FrameOf(packet), packet->data_len, ingress);
+    burst.ingress[burst.size] = ingress;
+    Admit(burst, burst.size++, packet, FrameOf(packet), packet->data_len);
   });
 }
 
 // Admits untagged frames of the family for the port itself, up to the first other. Returns how
-// many.
+// many, and counts their bytes.
 template <typename Family>
 [[gnu::noinline]] size_t SortUsual(const Port& port, std::span<rte_mbuf* const> packets,
-                                   Burst<Family>& burst) {
+                                   Burst<Family>& burst, Counter& received) {
   const uint64_t own_mac = uint64_t{LoadRaw<uint16_t>(&port.mac().bytes[4])} << 48 |
                            uint64_t{LoadRaw<uint32_t>(&port.mac())} << 16;
-  const InterfaceId ingress = port.id();
   const size_t before = burst.size;
   size_t size = before;  // Apart from the burst, so that it stays in a register.
+  uint64_t bytes = 0;
+#pragma GCC unroll 4
   for (rte_mbuf* const packet : packets) {
     uint8_t* const frame = FrameOf(packet);
     const uint32_t length = packet->data_len;
@@ -73,22 +73,34 @@ template <typename Family>
         length < kEthernet) [[unlikely]] {
       break;
     }
-    Admit(burst, size++, packet, frame, length, ingress);
+    Admit(burst, size++, packet, frame, length);
+    bytes += length;
+  }
+  received.Add(bytes);
+  if (before == 0) {
+    std::ranges::fill(burst.ingress, port.id());  // All of them take fewer stores than some.
+  } else {
+    std::fill(burst.ingress + before, burst.ingress + size, port.id());
   }
   burst.size = size;
   return size - before;
 }
 
-// Leaves those that are the bond's. LACP is the member's own.
+// Leaves those that are the bond's, whose bytes Sort counts. LACP is the member's own.
 [[gnu::noinline]] size_t Collect(Lane& lane, const Port& member, std::span<rte_mbuf*> packets) {
   const Port& bond = member.upper();
   const bool collects = HasBit(bond.collecting.load(std::memory_order_relaxed), member.id());
   size_t kept = 0;
   for (rte_mbuf* const packet : packets) {
-    if (packet->data_len >= kEthernet && EthernetOf(packet).type == ether_type::kSlowProtocols) {
-      lane.HandOver(Punt::kLink, {packet, member.id()});
-    } else if (collects) {
+    const bool is_lacp =
+        packet->data_len >= kEthernet && EthernetOf(packet).type == ether_type::kSlowProtocols;
+    if (collects && !is_lacp) {
       packets[kept++] = packet;
+      continue;
+    }
+    lane.counters.ports[member.id()].rx_bytes.Add(packet->pkt_len);
+    if (is_lacp) {
+      lane.HandOver(Punt::kLink, {packet, member.id()});
     } else {
       lane.Discard(packet, {Drop::kBondStandby, member.id()});
     }
@@ -103,14 +115,11 @@ size_t Receive(Lane& lane, const Port& port, uint16_t queue, rte_mbuf** packets)
   if (!port.polled.load(std::memory_order_acquire)) return 0;  // Pairs with its stores.
   const size_t count = port.Receive(queue, {packets, kBurst});
   if (count == 0) return 0;
-  uint64_t bytes = 0;
+  if (!port.copies()) {
 #pragma GCC unroll 4
-  for (size_t i = 0; i < count; ++i) {
-    Prefetch(FrameOf(packets[i]));
-    bytes += packets[i]->pkt_len;
+    for (size_t i = 0; i < count; ++i) Prefetch(FrameOf(packets[i]));
   }
   lane.counters.ports[port.id()].rx_packets.Add(count);
-  lane.counters.ports[port.id()].rx_bytes.Add(bytes);
   lane.sampler.Offer(port.id(), {packets, count});
   lane.dataplane.captures.Offer(port.id(), false, {packets, count});
   return port.bond() == nullptr ? count : Collect(lane, port, {packets, count});
@@ -126,16 +135,21 @@ void Readmit(Parked parked, Return kind, Batch& batch) {
     if (kind == Return::kRefused) burst.refused |= bit;
     if (kind == Return::kWaited) burst.waited |= bit;
     if (parked.paid) burst.paid |= bit;
-    Admit(burst, burst.size++, packet, FrameOf(packet), packet->data_len, parked.ingress);
+    burst.ingress[burst.size] = parked.ingress;
+    Admit(burst, burst.size++, packet, FrameOf(packet), packet->data_len);
   });
 }
 
 void Sort(Lane& lane, const Port& port, std::span<rte_mbuf* const> packets, Batch& batch) {
+  Counter& received = lane.counters.ports[port.id()].rx_bytes;
   while (!packets.empty()) {
     size_t taken = WithFamily(EthernetOf(packets[0]).type == ether_type::kIpv6, [&](auto family) {
-      return SortUsual(port.upper(), packets, batch[family]);
+      return SortUsual(port.upper(), packets, batch[family], received);
     });
-    if (taken == 0) SortAnything(lane, port.upper(), packets[taken++], batch);
+    if (taken == 0) {
+      received.Add(packets[0]->pkt_len);
+      SortAnything(lane, port.upper(), packets[taken++], batch);
+    }
     packets = packets.subspan(taken);
   }
 }

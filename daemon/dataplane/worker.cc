@@ -122,17 +122,23 @@ size_t Worker::ResumeStrays() {
 size_t Worker::Poll() {
   // A batch on its way holds on to the tables, so this bounds how long a change waits.
   constexpr size_t kEnough = 16 * kBurst;
+  // While some queue gives full bursts, those that were empty are asked only in one round of these.
+  constexpr size_t kRounds = 4;
   size_t moved = 0;
+  size_t handed_off = 0;
   lane_.sampler.Adapt();
-  for (bool full = true; full && moved < kEnough;) {
+  bool full = true;
+  for (size_t round = 0; full && moved < kEnough; ++round) {
+    const bool asks_all = round % kRounds == 0;
     full = false;
-    moved += lane_.output.SendHandedOff();
+    if (asks_all || handed_off != 0) moved += handed_off = lane_.output.SendHandedOff();
     if (!lane_.waiting.empty()) moved += ResumeOpened();
     if (!lane_.orphans.empty() && (lane_.saw_first_fragment || lane_.orphans.crowded()))
       moved += ResumeOrphans();
     if (!lane_.strays.empty() && (lane_.saw_stray_path || lane_.strays.crowded()))
       moved += ResumeStrays();
-    for (const Queue& queue : queues_) {
+    for (Queue& queue : queues_) {
+      if (queue.was_empty && !asks_all) continue;
       if (!lane_.reunited.empty()) [[unlikely]]
         moved += ResumeReunited();
       rte_mbuf* packets[kBurst];
@@ -140,6 +146,7 @@ size_t Worker::Poll() {
       if (count != 0) Turn(queue.port, {packets, count});
       moved += count;
       full |= count == kBurst;
+      queue.was_empty = count == 0;
     }
   }
   if (!lane_.orphans.empty()) moved += ResumeOrphans();

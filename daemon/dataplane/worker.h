@@ -25,6 +25,7 @@ class Worker {
   struct Queue {
     Port* port;
     uint16_t number;
+    bool was_empty = false;
   };
 
   Batch& NextBatch() { return batches_[(turns_ + 1) % 2]; }

@@ -75,6 +75,7 @@ DriverTraits DriverTraits::Of(std::string_view driver) {
       kSoftwareDrivers, [&](std::string_view software) { return IsOfDriver(driver, software); });
   return {.is_card = !in_software && driver != "net_tun",
           .steers = in_software || IsOfDriver(driver, "virtio"),
+          .copies = IsOfDriver(driver, "pcap") || IsOfDriver(driver, "vhost"),
           .interrupts_fail = driver == "net_e1000_em" || driver == "net_vmxnet3",
           .filter_loses_untagged = driver.find("mlx") != std::string_view::npos,
           .rings = static_cast<uint16_t>(driver == "net_vmxnet3" ? 2 : 1)};

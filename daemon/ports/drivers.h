@@ -14,6 +14,7 @@ struct DriverTraits {
 
   bool is_card = true;  // Otherwise it has no MTU, filters or wire, and takes what fits a buffer.
   bool steers = false;  // It spreads flows over its queues without RSS.
+  bool copies = false;  // It receives by copying, so the frames are in the worker's cache.
   bool interrupts_fail = false;        // It offers link interrupts that do not come.
   bool filter_loses_untagged = false;  // With VLANs listed, it passes nothing else.
   uint16_t rings = 1;                  // Of a receive queue.

@@ -216,6 +216,7 @@ Status Port::Start(rte_mempool* pool) {
   if (config_.is_bond()) return StartBond();
   if (config_.driver == Driver::kAfPacket) {
     driver_ = PacketSockets::kDriver;
+    copies_ = true;
     sockets_ = std::make_unique<PacketSockets>();
     if (queues() > 1) settings_.steering = Steering::kOwn;
     RETURN_IF_ERROR(Reopen());
@@ -224,7 +225,9 @@ Status Port::Start(rte_mempool* pool) {
   }
   RETURN_IF_ERROR(Attach());
   driver_ = device_->driver();
-  is_card_ = DriverTraits::Of(driver_).is_card;
+  const DriverTraits traits = DriverTraits::Of(driver_);
+  is_card_ = traits.is_card;
+  copies_ = traits.copies;
   const size_t free_before = rte_mempool_avail_count(pool);
   const DeviceNeeds needs = {queues(), mtu_, !wanted_.vlans.empty(), PciCard::Find(config_.device)};
   ASSIGN_OR_RETURN(settings_, NegotiateDevice(device_id_, needs, pool, wanted_.place));

@@ -103,6 +103,7 @@ class Port {
   const std::vector<Port*>& members() const { return members_; }
   const std::string& driver() const { return driver_; }
   bool is_card() const { return is_card_; }
+  bool copies() const { return copies_; }  // As in DriverTraits.
   const DeviceSettings& settings() const { return settings_; }
   size_t ring_depth() const { return ring_depth_; }
   Multicast multicast() const { return multicast_; }
@@ -158,6 +159,7 @@ class Port {
   std::optional<MacAddress> bond_mac_;  // Of a member, once its bond has started.
   size_t workers_;
   uint16_t device_id_ = 0;
+  bool copies_ = false;
   uint16_t mtu_;
   MacAddress mac_{};
   DeviceSettings settings_;

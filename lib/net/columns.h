@@ -38,8 +38,8 @@ struct alignas(kCacheLine) Columns {
   PacketFacts facts[kBurst];  // Only for rules that read them.
 };
 
-// Each has a bit for each packet.
-struct Unusual {
+// Each has a bit for each packet. Unless it fills two registers, GCC returns it through memory.
+struct alignas(8) Unusual {
   bool operator==(const Unusual&) const = default;
 
   // For a kernel that has judged every lane in every way.

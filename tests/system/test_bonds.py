@@ -7,7 +7,9 @@ import time
 
 import pytest
 
+from file_ports import write_pcap
 from lab import BUILD, Sink, Stream, port_config, router_mac, run, send_udp, wait_for
+from packets import Way
 from tagged import VLAN, check_vlan
 from traffic import carry, connect, listener
 
@@ -156,3 +158,18 @@ def test_a_bad_bond_is_refused_with_its_line(lab, old, new, message):
     config.write_text((bond_config("lacp") + VLAN).replace(old, new))
     error = run(BUILD / "roostd", "--check", "--config", config, check=False).stderr
     assert message in error and error.split("roostd.toml:")[1][0].isdigit()
+
+
+def test_a_member_counts_the_bytes_of_all_that_it_receives(lab):
+    """Frames for the bond, LACP's, and those that come to a standby member."""
+    way = Way("lan", False)
+    frames = [way.frame(way.udp(1, 9, bytes(size))) for size in range(100)]
+    frames[::7] = [bytes.fromhex("0180c2000002 020000000001 8809") + bytes(110)] * 15
+    write_pcap(lab.folder / "in", frames)
+    ports = "".join(f'[[port]]\nname = "{name}"\ndevice = "net_pcap{number},rx_pcap={lab.folder}/in"\n'
+                    for number, name in enumerate("ab"))
+    roost = lab.daemon(lab.host()).configure(
+        ports + '[[bond]]\nname = "lan"\nmembers = ["a", "b"]\nmode = "active-backup"\n'
+        f'mac = "{router_mac("lan")}"\naddresses = ["192.0.2.1/24"]\n').start()
+    wait_for(lambda: [roost.stats()["ports"][name]["rx_bytes"] for name in "ab"]
+             == [sum(map(len, frames))] * 2)

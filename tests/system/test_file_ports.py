@@ -10,6 +10,7 @@ from scapy.utils import checksum, rdpcap
 
 from file_ports import forwarded, through
 from lab import DATA, host_mac, needs_data, router_mac
+from packets import Way
 
 TO_ROUTER = Ether(src=host_mac("lan"), dst=router_mac("lan"))
 
@@ -187,4 +188,22 @@ def test_in_full_bursts_of_every_kind_each_packet_keeps_its_fate_and_place(lab, 
                 == [packet for packet in passing if packet[0] >> 4 == version])
     assert ({reason: count for reason, count in stats["drops"].items() if count}
             == collections.Counter(fate for _, fate in traffic if fate))
+    assert stats["ports"]["wan"]["tx_bytes"] == sum(map(len, wan))
+    assert stats["ports"]["lan"]["rx_bytes"] == sum(len(frame) for frame, _ in traffic)
+
+
+@pytest.mark.parametrize("six", [False, True])
+def test_a_burst_for_one_gateway_leaves_out_only_its_odd_packet(lab, six):
+    """That is spent or too large, in each place of a burst. Bursts with none lie between."""
+    way, frames, passing = Way("lan", six, destination=("203.0.113.1", "2001:db8:f::1")[six]), [], []
+    for number in range(32 * 32 * 3):
+        is_odd, kind = number % 32 == number // 32 % 32, number // 32 % 3
+        data = bytes(1600 if is_odd and kind == 1 else number % 50)
+        packet = way.ip(253, data, ttl=1 if is_odd and kind == 0 else 2, fragment=0x4000)
+        frames.append(way.frame(packet))
+        if not is_odd or kind == 2:
+            passing.append(one_hop_on(packet))
+    _, wan, stats = through(lab, frames, rest="[icmp]\nerrors_per_second = 0\n")
+    assert forwarded(wan) == passing
+    assert (stats["drops"]["ttl_expired"], stats["drops"]["too_big"]) == (32, 32)
     assert stats["ports"]["wan"]["tx_bytes"] == sum(map(len, wan))
