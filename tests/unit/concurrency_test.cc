@@ -314,6 +314,52 @@ TYPED_TEST(ConcurrencyTest, RuleReadersAlwaysSeeTheRulesThatStay) {
   EXPECT_EQ(readers.wrong(), 0);
 }
 
+// All flows here share one set of claims.
+uint64_t CrowdedDigest(uint64_t flow) { return flow << 16; }
+
+TEST(Claims, AFreedWordTakesNoSecondClaimForAFlow) {
+  const balance::Claims claims;
+  const auto stake = [&](uint32_t flow, PinPath path) {
+    bool staked = false;
+    const PinPath given = claims.Stake(CrowdedDigest(flow), path, staked);
+    EXPECT_EQ(staked, given == path);
+    return given;
+  };
+  for (uint32_t flow = 0; flow < 16; ++flow) EXPECT_EQ(stake(flow, 1), 1);
+  for (uint32_t flow = 16; flow < 100; ++flow) {
+    EXPECT_EQ(stake(flow, 1), 0);
+    claims.Clear(CrowdedDigest(flow - 16), 1);
+    EXPECT_EQ(claims.Find(CrowdedDigest(flow - 16)), 0);
+    EXPECT_EQ(stake(flow - 1, 2), 1);
+    EXPECT_EQ(stake(flow, 1), 1);
+  }
+}
+
+TEST(Concurrency, OneWorkerWinsAClaimWhileItsNeighboursAreCleared) {
+  constexpr uint32_t kFlows = 2000;
+  const balance::Claims claims;
+  std::vector<std::atomic<PinPath>> winners(kFlows + 1);
+  std::atomic<uint32_t> newest = 0;
+  Readers readers;
+  readers.Run([&](Random& random) {
+    uint32_t flow = newest;
+    bool staked = false;
+    const PinPath path = claims.Stake(CrowdedDigest(flow), 1 + random.Below(1000), staked);
+    if (!staked) return 0;
+    const bool is_second = winners[flow].exchange(path) != 0;
+    newest.compare_exchange_strong(flow, std::min(flow + 1, kFlows));
+    return is_second ? 1 : 0;
+  });
+  for (uint32_t cleared = 0; cleared < kFlows && readers.wrong() == 0;) {
+    const uint32_t end = newest;
+    for (const uint64_t token = readers.Start(); !readers.HasElapsed(token);)
+      std::this_thread::yield();
+    for (; cleared < end; ++cleared) claims.Clear(CrowdedDigest(cleared), winners[cleared]);
+  }
+  readers.Stop();
+  EXPECT_EQ(readers.wrong(), 0);
+}
+
 // Both readers meet each new flow at about the same time, while the writer turns claims into pins.
 TEST(Concurrency, RacingWorkersGiveAFlowOnePathAndCountItOnce) {
   constexpr uint32_t kFlows = 40'000;
