@@ -108,25 +108,23 @@ def test_a_reload_starts_and_stops_it_and_an_absent_collector_is_harmless(lab):
     roost = lab.start(daemon="workers = [0, 1]").know_the_hosts()
     plain, sink, wire = roost.config.read_text(), Sink(lab.right, 9), Wire(lab.left)
 
-    def send_with(section, size=100):
+    def send_with(section, reader=None):
         roost.config.write_text(plain + section)
         roost.ctl("reload")
-        wire.send(*(WAY.frame(WAY.udp(port, 9, bytes(size - 46))) for port in range(1, 401)))
+        if reader:  # A frame from just before the reload keeps the rate of its time.
+            reader.fields()
+        wire.send(*(WAY.frame(WAY.udp(port, 9)) for port in range(1, 401)))
         assert len(sink.collect()) == 400
-
-    def rates_with(section, size):
-        """Known by their size, since a frame from just before the reload keeps the rate of its time."""
-        send_with(section, size)
-        samples = zip(*reader.fields("sflow.flow_sample.sampling_rate", "sflow_245.header.frame_length"))
-        return [rate for rate, length in samples if length == str(size)]
 
     for collector in ("127.0.0.1:6343", "203.0.113.7:6343"):
         send_with(sflow(1, collector))
     assert roost.log().count("sFlow cannot reach") == 1
     reader = Collector(lab, lab.router)
-    rates = rates_with(sflow(4), 301)
+    send_with(sflow(4), reader)
+    rates, = reader.fields("sflow.flow_sample.sampling_rate")
     assert set(rates) == {"4"} and 50 < len(rates) < 160
-    assert rates_with("", 302) == []
+    send_with("", reader)
+    assert reader.fields("sflow.flow_sample.sampling_rate") == [[]]
     for section, message in ((sflow(0), "from 1 to"), (sflow(1, "::1"), "has no port"),
                              ("[sflow]", "missing")):
         roost.config.write_text(plain + section)
