@@ -49,7 +49,8 @@ class Claims {
     return path;
   }
 
-  // For one that has been staked.
+  // For one that has been staked. The turns of a set hold while one thread at a time clears in it.
+  // That is the writer, but for a worker that cannot submit its claim.
   void Clear(uint64_t digest, PinPath path) const {
     uint64_t* own = nullptr;
     uint64_t last_turn = 0;
