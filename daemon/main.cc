@@ -12,7 +12,7 @@
 #include "daemon/base/allocator.h"
 #include "daemon/base/requester.h"
 #include "daemon/control/reload.h"
-#include "daemon/dataplane/worker.h"
+#include "daemon/worker/worker.h"
 #include "lib/base/memory.h"
 #include "lib/base/memory_limits.h"
 #include "lib/base/text.h"

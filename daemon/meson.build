@@ -33,22 +33,26 @@ daemon_parts = {
   'dataplane': files(
     'dataplane/capture.cc',
     'dataplane/dataplane.cc',
-    'dataplane/filter.cc',
-    'dataplane/forward.cc',
     'dataplane/hardware.cc',
     'dataplane/host_flows.cc',
     'dataplane/inbox.cc',
     'dataplane/interfaces.cc',
-    'dataplane/lane.cc',
-    'dataplane/lookups.cc',
     'dataplane/output.cc',
-    'dataplane/parse.cc',
-    'dataplane/pin.cc',
-    'dataplane/receive.cc',
     'dataplane/sampler.cc',
-    'dataplane/track.cc',
-    'dataplane/waiting.cc',
-    'dataplane/worker.cc',
+  ),
+  'worker': files(
+    'worker/commit.cc',
+    'worker/conntrack.cc',
+    'worker/context.cc',
+    'worker/filter.cc',
+    'worker/hold_queue.cc',
+    'worker/lookups.cc',
+    'worker/next_hop.cc',
+    'worker/parse.cc',
+    'worker/receive.cc',
+    'worker/record.cc',
+    'worker/rewrite.cc',
+    'worker/worker.cc',
   ),
   'store': files(
     'store/block_file.cc',
@@ -62,6 +66,7 @@ daemon_parts = {
     'tables/connections.cc',
     'tables/flow_change.cc',
     'tables/flows.cc',
+    'tables/generations.cc',
     'tables/groups.cc',
     'tables/journal.cc',
     'tables/pins.cc',
@@ -70,7 +75,6 @@ daemon_parts = {
     'tables/rules.cc',
     'tables/set_change.cc',
     'tables/sets.cc',
-    'tables/stamps.cc',
     'tables/transactions.cc',
   ),
   'host': files(
@@ -97,14 +101,15 @@ daemon_parts = {
   ),
   'control': files(
     'control/appliance.cc',
+    'control/backup.cc',
     'control/link_watch.cc',
     'control/reload.cc',
-    'control/snapshot.cc',
     'control/wiring.cc',
   ),
   'api': files(
     'api/classify_handler.cc',
     'api/connection_handlers.cc',
+    'api/dry_run.cc',
     'api/exchange.cc',
     'api/explain_handlers.cc',
     'api/link_handlers.cc',
@@ -120,7 +125,7 @@ daemon_parts = {
   ),
 }
 daemon_libraries = []
-foreach unit : [['ports', 'dataplane'], ['store', 'tables', 'host', 'watch', 'control'], ['base', 'api']]
+foreach unit : [['ports', 'dataplane', 'worker'], ['store', 'tables', 'host', 'watch', 'control'], ['base', 'api']]
   sources = []
   foreach folder : unit
     sources += daemon_parts[folder]

@@ -8,7 +8,7 @@ pcap = cpp.find_library('pcap')
 core_deps = [abseil, dependency('fmt'), dependency('libmnl'), dependency('nlohmann_json')]
 core_parts = {
   'core': files(
-    'balance/pins.cc',
+    'balance/two_choice.cc',
     'base/isa.cc',
     'base/memory.cc',
     'base/memory_limits.cc',
@@ -45,9 +45,10 @@ core_parts = {
     'sets/prefix_set.cc',
     'synthetic/generate.cc',
     'track/connection_table.cc',
-    'track/progress.cc',
-    'track/sighting.cc',
+    'track/fragment_table.cc',
+    'track/state.cc',
     'track/tracking.cc',
+    'track/tuple.cc',
   ),
   'syntax': files(
     'formats/json.cc',

@@ -1,78 +1,87 @@
-// The rules' verdicts for a capture or a trace. It runs the workers' own code, with connections of
-// its own, and changes nothing.
+// What becomes of each packet of a capture or a trace. It runs the workers' stages, with
+// connections of its own, and changes nothing.
 #include <absl/container/btree_map.h>
 #include <absl/strings/escaping.h>
 
 #include <cmath>
 
-#include "daemon/api/dry_packet.h"
+#include "daemon/api/dry_run.h"
 #include "daemon/api/support.h"
-#include "lib/formats/rules/rule_syntax.h"
-#include "lib/track/tracking.h"
+#include "lib/net/checksum.h"
 
 namespace roost::api {
 namespace {
 
 // Small, since all of a request's are kept until it has been read.
 struct Classified {
+  std::string_view action = "accept";
   std::optional<uint32_t> rule;
-  std::optional<Drop> reason;
+  std::optional<Drop> drop;
   std::optional<PacketState> state;
-  Verdict verdict = Verdict::kAccept;
+  bool has_reason = false;  // It is dropped before the rules, or in spite of them.
   bool is_ip = true;
-  bool limited = false;
 };
 
 Json ClassifiedJson(const Classified& answer) {
-  Json json = {
-      {"action",
-       answer.limited && answer.verdict == Verdict::kAccept ? "limit" : ToString(answer.verdict)},
-      {"rule", nullptr}};
+  Json json = {{"action", answer.action}, {"rule", nullptr}};
   if (answer.rule) json["rule"] = *answer.rule;
-  if (answer.reason) json["reason"] = ToString(*answer.reason);
+  if (answer.has_reason) json["reason"] = ToString(*answer.drop);
   if (!answer.is_ip) json["reason"] = "not_ip";
   if (answer.state) json["state"] = ToString(*answer.state);
+  if (answer.drop) json["drop"] = ToString(*answer.drop);
   return json;
+}
+
+// A capture may have cut the packet short, or have seen it before a device set its length and its
+// checksum. This gives it as it was on the wire, with zeros for what is missing.
+template <typename Family>
+Datagram AsSent(Bytes captured) {
+  Datagram packet(captured.begin(), captured.end());
+  if (packet.size() < sizeof(IpHeader<Family>)) return packet;
+  const auto ip = [&]() -> auto& { return HeaderAt<IpHeader<Family>>(packet.data()); };
+  if constexpr (Family::kIsV6) {
+    packet.resize(ip().packet_size());
+  } else {
+    if (ip().packet_size() < ip().header_size()) ip().total_length = packet.size();
+    packet.resize(std::max({ip().packet_size(), ip().header_size(), sizeof(Ipv4Header)}));
+    UpdateChecksum(ip());
+  }
+  return packet;
 }
 
 class Classifier {
  public:
   // With no `ingress`, each packet arrives on the port that leads to its source.
   Classifier(const Appliance& appliance, std::optional<InterfaceId> ingress)
-      : appliance_(appliance), ingress_(ingress), moment_{0, appliance.config.connections.limits} {}
+      : appliance_(appliance), ingress_(ingress), runs_(std::in_place, appliance.dataplane) {}
 
   // Time in a capture never runs backwards, nor so far at once that ticks would wrap.
   void AdvanceTo(double seconds) {
     const double tick = std::floor(seconds * track::kTicksPerSecond);
     if (last_tick_ && tick <= *last_tick_) return;
-    moment_.now += static_cast<track::Ticks>(std::min(tick - last_tick_.value_or(tick), 0x1p29));
+    now_ += static_cast<track::Ticks>(std::min(tick - last_tick_.value_or(tick), 0x1p29));
     last_tick_ = tick;
   }
 
-  void Take(Bytes packet) {
-    answers.push_back({.is_ip = !packet.empty()});
-    if (packet.empty()) return;
-    WithFamily(IsV6(packet), [&]<typename Family>(Family) {
-      const auto& ip = HeaderAt<IpHeader<Family>>(packet.data());
-      if (packet.size() < sizeof(ip) || ip.version() != (Family::kIsV6 ? 6 : 4) ||
-          ip.header_size() < sizeof(ip)) {
-        answers.back() = {.reason = Drop::kBadHeader, .verdict = Verdict::kDrop};
-        return;
-      }
-      // A capture may have cut the packet short, or have seen it before a device set its length.
-      if (ip.packet_size() >= ip.header_size())
-        packet = packet.first(std::min(packet.size(), ip.packet_size()));
-      FlowKey<Family> key;
-      const PacketTraits traits = ParseTransport(packet, key);
-      Follow(packet, key, traits, FactsOf<Family>(packet, traits));
+  void Take(Bytes captured) {
+    answers.push_back({.is_ip = !captured.empty()});
+    if (captured.empty()) return;
+    WithFamily(IsV6(captured), [&]<typename Family>(Family) {
+      Judge<Family>(AsSent<Family>(captured), answers.size() - 1);
     });
   }
 
-  // A trace shows no flags, so its TCP is picked up in mid-stream.
+  // A trace tries the rules: it has any addresses, and ports with any protocol. It shows no flags,
+  // so its TCP is picked up in mid-stream.
   void Take(const FlowTuple& tuple) {
     answers.emplace_back();
     WithFamily(tuple.is_v6(), [&](auto family) {
-      Follow({}, tuple.As(family), {.flags = PacketTraits::kHasPorts}, {});
+      auto& burst = runs_[family].Parse(BuildPacket({tuple}), IngressFor(tuple.source),
+                                        CurrentSnapshot(), now_);
+      burst.unsound = burst.odd = 0;
+      burst.keys[0] = tuple.As(family);
+      burst.traits[0] = {.flags = PacketTraits::kHasPorts, .ingress = burst.ingress[0]};
+      Commit(runs_[family].Decide(), answers.back());
     });
   }
 
@@ -80,92 +89,94 @@ class Classifier {
 
  private:
   // A later fragment whose first may yet come.
-  struct Orphan {
+  struct Early {
     size_t place;
     track::Ticks since;
-    FlowTuple tuple;
-    PacketTraits traits;
-    PacketFacts facts;
+    Datagram headers;
   };
 
-  // Returns whether the packet is to open a connection if it can.
-  template <typename Family>
-  bool Judge(const FlowKey<Family>& key, const PacketTraits& traits, const PacketFacts& facts,
-             Classified& answer) const {
-    const RuleSet& rules = appliance_.rules.set();
-    const Rulings rulings = Decide<Family>(nullptr, rules, key, traits,
-                                           WithWay(appliance_.dataplane, key, traits, facts));
-    answer = {.verdict = rulings.decision(0).verdict, .limited = rulings.limited != 0};
-    if (rulings.slot(0) != kNoRule) answer.rule = rules.rule(rulings.slot(0)).priority;
-    if (rulings.evasive != 0) answer.reason = Drop::kHiddenHeader;
-    if (rules.tracks()) answer.state = traits.state;
-    return rulings.Opens(0, rules);
+  InterfaceId IngressFor(const IpAddress& source) const {
+    return ingress_ ? *ingress_ : PortToward(appliance_.dataplane, source);
+  }
+
+  // With this request's connections, and no pins.
+  const Snapshot& CurrentSnapshot() {
+    snapshot_ = appliance_.dataplane.snapshot();
+    if (snapshot_.rules->tracks() && !tables_)
+      tables_.emplace(reclaimer_, appliance_.connections.capacity(), counts_);
+    snapshot_.connections = tables_ ? &*tables_ : nullptr;
+    snapshot_.balances = false;
+    return snapshot_;
   }
 
   template <typename Family>
-  void Follow(Bytes packet, const FlowKey<Family>& key, PacketTraits traits,
-              const PacketFacts& facts) {
-    const Way back = ingress_ ? Way() : WayBack(appliance_.dataplane.tables, key);
-    traits.ingress = ingress_.value_or(back.drop ? kNoPort : back.hop.interface);
-    if (!appliance_.rules.set().tracks()) {
-      Judge(key, traits, facts, answers.back());
-      return;
+  void Judge(const Datagram& packet, size_t place) {
+    const bool has_source = packet.size() >= sizeof(IpHeader<Family>);
+    runs_[Family{}].Parse(packet, has_source ? IngressFor(SourceOf(packet)) : kNoPort,
+                          CurrentSnapshot(), now_);
+    const Burst<Family>& burst = runs_[Family{}].Decide();
+    Commit(burst, answers[place]);
+    const uint64_t datagram = burst.datagrams[0];
+    if (burst.later_fragments != 0 && !burst.firsts[0]) {
+      const Bytes headers = Bytes(packet).first(burst.traits[0].transport_offset);
+      early_.insert({datagram, {place, now_, {headers.begin(), headers.end()}}});
     }
-    if (!tables_) tables_.emplace(reclaimer_, appliance_.connections.capacity(), counts_);
-    Columns<Family> one;
-    one.headers[0] = reinterpret_cast<IpHeader<Family>*>(const_cast<uint8_t*>(packet.data()));
-    one.sizes[0] = packet.size();
-    one.keys[0] = key;
-    one.traits[0] = traits;
-    one.size = 1;
-    track::Tracking<Family> tracking;
-    FetchQueue unused;
-    tracking.Start(one, *tables_, Isa::kPortable, unused);
-    tracking.Advance(unused);
-    tracking.Finish(1, moment_);
-    if (Judge(key, one.traits[0], facts, answers.back()) && tracking.opening != 0)
-      Open(tracking.sighting(0), tracking.digest(0));
-    if (tracking.orphans != 0)
-      orphans_.insert({tracking.digest(0),
-                       {answers.size() - 1, moment_.now, FlowTuple::Of(key), traits, facts}});
-    if (const std::optional<uint64_t> datagram = tracking.DatagramOfFirstFragment(0))
-      Adopt<Family>(*datagram, one.traits[0].state);
+    if (burst.first_fragments == 0) return;
+    for (auto early = early_.find(datagram); early != early_.end(); early = early_.find(datagram)) {
+      const Early later = std::move(early_.extract(early).mapped());
+      if (track::Since(later.since, now_) <= track::kFragmentPatience)
+        Judge<Family>(AsSent<Family>(later.headers), later.place);
+    }
+  }
+
+  // Answers, and does to this request's connections what a worker would.
+  template <typename Family>
+  void Commit(const Burst<Family>& burst, Classified& answer) {
+    using Fate = track::FirstFragment::Fate;
+    const Verdicts& verdicts = burst.verdicts;
+    answer = {ActionName(verdicts)};
+    if (burst.filtered && verdicts.slot(0) != kNoRule)
+      answer.rule = burst.rules().rule(verdicts.slot(0)).priority;
+    if (burst.tracked && burst.unsound == 0) answer.state = burst.traits[0].state;
+    if (burst.dropped != 0) answer.drop = burst.faults[0].reason;
+
+    if (burst.examined != 0) burst.connections().Apply(burst.tracking.finding(0), now_);
+    const track::FirstFragment* const first = burst.FirstOf(0);
+    const bool refused = burst.opens != 0 ? !Open(burst.tracking.tuple(0), burst.tracking.digest(0))
+                                          : first != nullptr && first->fate == Fate::kNoConnection;
+    if (refused) answer.drop = Drop::kConnectionLimit;
+    if (burst.first_fragments != 0) {
+      tables_->fragments.Put(
+          burst.datagrams[0],
+          AsFirstFragment(burst, 0, refused ? Fate::kNoConnection : Fate::kJudged));
+    }
+    answer.has_reason = refused || (burst.unsound | verdicts.evasive) != 0;
+    if (answer.has_reason) answer.action = "drop";
   }
 
   template <typename Family>
-  void Open(const track::Sighting<Family>& packet, uint64_t digest) {
+  bool Open(const track::Tuple<Family>& packet, uint64_t digest) {
     track::ConnectionTable<Family>& table = tables_->connections[Family{}];
-    const bool swept_lately = track::Since(swept_, moment_.now) < track::kTicksPerSecond;
-    if (table.size() == table.capacity() && !swept_lately) {
-      table.Tidy(1, table.end(), moment_);
-      swept_ = moment_.now;
+    const track::Moment moment = {now_, snapshot_.limits};
+    if (table.size() == table.capacity() && track::Since(swept_, now_) >= track::kTicksPerSecond) {
+      table.Expire(1, table.end(), moment);
+      swept_ = now_;
     }
     table.IsReadyFor(1);
-    if (table.Open(packet, digest, moment_)) return;
-    answers.back().verdict = Verdict::kDrop;
-    answers.back().reason = Drop::kConnectionLimit;
-  }
-
-  template <typename Family>
-  void Adopt(uint64_t datagram, PacketState state) {
-    for (auto [orphan, end] = orphans_.equal_range(datagram); orphan != end; ++orphan) {
-      auto& [place, since, tuple, traits, facts] = orphan->second;
-      traits.state = state;
-      if (track::Since(since, moment_.now) <= track::kFragmentPatience)
-        Judge(tuple.template As<Family>(), traits, facts, answers[place]);
-    }
-    orphans_.erase(datagram);
+    return table.Open(packet, digest, moment);
   }
 
   const Appliance& appliance_;
   std::optional<InterfaceId> ingress_;
-  track::Moment moment_;
+  PerFamily<DryRun> runs_;
+  Snapshot snapshot_ = {};
+  track::Ticks now_ = 0;
   std::optional<double> last_tick_;
   track::Ticks swept_ = 0;
   Reclaimer reclaimer_;
   track::Counts counts_;
   std::optional<track::Tables> tables_;
-  absl::btree_multimap<uint64_t, Orphan> orphans_;
+  absl::btree_multimap<uint64_t, Early> early_;
 };
 
 Status TakePacket(Classifier& classifier, const std::string& digits) {

@@ -61,18 +61,18 @@ Task<Status> RemoveConnections(Appliance& appliance, Exchange& exchange, Connect
 
 template <typename Family>
 Json ConnectionJson(const track::Connection<Family>& connection, const track::Moment& moment) {
-  const auto& [key, progress, seen] = connection;
+  const auto& [key, state, seen] = connection;
   const FlowTuple tuple = connection.tuple();
-  const int32_t left = moment.limits.Of(progress) - std::max(0, track::Since(seen, moment.now));
+  const int32_t left = moment.limits.Of(state) - std::max(0, track::Since(seen, moment.now));
   Json json;
   json["protocol"] = FormatProtocol(tuple.protocol, tuple.is_v6());
   json["source"] = FormatEndpoint(tuple.source, tuple.source_port);
   json["destination"] = FormatEndpoint(tuple.destination, tuple.destination_port);
-  json["state"] = ToString(progress.Has(track::Progress::kAnswered) ? PacketState::kEstablished
-                                                                    : PacketState::kNew);
+  json["state"] =
+      ToString(state.Has(track::State::kAnswered) ? PacketState::kEstablished : PacketState::kNew);
   json["expires"] = (std::max(0, left) + track::kTicksPerSecond - 1) / track::kTicksPerSecond;
-  if (tuple.protocol == protocol::kTcp) json["tcp_state"] = track::TcpStateName(progress.phase);
-  if (progress.phase == track::Phase::kQuery) json["icmp_id"] = uint16_t{key.source_port};
+  if (tuple.protocol == protocol::kTcp) json["tcp_state"] = track::TcpStateName(state.phase);
+  if (state.phase == track::Phase::kQuery) json["icmp_id"] = uint16_t{key.source_port};
   return json;
 }
 

@@ -1,17 +1,15 @@
-// Why a packet goes where it does. It runs the workers' own code, and changes nothing.
-#include "daemon/api/dry_packet.h"
+// Why a packet goes where it does. It runs the workers' stages, and changes nothing.
+#include "daemon/api/dry_run.h"
 #include "daemon/api/support.h"
-#include "lib/formats/rules/rule_syntax.h"
 
 namespace roost::api {
 namespace {
 
 struct Question {
-  FlowTuple tuple;
-  PacketTraits traits;
-  PacketFacts facts;
+  PacketFields packet;
+  InterfaceId ingress = kNoPort;
   bool has_flags = false;
-  std::optional<uint16_t> icmp_id;
+  bool lacks_icmp_id = false;
   std::optional<PacketState> state;
 };
 
@@ -20,28 +18,26 @@ StatusOr<Question> ReadQuestion(const Json& json, const Interfaces& interfaces) 
   JsonFields fields(json, {"protocol", "source", "source_port", "destination", "destination_port",
                            "iif", "dscp", "tcp_flags", "icmp_type", "icmp_code", "icmp_id",
                            "length", "ttl", "state", "fragment"});
-  Question question = {TakeTuple(fields)};
-  const FlowTuple& tuple = question.tuple;
-  PacketTraits& traits = question.traits;
-  traits.ingress =
+  Question question = {{TakeTuple(fields)}};
+  PacketFields& packet = question.packet;
+  const FlowTuple& tuple = packet.tuple;
+  question.ingress =
       fields.Parsed("iif", [&](std::string_view name) { return interfaces.FindRouted(name); })
           .value_or(kNoPort);
-  traits.dscp = fields.Number("dscp", 0, 63).value_or(0);
-  if (HasPorts(tuple.protocol)) traits.flags |= PacketTraits::kHasPorts;
+  packet.dscp = fields.Number("dscp", 0, 63).value_or(0);
   if (tuple.protocol == protocol::kTcp) {
-    traits.flags |= PacketTraits::kHasTcpFlags;
-    traits.detail = fields.Parsed("tcp_flags", ParseTcpFlagSet).value_or(tcp_flag::kSyn);
+    packet.tcp_flags = fields.Parsed("tcp_flags", ParseTcpFlagSet).value_or(packet.tcp_flags);
     question.has_flags = fields.Find("tcp_flags") != nullptr;
   } else if (tuple.protocol == (tuple.is_v6() ? protocol::kIcmpv6 : protocol::kIcmp)) {
-    traits.flags |= PacketTraits::kHasIcmpType;
-    traits.detail = fields.Number("icmp_type", 0, UINT8_MAX).value_or(tuple.is_v6() ? 128 : 8);
-    question.facts.icmp_code = fields.Number("icmp_code", 0, UINT8_MAX).value_or(0);
-    question.icmp_id = fields.Number("icmp_id", 0, UINT16_MAX);
+    packet.icmp.type = fields.Number("icmp_type", 0, UINT8_MAX).value_or(tuple.is_v6() ? 128 : 8);
+    packet.icmp.code = fields.Number("icmp_code", 0, UINT8_MAX).value_or(0);
+    packet.icmp.rest = fields.Number("icmp_id", 0, UINT16_MAX).value_or(0) << 16;
+    question.lacks_icmp_id = fields.Find("icmp_id") == nullptr;
   }
-  question.facts.length = fields.Number("length", 0, UINT16_MAX).value_or(tuple.is_v6() ? 80 : 60);
-  question.facts.hop_limit = fields.Number("ttl", 0, UINT8_MAX).value_or(64);
+  packet.length = fields.Number("length", 0, UINT16_MAX).value_or(packet.length);
+  packet.hop_limit = fields.Number("ttl", 0, UINT8_MAX).value_or(packet.hop_limit);
+  packet.is_fragment = fields.Flag("fragment");
   question.state = fields.Parsed("state", ParseState);
-  if (fields.Flag("fragment")) traits.flags |= PacketTraits::kFragment;
   RETURN_IF_ERROR(fields.status());
   RETURN_IF_ERROR(CheckTuple(tuple));
   return question;
@@ -49,140 +45,120 @@ StatusOr<Question> ReadQuestion(const Json& json, const Interfaces& interfaces) 
 
 // Asked with no identifier, an ICMP query takes that of any connection that it could belong to.
 template <typename Family>
-Task<> GuessIdentifier(Appliance& appliance, Question& question) {
+Task<> GuessIdentifier(Appliance& appliance, PacketFields& packet) {
   const std::shared_ptr<track::Tables> tables = appliance.connections.tables();
-  if (!tables || question.icmp_id || !question.traits.Has(PacketTraits::kHasIcmpType)) co_return;
+  if (!tables) co_return;
   const track::ConnectionTable<Family>& table = tables->connections[Family{}];
-  const FlowKey<Family> wanted =
-      track::SightQuery(question.tuple.As<Family>(),
-                        {question.traits.detail, question.facts.icmp_code.value_or(0)})
-          .key;
+  const FlowKey<Family> wanted = track::TupleOfQuery(packet.tuple.As<Family>(), packet.icmp).key;
   const track::Moment moment = appliance.dataplane.tables.Now();
-  for (uint32_t number = 1; number < table.end() && !question.icmp_id; ++number) {
-    FlowKey<Family> key = table.record(number).key;
-    const uint16_t identifier = std::exchange(key.source_port, 0);
-    if (key == wanted && table.Read(number, moment)) question.icmp_id = identifier;
+  for (uint32_t number = 1; number < table.end(); ++number) {
+    if (auto record = table.ReadAny(number, moment)) {
+      const uint16_t identifier = std::exchange(record->key.source_port, 0);
+      if (record->key == wanted) {
+        packet.icmp.rest = uint32_t{identifier} << 16;
+        co_return;
+      }
+    }
     co_await appliance.loop.Step();
   }
 }
 
-// A TCP packet whose flags are not given is the next that its connection expects.
-uint8_t FlagsExpected(track::Progress progress, uint8_t side) {
-  if (progress.phase != track::Phase::kSynSent) return tcp_flag::kAck;
-  return side == progress.opener ? tcp_flag::kSyn : tcp_flag::kSyn | tcp_flag::kAck;
-}
-
-// Sets the packet's state, and returns whether it could open a connection.
+// Names the packet's connection. A TCP packet whose flags are not given is the next that it
+// expects.
 template <typename Family>
-bool ExplainState(const Appliance& appliance, Question& question, Json& answer) {
-  if (!appliance.connections.tables()) return false;
+void ExplainConnection(const Appliance& appliance, Question& question, Json& answer) {
+  if (!appliance.connections.tables()) return;
   const auto& table = appliance.connections.tables()->connections[Family{}];
   const track::Moment moment = appliance.dataplane.tables.Now();
-  const FlowKey<Family> key = question.tuple.As<Family>();
-  PacketTraits& traits = question.traits;
-  const auto sight = [&] {
-    if (!traits.Has(PacketTraits::kHasIcmpType)) return track::Sight({}, key, traits);
-    return track::SightQuery(key, {traits.detail, question.facts.icmp_code.value_or(0), 0,
-                                   uint32_t{question.icmp_id.value_or(0)} << 16});
+  const FlowKey<Family> key = question.packet.tuple.As<Family>();
+  const track::Tuple<Family> tuple = key.protocol == kIcmpOf<Family>
+                                         ? track::TupleOfQuery(key, question.packet.icmp)
+                                         : track::TupleOf({}, key, {});
+  const auto connection = table.Read(table.Find(tuple.key), moment);
+  if (!connection) return;
+  answer["connection"] = ConnectionJson(*connection, moment);
+  if (question.has_flags) return;
+  question.packet.tcp_flags = connection->state.phase != track::Phase::kSynSent ? tcp_flag::kAck
+                              : tuple.side == connection->state.opener
+                                  ? tcp_flag::kSyn
+                                  : tcp_flag::kSyn | tcp_flag::kAck;
+}
+
+template <typename Family>
+void ExplainPolicy(const Appliance& appliance, const Burst<Family>& burst, Json& answer) {
+  const Verdicts& verdicts = burst.verdicts;
+  const auto rule_json = [&](RuleSlot slot) {
+    return slot == kNoRule ? Json() : ToJson(appliance.rules.RuleOf(burst.rules().rule(slot)));
   };
-  if (const auto connection = table.Read(table.Find(sight().key), moment)) {
-    answer["connection"] = ConnectionJson(*connection, moment);
-    if (key.protocol == protocol::kTcp && !question.has_flags)
-      traits.detail = FlagsExpected(connection->progress, sight().side);
+  answer["action"] = ActionName(verdicts);
+  if (!burst.filtered) return;
+  if (burst.tracked) answer["state"] = ToString(burst.traits[0].state);
+  if (verdicts.configured != 0 || verdicts.learned != 0) {
+    // A first fragment's verdict is that for its datagram, and may not be its flow's.
+    const Decision decision = verdicts.configured != 0
+                                  ? FlowValue(burst.policy.flows()->Find(burst.keys[0])).decision()
+                                  : verdicts.decision(0);
+    answer["flow"] = ToJson(appliance.groups.ActionOf(decision));
+    answer["flow"]["learned"] = verdicts.learned != 0;
   }
-  if (!appliance.rules.set().tracks()) return false;
-  const track::Finding finding = table.Peek(sight(), moment);
-  traits.state = question.state.value_or(finding.state);
-  answer["state"] = ToString(traits.state);
-  return finding.opens && traits.state == PacketState::kNew;
-}
-
-void ExplainPolicy(const Appliance& appliance, const Rulings& rulings, Json& answer) {
-  const RuleSet& rules = appliance.rules.set();
-  answer["action"] = rulings.limited != 0 ? "limit" : ToString(rulings.decision(0).verdict);
-  if (rulings.configured != 0 || rulings.learned != 0) {
-    answer["flow"] = ToJson(appliance.groups.ActionOf(rulings.decision(0)));
-    answer["flow"]["learned"] = rulings.learned != 0;
-  }
-  if (rulings.slot(0) != kNoRule) {
-    answer["rule"] = rules.rule(rulings.slot(0)).priority;
-    answer["matched"] = ToJson(appliance.rules.RuleOf(rules.rule(rulings.slot(0))));
+  if (verdicts.slot(0) != kNoRule) answer["rule"] = burst.rules().rule(verdicts.slot(0)).priority;
+  answer["matched"] = rule_json(verdicts.slot(0));
+  if (verdicts.led != 0 && burst.local == 0) {
+    answer["steered_by"] = rule_json(RuleThatSteersFragments(
+        burst.rules(), burst.snapshot->sets, burst.keys[0], burst.traits[0], burst.facts[0]));
   }
 }
 
 template <typename Family>
-void ExplainFragments(const Appliance& appliance, const Question& question, Json& answer) {
-  const Tables& tables = appliance.dataplane.tables;
-  const FlowKey<Family> key = question.tuple.As<Family>();
-  const RuleSlot slot =
-      RuleThatSteersFragments(*tables.rules, key, question.traits, question.facts);
-  answer["steered_by"] =
-      slot == kNoRule ? Json() : ToJson(appliance.rules.RuleOf(tables.rules->rule(slot)));
-  if (answer["flow"].is_null()) return;
-  // The ruling is that for the fragments, and not the flow's own. No learned flow speaks for one.
-  const Decision own = FlowValue(tables.flows[Family{}].Read()->Find(key)).decision();
-  answer["flow"] = ToJson(appliance.groups.ActionOf(own));
-  answer["flow"]["learned"] = false;
-}
-
-// Returns the reason for a drop, or fills in the rest of the way.
-template <typename Family>
-std::optional<Drop> Explain(const Appliance& appliance, Question question, Json& answer) {
-  const Tables& tables = appliance.dataplane.tables;
-  const Interfaces& interfaces = appliance.dataplane.interfaces;
-  const FlowKey<Family> key = question.tuple.As<Family>();
-  if (question.traits.ingress == kNoPort)
-    question.traits.ingress = WayBack(tables, key).hop.interface;
-  answer["iif"] = interfaces[question.traits.ingress].name;
-  const Screening screening =
-      interfaces.Screen(key.source, key.destination, question.traits.ingress);
-  if (screening.result == Screening::kDrop) return screening.reason;
-  const bool is_local = screening.result == Screening::kLocal;
-  if (is_local) answer["result"] = "local";
-  if (is_local && Family::kIsV6 && question.traits.Has(PacketTraits::kHasIcmpType) &&
-      IsNeighbourDiscovery(question.traits.detail)) {
-    return std::nullopt;
+void ExplainNextHop(const Appliance& appliance, const Burst<Family>& burst, Json& answer) {
+  const Dataplane& dataplane = appliance.dataplane;
+  const IpAddress destination = burst.destinations[0];
+  const auto route = appliance.routes.ribs[Family{}].Match(burst.destinations[0]);
+  if (route && burst.verdicts.decision(0).verdict != Verdict::kVia) {
+    answer["route"] = ToJson(appliance.routes.RouteOf(route->first, route->second));
+    AddFlowsOnPaths(appliance.pins, appliance.groups.target(route->second), answer["route"]);
   }
-
-  GroupId specific = kNoRoute;
-  const GroupId by_default = tables.fibs[Family{}].LookupSpecific({&key.source, 1}, &specific);
-  if (!PassesSourceCheck(tables.next_hops, interfaces[question.traits.ingress], key.source,
-                         specific, by_default))
-    return Drop::kRpf;
-
-  const bool could_open = ExplainState<Family>(appliance, question, answer);
-  question.facts = WithWay(appliance.dataplane, key, question.traits, question.facts);
-  const Rulings rulings = Decide<Family>(tables.flows[Family{}].Read(), *tables.rules, key,
-                                         question.traits, question.facts);
-  ExplainPolicy(appliance, rulings, answer);
-  answer["opens"] = could_open && rulings.Opens(0, *tables.rules);
-  const std::optional<Drop> drop = DropFor(rulings, 0);
-  if (drop || is_local) return drop;
-  if (rulings.led != 0) ExplainFragments<Family>(appliance, question, answer);
-
-  GroupId group = rulings.decision(0).group;
-  if (rulings.decision(0).verdict != Verdict::kVia) {
-    const Rib<Family>& rib = appliance.routes.ribs[Family{}];
-    group = rib.fib().Lookup(key.destination);
-    if (const auto route = rib.Match(key.destination)) {
-      answer["route"] = ToJson(appliance.routes.RouteOf(route->first, route->second));
-      AddFlowsOnPaths(appliance.pins, appliance.groups.target(route->second), answer["route"]);
-    }
-  }
-  const Way way = WayFor(tables, group, key, question.traits.Has(PacketTraits::kFragment));
-  if (way.drop) return way.drop;
-  if (question.facts.hop_limit <= 1) return Drop::kTtlExpired;
-  const Hop& hop = way.hop;
-  if (way.pinned) answer["pinned"] = *way.pinned;
-  answer["mtu"] = interfaces.link(hop.interface).Within(hop.mtu).mtu;
-  answer["port"] = interfaces[hop.interface].name;
-  for (const NextHop& path : appliance.groups.target(group).nexthops) {
-    if (path.dev == interfaces[hop.interface].name &&
-        path.via.value_or(key.destination) == hop.address)
+  if (burst.dropped != 0 && burst.faults[0].reason != Drop::kTooBig) return;
+  const Interface& egress = dataplane.interfaces[burst.adjacency(0).interface()];
+  const IpAddress next_hop = NextHopOf(dataplane, burst, 0);
+  if (burst.balanced != 0) answer["pinned"] = burst.unpinned == 0;
+  answer["mtu"] = MtuOf(dataplane, burst, 0);
+  answer["port"] = egress.name;
+  for (const NextHop& path : appliance.groups.target(burst.groups[0]).nexthops) {
+    if (path.dev == egress.name && path.via.value_or(destination) == next_hop)
       answer["nexthop"] = ToJson(path);
   }
-  answer["neighbour"] = NeighbourJson(appliance, {hop.interface, hop.address});
-  return way.silent ? std::optional(Drop::kNoNeighbour) : std::nullopt;
+  answer["neighbour"] = NeighbourJson(appliance, {egress.id, next_hop});
+}
+
+// Returns the reason for a drop: the stages', or that for which it would wait in vain.
+template <typename Family>
+std::optional<Drop> Explain(const Appliance& appliance, Question question, Json& answer) {
+  const Dataplane& dataplane = appliance.dataplane;
+  InterfaceId ingress = question.ingress;
+  if (ingress == kNoPort) ingress = PortToward(dataplane, question.packet.tuple.source);
+  if (ingress == kNoPort) ingress = 0;
+  answer["iif"] = dataplane.interfaces[ingress].name;
+  ExplainConnection<Family>(appliance, question, answer);
+
+  DryRun<Family> run(dataplane);
+  run.Parse(BuildPacket(question.packet), ingress, dataplane.snapshot(), track::TicksNow())
+      .assumed_state = question.state;
+  const Burst<Family>& burst = run.Decide();
+  if (burst.local != 0) answer["result"] = "local";
+  if (burst.unsound != 0) answer["connection"] = nullptr;
+  if ((burst.unsound | burst.discovery) == 0) {
+    ExplainPolicy(appliance, burst, answer);
+    if (burst.local == 0 && burst.verdicts.Passes(0)) ExplainNextHop(appliance, burst, answer);
+  }
+  if (burst.dropped != 0) return burst.faults[0].reason;
+  if (burst.opens != 0 && burst.tracking.unrecorded != 0 &&
+      appliance.connections.tables()->connections[Family{}].WouldRefuse()) {
+    return Drop::kConnectionLimit;
+  }
+  answer["opens"] = burst.opens != 0;
+  const bool is_silent = burst.unresolved != 0 && burst.adjacency(0).failed();
+  return is_silent ? std::optional(Drop::kNoNeighbour) : std::nullopt;
 }
 
 }  // namespace
@@ -190,9 +166,12 @@ std::optional<Drop> Explain(const Appliance& appliance, Question question, Json&
 Task<Status> PostExplain(Appliance& appliance, Exchange& exchange) {
   CO_ASSIGN_OR_RETURN(const Json json, co_await ReadJson(exchange));
   CO_ASSIGN_OR_RETURN(Question question, ReadQuestion(json, appliance.dataplane.interfaces));
-  Task<> guess = question.tuple.is_v6() ? GuessIdentifier<Ipv6>(appliance, question)
-                                        : GuessIdentifier<Ipv4>(appliance, question);
-  co_await guess;
+  const bool is_v6 = question.packet.tuple.is_v6();
+  if (question.lacks_icmp_id) {
+    Task<> guess = is_v6 ? GuessIdentifier<Ipv6>(appliance, question.packet)
+                         : GuessIdentifier<Ipv4>(appliance, question.packet);
+    co_await guess;
+  }
   Json answer;
   answer["result"] = "forward";
   for (const char* field : {"iif", "action", "flow", "rule", "matched", "route", "nexthop",
@@ -200,15 +179,8 @@ Task<Status> PostExplain(Appliance& appliance, Exchange& exchange) {
     answer[field] = nullptr;
   }
   answer["opens"] = false;
-  std::optional<Drop> drop = question.tuple.is_v6() ? Explain<Ipv6>(appliance, question, answer)
-                                                    : Explain<Ipv4>(appliance, question, answer);
-  if (drop != Drop::kNoNeighbour && drop) answer["opens"] = false;
-  if (answer["opens"] == true && WithFamily(question.tuple.is_v6(), [&](auto family) {
-        return appliance.connections.tables()->connections[family].WouldRefuse();
-      })) {
-    answer["opens"] = false;
-    drop = Drop::kConnectionLimit;
-  }
+  const std::optional<Drop> drop = is_v6 ? Explain<Ipv6>(appliance, question, answer)
+                                         : Explain<Ipv4>(appliance, question, answer);
   if (drop) {
     answer["result"] = "drop";
     answer["drop"] = ToString(*drop);

@@ -17,7 +17,7 @@ struct ListedFlow {
 std::optional<ListedFlow> Inspect(const Appliance& appliance, const FlowTuple& tuple,
                                   FlowValue value) {
   if (value.is_configured()) return ListedFlow{tuple, value.decision()};
-  const std::optional<InterfaceId> ingress = appliance.stamps.IngressOf(value);
+  const std::optional<InterfaceId> ingress = appliance.generations.IngressOf(value);
   if (!ingress) return std::nullopt;
   const StoredRule& rule = appliance.rules.set().rule(value.slot());
   return ListedFlow{tuple, rule.decision, ingress,

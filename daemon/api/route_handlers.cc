@@ -131,7 +131,7 @@ void AppendLookup(const Appliance& appliance, const Address<Family>& address,
 
 }  // namespace
 
-void AddFlowsOnPaths(const PinKeeper& pins, const Target& target, Json& route) {
+void AddFlowsOnPaths(const PinnedPaths& pins, const Target& target, Json& route) {
   for (size_t i = 0; target.balance == Balance::kTwoChoice && i < target.nexthops.size(); ++i)
     route["nexthops"][i]["flows"] = pins.FlowsOn({target.nexthops[i].dev, target.nexthops[i].via});
 }

@@ -83,15 +83,13 @@ Json FlowStats(const Appliance& appliance) {
 Json ConnectionStats(const Appliance& appliance) {
   const Connections& connections = appliance.connections;
   const track::Counts& counts = connections.counts();
-  // In this order, or a packet could seem to have left before it came.
-  const uint64_t unparked = appliance.dataplane.Total(&Counters::unparked);
   Json stats = {{"tracking", appliance.rules.set().tracks()},
                 {"count", connections.size()},
                 {"opened", counts.opened},
                 {"refused", counts.refused},
                 {"evicted", counts.evicted},
                 {"expired", counts.expired},
-                {"waiting_packets", appliance.dataplane.Total(&Counters::parked) - unparked}};
+                {"waiting_packets", appliance.dataplane.Waiting(&Counters::for_tracking)}};
   const track::Tables* const tables = connections.tables().get();
   ForBothFamilies([&]<typename Family>(Family family) {
     stats["families"][std::string(Family::kName)] = {
@@ -103,7 +101,7 @@ Json ConnectionStats(const Appliance& appliance) {
 }
 
 Json PinStats(const Appliance& appliance) {
-  const PinKeeper& pins = appliance.pins;
+  const PinnedPaths& pins = appliance.pins;
   Json stats = {{"families",
                  {{"ipv4", {{"count", pins.size(false)}}}, {"ipv6", {{"count", pins.size(true)}}}}},
                 {"hashed_packets", appliance.dataplane.Total(&Counters::unpinned)},
@@ -113,13 +111,14 @@ Json PinStats(const Appliance& appliance) {
   return stats;
 }
 
-Json NeighbourStats(const Neighbours& neighbours, const Interfaces& interfaces) {
+Json NeighbourStats(const Neighbours& neighbours, const Dataplane& dataplane) {
+  const Interfaces& interfaces = dataplane.interfaces;
   constexpr size_t kMostNamed = 100;
   Json stats = {{"count", neighbours.entries().size()},
                 {"capacity", neighbours.config().capacity},
                 {"pinned", neighbours.pinned()},
                 {"silent", neighbours.silent().size()},
-                {"held_packets", neighbours.held()}};
+                {"held_packets", neighbours.held() + dataplane.Waiting(&Counters::for_neighbours)}};
   for (size_t state = 0; state < neighbours.by_state().size(); ++state) {
     stats["states"][std::string(ToString(static_cast<Neighbours::State>(state)))] =
         neighbours.by_state()[state];
@@ -202,7 +201,7 @@ Json GatherStats(const Appliance& appliance) {
   const SflowAgent::Stats sflow = appliance.sflow.stats();
   stats["sflow"] = {
       {"samples", sflow.samples}, {"lost_samples", sflow.lost}, {"datagrams", sflow.datagrams}};
-  stats["neighbours"] = NeighbourStats(appliance.neighbours, dataplane.interfaces);
+  stats["neighbours"] = NeighbourStats(appliance.neighbours, dataplane);
 
   const Transactions::Stats& transactions = appliance.transactions.stats();
   stats["transactions"] = {{"bounds_seconds", Transactions::Stats::kBounds},

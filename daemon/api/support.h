@@ -40,7 +40,7 @@ inline Status AtLine(uint32_t number, const Status& status) {
 }
 
 // For a balanced route, adds the flows on each path to its JSON.
-void AddFlowsOnPaths(const PinKeeper& pins, const Target& target, Json& route);
+void AddFlowsOnPaths(const PinnedPaths& pins, const Target& target, Json& route);
 
 Json NeighbourJson(const Appliance& appliance, const Neighbours::Key& key);
 

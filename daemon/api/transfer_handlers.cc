@@ -1,6 +1,6 @@
 // Backups.
 #include "daemon/api/support.h"
-#include "daemon/control/snapshot.h"
+#include "daemon/control/backup.h"
 
 namespace roost::api {
 

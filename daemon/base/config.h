@@ -12,7 +12,7 @@
 #include "lib/base/status.h"
 #include "lib/cuckoo/options.h"
 #include "lib/net/address.h"
-#include "lib/track/progress.h"
+#include "lib/track/state.h"
 
 namespace roost {
 
@@ -125,6 +125,11 @@ struct SflowConfig {
 };
 
 struct Config {
+  track::Limits ConnectionLimits() const {
+    track::Limits limits = connections.limits;
+    limits.pin_seconds = static_cast<int32_t>(flows.idle.count());
+    return limits;
+  }
   cuckoo::Options FlowOptions(uint64_t digest_seed = 0) const {
     return {.isa = isa,
             .placement = flows.placement,

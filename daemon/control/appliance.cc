@@ -1,6 +1,6 @@
 #include "daemon/control/appliance.h"
 
-#include "daemon/control/snapshot.h"
+#include "daemon/control/backup.h"
 #include "daemon/store/connection_file.h"
 #include "lib/base/text.h"
 
@@ -16,12 +16,12 @@ Appliance::Appliance(Config settings, Dataplane& shared, Loop& shared_loop)
       output(dataplane, dataplane.workers()),
       neighbours(dataplane, output, config.neighbours),
       statics{dataplane.interfaces, neighbours},
-      stamps(dataplane, config.flows.learn),
-      pins(dataplane.tables, stamps, transactions, loop, [this] { return flows.settings; }),
+      generations(dataplane, config.flows.learn),
+      connections(dataplane, generations, transactions, loop, config),
+      pins(dataplane.tables, connections, loop),
       groups(dataplane, neighbours, pins),
       routes(dataplane.tables, groups, loop),
-      flows(dataplane, groups, stamps, loop, config),
-      connections(dataplane, stamps, transactions, loop, config),
+      flows(dataplane, groups, generations, loop, config),
       sets(dataplane, loop),
       rules{dataplane, groups, flows, connections, sets, loop},
       taps(config, dataplane, output, loop),
@@ -35,9 +35,6 @@ Appliance::Appliance(Config settings, Dataplane& shared, Loop& shared_loop)
       rule_log(rules) {
   taps.on_frame = [this](Bytes frame, InterfaceId egress) { local.SendFrame(frame, egress); };
   taps.on_packet = [this](Bytes packet) { local.SendPacket(packet); };
-  neighbours.on_unreachable = [this](Neighbours::Held held) {
-    if (held.ingress) local.Complain(held.packet.get(), *held.ingress, IcmpError::kNoNeighbour, 0);
-  };
 }
 
 Task<Status> Appliance::OpenState() {
@@ -118,12 +115,10 @@ void Appliance::HandleDiscovery(const Punt& punt) {
 
 void Appliance::Handle(Punt::Kind kind, const Punt& punt) {
   OwnedPacket packet(punt.packet);
-  if (kind == Punt::kForGateway || kind == Punt::kForHost) {
-    return neighbours.Send({punt.egress, punt.next_hop},
-                           {std::move(packet), punt.ingress, punt.parameter});
-  }
+  if (kind == Punt::kForGateway || kind == Punt::kForHost)
+    return neighbours.Resolve({punt.egress, punt.next_hop}, {punt.worker, punt.line});
   if (kind == Punt::kError)
-    return local.Complain(packet.get(), punt.ingress, punt.error, punt.parameter);
+    return local.SendError(packet.get(), punt.ingress, punt.error, punt.parameter);
   if (kind == Punt::kDiscovery) return HandleDiscovery(punt);
   dataplane.control_counters().delivered.Add();
   if (kind != Punt::kLink) return local.Receive(packet.get(), punt.ingress);

@@ -43,12 +43,12 @@ class Appliance {
   Output output;
   Neighbours neighbours;
   StaticNeighbours statics;
-  Stamps stamps;
-  PinKeeper pins;
+  Generations generations;
+  Connections connections;
+  PinnedPaths pins;
   Groups groups;
   Routes routes;
   Flows flows;
-  Connections connections;
   Sets sets;
   Rules rules;
   HostTaps taps;

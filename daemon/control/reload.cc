@@ -137,7 +137,8 @@ Task<Status> ApplyConfig(Appliance& appliance, const Config& next) {
   appliance.flows.configured_capacity = config.flows.capacity;
   appliance.neighbours.Configure(config.neighbours);
   Dataplane& dataplane = appliance.dataplane;
-  dataplane.tables.connection_limits = config.connections.limits;
+  dataplane.tables.connection_limits = config.ConnectionLimits();
+  dataplane.tables.reclaimer.Republish();
   dataplane.idle_sleep = config.idle_sleep;
   dataplane.icmp_errors_per_second = config.icmp_errors_per_second;
   SetLogLevel(config.log_level);

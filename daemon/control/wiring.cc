@@ -46,11 +46,11 @@ void Wiring::Publish() {
   before.reserve(interfaces.span());
   for (size_t id = 0; id < interfaces.span(); ++id) before.push_back(interfaces[id]);
 
-  // A worker that finds a new VLAN then finds stamps for it.
+  // A worker that finds a new VLAN then finds generation ids for it.
   size_t span = 0;
   for (const VlanConfig& vlan : config.vlans)
     span = std::max<size_t>(span, interfaces.Reserve(vlan.name).value_or(0) + 1);
-  if (appliance_.stamps.Widen(span)) appliance_.flows.Outdate(appliance_.rules.set());
+  if (appliance_.generations.Widen(span)) appliance_.flows.Outdate(appliance_.rules.set());
   const std::vector<IpAddress> loopback = interfaces.loopback();
   interfaces.Publish(config, taken_);
 

@@ -45,11 +45,11 @@ void Capture::Offer(CapturedFrame about, std::span<const rte_mbuf* const> packet
   }
 }
 
-void Captures::OfferFall(const rte_mbuf* packet, const Fall& fall) const {
-  OfferToAll({.interface = fall.interface,
-              .outbound = fall.outbound,
-              .reason = fall.reason,
-              .rule = fall.rule != nullptr ? std::optional(fall.rule->priority) : std::nullopt},
+void Captures::OfferDrop(const rte_mbuf* packet, const DropInfo& drop) const {
+  OfferToAll({.interface = drop.interface,
+              .outbound = drop.outbound,
+              .reason = drop.reason,
+              .rule = drop.rule != nullptr ? std::optional(drop.rule->priority) : std::nullopt},
              {&packet, 1});
 }
 

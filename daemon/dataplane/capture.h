@@ -21,7 +21,7 @@ struct bpf_program;
 namespace roost {
 
 // Why and where a frame is dropped.
-struct Fall {
+struct DropInfo {
   Drop reason;
   InterfaceId interface;  // By which it came, or with `outbound` was to leave.
   bool outbound = false;
@@ -78,9 +78,9 @@ class Captures {
     if (running_[0].load(std::memory_order_relaxed) != 0) [[unlikely]]
       OfferToAll({.interface = port, .outbound = outbound}, packets);
   }
-  void OfferDropped(const rte_mbuf* packet, const Fall& fall) const {
+  void OfferDropped(const rte_mbuf* packet, const DropInfo& drop) const {
     if (running_[1].load(std::memory_order_relaxed) != 0) [[unlikely]]
-      OfferFall(packet, fall);
+      OfferDrop(packet, drop);
   }
 
   // For the control thread.
@@ -88,7 +88,7 @@ class Captures {
   void Stop(std::shared_ptr<Capture> capture, Reclaimer& reclaimer);
 
  private:
-  void OfferFall(const rte_mbuf* packet, const Fall& fall) const;
+  void OfferDrop(const rte_mbuf* packet, const DropInfo& drop) const;
   void OfferToAll(const CapturedFrame& about, std::span<const rte_mbuf* const> packets) const;
 
   std::array<std::atomic<int>, 2> running_{};  // Of ports, and of drops.

@@ -24,6 +24,12 @@ struct alignas(kCacheLine) Counters {
     Counter misses;
   };
 
+  // Their difference is waiting.
+  struct Holds {
+    Counter held;
+    Counter released;
+  };
+
   void CountDrop(Drop reason, uint64_t packets = 1) {
     drops[static_cast<size_t>(reason)].Add(packets);
   }
@@ -38,9 +44,8 @@ struct alignas(kCacheLine) Counters {
   Counter originated;
   Counter fragmented;
 
-  // Their difference is waiting for a connection or for a first fragment.
-  Counter parked;
-  Counter unparked;
+  Holds for_tracking;  // A connection, a pin or a first fragment.
+  Holds for_neighbours;
 
   // What the control thread was not given, by its port and its class.
   std::array<std::array<Counter, Punt::kKinds>, kMostPorts> shed;

@@ -15,9 +15,10 @@
 #include "daemon/dataplane/host_flows.h"
 #include "daemon/dataplane/inbox.h"
 #include "daemon/dataplane/interfaces.h"
-#include "daemon/dataplane/openings.h"
 #include "daemon/dataplane/rcu.h"
+#include "daemon/dataplane/requests.h"
 #include "daemon/dataplane/sampler.h"
+#include "daemon/dataplane/snapshot.h"
 #include "daemon/dataplane/tables.h"
 
 namespace roost {
@@ -34,6 +35,10 @@ struct LoggedMatch {
 struct Dataplane : Hardware {
   Dataplane(const Config& config, Hardware hardware);
 
+  const Snapshot& snapshot() const {
+    return *snapshot_.load(std::memory_order_acquire);  // Pairs with PublishSnapshot.
+  }
+
   size_t workers() const { return counters.size() - 1; }
   Counters& control_counters() { return counters.back(); }
 
@@ -45,10 +50,17 @@ struct Dataplane : Hardware {
     return total;
   }
 
+  // The packets that workers hold.
+  uint64_t Waiting(Counters::Holds Counters::* holds) const {
+    // In this order, or a packet could seem to have left before it came.
+    const uint64_t released = Total([&](const Counters& own) { return (own.*holds).released; });
+    return Total([&](const Counters& own) { return (own.*holds).held; }) - released;
+  }
+
   // For the control thread, which then frees the frame.
-  void NoteDrop(const rte_mbuf* packet, const Fall& fall) {
-    control_counters().CountDrop(fall.reason);
-    captures.OfferDropped(packet, fall);
+  void NoteDrop(const rte_mbuf* packet, const DropInfo& drop) {
+    control_counters().CountDrop(drop.reason);
+    captures.OfferDropped(packet, drop);
   }
 
   const Isa isa;
@@ -57,7 +69,7 @@ struct Dataplane : Hardware {
   Interfaces interfaces;
   Inbox inbox;
   HostFlows host_flows;
-  Openings openings;
+  Requests requests;
   Captures captures;
   SampleQueues samples;
   Ring<LoggedMatch> logged{256};
@@ -66,6 +78,12 @@ struct Dataplane : Hardware {
   // Settings that change while workers run. They order nothing.
   std::atomic<std::chrono::microseconds> idle_sleep;
   std::atomic<uint32_t> icmp_errors_per_second;
+
+ private:
+  void PublishSnapshot();
+
+  std::shared_ptr<const Snapshot> owned_snapshot_;
+  alignas(kCacheLine) std::atomic<const Snapshot*> snapshot_;
 };
 
 }  // namespace roost

@@ -3,9 +3,11 @@
 
 #include <array>
 #include <cstdint>
+#include <optional>
 #include <string_view>
 
 #include "lib/net/icmp.h"
+#include "lib/route/next_hop_table.h"
 
 namespace roost {
 
@@ -61,6 +63,24 @@ inline constexpr auto kDropNames = std::to_array<std::string_view>({
 static_assert(kDropNames.size() == static_cast<size_t>(Drop::kBondStandby) + 1);
 
 inline std::string_view ToString(Drop reason) { return kDropNames[static_cast<size_t>(reason)]; }
+
+// Nothing for a gateway and for an on-link destination.
+inline std::optional<Drop> DropFor(Forwarding forwarding) {
+  switch (forwarding.kind) {
+    case Forwarding::kNone:
+      return Drop::kNoRoute;
+    case Forwarding::kBlackhole:
+      return Drop::kBlackhole;
+    case Forwarding::kUnreachable:
+      return Drop::kUnreachable;
+    case Forwarding::kProhibit:
+      return Drop::kProhibit;
+    case Forwarding::kLinkDown:
+      return Drop::kLinkDown;
+    default:
+      return std::nullopt;
+  }
+}
 
 // What the sender is told.
 constexpr IcmpError ErrorFor(Drop reason) {

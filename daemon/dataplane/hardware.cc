@@ -8,8 +8,7 @@
 
 #include "daemon/dataplane/capture.h"
 #include "daemon/dataplane/inbox.h"
-#include "daemon/dataplane/openings.h"
-#include "daemon/dataplane/waiting.h"
+#include "daemon/dataplane/requests.h"
 #include "daemon/ports/pci_card.h"
 #include "lib/base/text.h"
 
@@ -31,10 +30,9 @@ void MakePorts(const Config& config, Hardware& hardware) {
 Eal::Options PlanMemory(const Config& config, Hardware& hardware) {
   const size_t workers = config.workers.size();
   hardware.pool = std::make_unique<PacketPool>(
-      hardware.ports, Inbox::MostQueued(config) + kMostHeldPackets +
-                          Captures::kMost * Capture::kQueued +
-                          workers * (Openings::SeatsEach(workers) + 2 * Orphanage::kMost) +
-                          (workers + 1) * 2 * PacketPool::kCached);
+      hardware.ports,
+      Inbox::MostQueued(config) + kMostHeldPackets + Captures::kMost * Capture::kQueued +
+          workers * HoldLimits::Total(workers) + (workers + 1) * 2 * PacketPool::kCached);
   Eal::Options options = {.cpu = config.control.value_or(0),
                           .memory = hardware.pool->heap_bytes(),
                           .arguments = config.eal};

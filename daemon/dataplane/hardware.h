@@ -13,8 +13,8 @@
 
 namespace roost {
 
-// Packets that may wait for a neighbour's answer.
-inline constexpr size_t kMostHeldPackets = 2048;
+// The appliance's own packets that may wait for a neighbour's answer.
+inline constexpr size_t kMostHeldPackets = 1024;
 
 // Fills in the CPUs that the config leaves open. The functions below need them.
 Config WithCpus(Config config);

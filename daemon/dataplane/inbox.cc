@@ -8,7 +8,7 @@ size_t Inbox::MostQueued(const Config& config) {
   // A member gets only LACP.
   const size_t routed = std::ranges::count(config.ports, "", &PortConfig::bond);
   size_t total = (config.ports.size() - routed) * Punt::kClasses[Punt::kLink].queued;
-  for (const PuntClass& kind : Punt::kClasses) total += kind.queued * (kind.by_port ? routed : 1);
+  for (const PuntClass& kind : Punt::kClasses) total += kind.by_port ? kind.queued * routed : 0;
   return total;
 }
 

@@ -10,6 +10,7 @@
 #include <vector>
 
 #include "daemon/dataplane/bell.h"
+#include "daemon/dataplane/requests.h"
 #include "daemon/ports/packet.h"
 #include "daemon/ports/port.h"
 #include "daemon/ports/ring.h"
@@ -36,7 +37,7 @@ struct Punt {
     kOther,       // All else that is for the appliance itself.
     kPing,        // Echo requests.
     kError,       // Dropped and counted; its sender is to be told.
-    kForGateway,  // Ready to leave, but for its next hop's MAC address.
+    kForGateway,  // No packet: a worker holds some for a next hop's MAC address.
     kForHost,     // The same, where the next hop is the destination.
   };
   static constexpr size_t kKinds = 10;
@@ -55,9 +56,11 @@ struct Punt {
   rte_mbuf* packet;
   InterfaceId ingress;
   InterfaceId egress;
-  uint16_t parameter;  // The error's, or the route's MTU.
+  uint16_t parameter;  // The error's.
   IcmpError error;
   IpAddress next_hop;
+  uint16_t worker;
+  HoldLine line;
 };
 
 // A flow that missed, and what the rules of one generation said.

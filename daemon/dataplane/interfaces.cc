@@ -32,13 +32,13 @@ std::optional<IpAddress> Interface::AddressFor(const IpAddress& peer) const {
   return best;
 }
 
-void Interfaces::Layout::Note(const IpAddress& address, InterfaceId owner) {
+void InterfaceTable::Note(const IpAddress& address, InterfaceId owner) {
   InterfaceId& known = owners.try_emplace(address, owner).first->second;
   known = std::min(known, owner);
   WithFamily(address.is_v6(), [&](auto family) { filter.Add(address.As(family)); });
 }
 
-void Interfaces::Layout::Hold(Interface& interface, const IpPrefix& own) {
+void InterfaceTable::Hold(Interface& interface, const IpPrefix& own) {
   if (interface.Holds(own.address)) return;
   interface.addresses.push_back(own);
   if (!IsV6LinkLocal(own.address)) Note(own.address, interface.id);
@@ -46,7 +46,7 @@ void Interfaces::Layout::Hold(Interface& interface, const IpPrefix& own) {
 }
 
 // What the config has comes first.
-void Interfaces::Layout::TakeFromLinux(const LinuxAddresses& taken) {
+void InterfaceTable::TakeFromLinux(const LinuxAddresses& taken) {
   const auto on = [&](const std::string& name) {
     const auto found = taken.find(name);
     return found == taken.end() ? std::span<const IpPrefix>() : found->second;
@@ -67,7 +67,7 @@ void Interfaces::Layout::TakeFromLinux(const LinuxAddresses& taken) {
 
 Interfaces::Interfaces(const Config& config, std::span<const std::unique_ptr<Port>> ports,
                        Reclaimer& reclaimer)
-    : layout_(reclaimer, std::make_unique<Layout>()), ports_(ports) {
+    : table_(reclaimer, std::make_unique<InterfaceTable>()), ports_(ports) {
   for (const InterfaceConfig* const interface : config.Interfaces()) Reserve(interface->name);
   Publish(config, {});
 }
@@ -96,11 +96,11 @@ void Interfaces::SetLink(Interface& interface, const Port& port) {
   words.second.store(interface.vlan | uint32_t{interface.port} << 16, std::memory_order_relaxed);
 }
 
-void Interfaces::Add(Layout& layout, const InterfaceConfig& config, const Port& port,
+void Interfaces::Add(InterfaceTable& table, const InterfaceConfig& config, const Port& port,
                      uint16_t vlan) {
   const InterfaceId id = numbers_.at(config.name);
-  layout.interfaces.resize(std::max<size_t>(layout.interfaces.size(), id + 1));
-  Interface& interface = layout.interfaces[id];
+  table.interfaces.resize(std::max<size_t>(table.interfaces.size(), id + 1));
+  Interface& interface = table.interfaces[id];
   interface = {{.vlan = vlan, .port = port.id()},
                id,
                config.name,
@@ -112,15 +112,15 @@ void Interfaces::Add(Layout& layout, const InterfaceConfig& config, const Port& 
                true,
                port.bond() != nullptr};
   SetLink(interface, port);
-  if (vlan != 0) layout.vlans[port.id()][vlan] = id;
-  layout.checks_arrivals |= config.rpf.mode != SourceCheck::kOff;
-  for (const IpPrefix& own : config.addresses) layout.Hold(interface, own);
+  if (vlan != 0) table.vlans[port.id()][vlan] = id;
+  table.checks_arrivals |= config.rpf.mode != SourceCheck::kOff;
+  for (const IpPrefix& own : config.addresses) table.Hold(interface, own);
   if (interface.mtu >= Ipv6Header::kLeastMtu && !interface.is_member)
-    layout.Hold(interface, {port.link_local(), 64});
+    table.Hold(interface, {port.link_local(), 64});
 }
 
 void Interfaces::Publish(const Config& config, const LinuxAddresses& taken) {
-  auto next = std::make_unique<Layout>();
+  auto next = std::make_unique<InterfaceTable>();
   next->vlans.resize(ports_.size());
   // A packet or a neighbour may still bear the number of one that is absent.
   next->interfaces.resize(span());
@@ -134,11 +134,11 @@ void Interfaces::Publish(const Config& config, const LinuxAddresses& taken) {
     next->takes_leases |= config.kernel_addresses && !stated->host.empty();
   }
   next->checks_arrivals |= next->takes_leases;
-  layout_.Replace(std::move(next));
+  table_.Replace(std::move(next));
 }
 
 void Interfaces::Follow(const Port& port) {
-  for (Interface& interface : layout_->interfaces) {
+  for (Interface& interface : table_->interfaces) {
     if (interface.present && interface.port == port.id()) SetLink(interface, port);
   }
 }
@@ -166,9 +166,9 @@ std::string Interfaces::PortBehind(const std::string& name) const {
   return found != all().end() ? (*found)->name : name;
 }
 
-std::optional<InterfaceId> Interfaces::FindVlan(PortId port, uint16_t vlan) const {
+std::optional<InterfaceId> InterfaceTable::FindVlan(PortId port, uint16_t vlan) const {
   if (vlan == 0) return port;  // A tag that only carries a priority.
-  const InterfaceId id = layout().vlans[port][vlan];
+  const InterfaceId id = vlans[port][vlan];
   return id == 0 ? std::nullopt : std::optional(id);
 }
 
@@ -185,17 +185,15 @@ std::optional<InterfaceId> Interfaces::FindSubnet(const IpAddress& address) cons
   return best;
 }
 
-std::optional<InterfaceId> Interfaces::OwnerOf(const IpAddress& address,
-                                               InterfaceId ingress) const {
-  const Layout& now = layout();
-  if (IsV6LinkLocal(address) && now.interfaces[ingress].Holds(address)) return ingress;
-  const auto found = now.owners.find(address);
-  if (found == now.owners.end() || found->second == kBroadcast) return std::nullopt;
+std::optional<InterfaceId> InterfaceTable::OwnerOf(const IpAddress& address,
+                                                   InterfaceId ingress) const {
+  if (IsV6LinkLocal(address) && (*this)[ingress].Holds(address)) return ingress;
+  const auto found = owners.find(address);
+  if (found == owners.end() || found->second == kBroadcast) return std::nullopt;
   return found->second == kLoopback ? ingress : found->second;
 }
 
-bool Interfaces::IsBroadcast(const IpAddress& address) const {
-  const auto& owners = layout().owners;
+bool InterfaceTable::IsBroadcast(const IpAddress& address) const {
   const auto found = owners.find(address);
   return found != owners.end() ? found->second == kBroadcast
                                : address == IpAddress(Address<Ipv4>::FromNumber(UINT32_MAX));
@@ -211,26 +209,26 @@ std::optional<IpAddress> Interfaces::SourceFor(const IpAddress& peer, InterfaceI
   return source;
 }
 
-Screening Interfaces::Screen(const IpAddress& source, const IpAddress& destination,
-                             InterfaceId ingress) const {
+AddressCheck InterfaceTable::CheckAddresses(const IpAddress& source, const IpAddress& destination,
+                                            InterfaceId ingress) const {
   // Hosts join groups and ask for addresses before they have one.
   const bool is_newcomer =
       source.IsUnspecified() && (destination.IsMulticast() || IsBroadcast(destination));
-  if ((!source.IsUnicast() && !is_newcomer) || layout().owners.contains(source))
-    return {Screening::kDrop, Drop::kMartian};
-  if (OwnerOf(destination, ingress)) return {Screening::kLocal};
+  if ((!source.IsUnicast() && !is_newcomer) || owners.contains(source))
+    return {AddressCheck::kDrop, Drop::kMartian};
+  if (OwnerOf(destination, ingress)) return {AddressCheck::kLocal};
 
   const bool is_broadcast = IsBroadcast(destination);
   if (is_broadcast || destination.IsMulticast()) {
     constexpr Uint128 kLinkScope = Uint128{0xff02} << 112;
     const Uint128 number = destination.is_v6() ? destination.As<Ipv6>().number() : 0;
     const bool to_all_nodes_or_routers = number == (kLinkScope | 1) || number == (kLinkScope | 2);
-    if (to_all_nodes_or_routers || !(*this)[ingress].host.empty()) return {Screening::kLocal};
-    return {Screening::kDrop, is_broadcast ? Drop::kBroadcast : Drop::kMulticast};
+    if (to_all_nodes_or_routers || !(*this)[ingress].host.empty()) return {AddressCheck::kLocal};
+    return {AddressCheck::kDrop, is_broadcast ? Drop::kBroadcast : Drop::kMulticast};
   }
-  if (!destination.IsUnicast()) return {Screening::kDrop, Drop::kMartian};
+  if (!destination.IsUnicast()) return {AddressCheck::kDrop, Drop::kMartian};
   if (source.IsLinkLocal() || destination.IsLinkLocal())
-    return {Screening::kDrop, Drop::kLinkLocal};
+    return {AddressCheck::kDrop, Drop::kLinkLocal};
   return {};
 }
 

@@ -1,7 +1,7 @@
 // The ports, bonds and VLANs with their addresses.
 //
-// The control thread replaces them whole. So a reference lasts until a worker's next quiescent
-// point, or the control thread's next pause. Workers get MAC addresses and MTUs only from link().
+// The control thread replaces them whole, so a reference lasts until its next pause. Workers find
+// them in their snapshot, but get MAC addresses and MTUs only from link().
 // A name keeps its number while its VLAN is absent, so rules need no change when one comes or goes.
 #pragma once
 
@@ -58,13 +58,54 @@ struct Interface : Link {
 };
 
 // What a packet's addresses alone decide.
-struct Screening {
+struct AddressCheck {
   enum Result : uint8_t { kForward, kLocal, kDrop };
 
   Result result = kForward;
   Drop reason = Drop::kMartian;
 };
 
+// All of them at one moment.
+struct InterfaceTable {
+  static constexpr InterfaceId kBroadcast = UINT16_MAX;
+  static constexpr InterfaceId kLoopback = UINT16_MAX - 1;
+
+  // A number that none has gives one with no addresses and no settings.
+  const Interface& operator[](InterfaceId id) const {
+    return id < interfaces.size() ? interfaces[id] : none;
+  }
+
+  std::optional<InterfaceId> FindVlan(PortId port, uint16_t vlan) const;
+
+  // The interface that holds the address; a link-local one counts only on `ingress`, which also
+  // stands for Linux's loopback interface.
+  std::optional<InterfaceId> OwnerOf(const IpAddress& address, InterfaceId ingress) const;
+
+  bool IsBroadcast(const IpAddress& address) const;
+
+  AddressCheck CheckAddresses(const IpAddress& source, const IpAddress& destination,
+                              InterfaceId ingress) const;
+
+  // While it is built.
+  void Note(const IpAddress& address, InterfaceId owner);
+  void Hold(Interface& interface, const IpPrefix& own);
+  void TakeFromLinux(const LinuxAddresses& taken);
+
+  AddressFilter filter;  // CheckAddresses surely lets pass what this does not suspect.
+
+  // Whether some interface checks sources, or lets Linux ask for a lease; and the second alone.
+  bool checks_arrivals = false;
+  bool takes_leases = false;
+
+  std::vector<Interface> interfaces;  // By number.
+  Interface none = {};
+  std::vector<const Interface*> present;
+  std::vector<IpAddress> loopback;
+  absl::flat_hash_map<IpAddress, InterfaceId> owners;  // Also the subnets' broadcast addresses.
+  std::vector<std::array<InterfaceId, 4096>> vlans;    // By port and tag; zero for none.
+};
+
+// It is the control thread's, but for link().
 class Interfaces {
  public:
   using Numbers = std::bitset<kMostInterfaces>;
@@ -81,12 +122,12 @@ class Interfaces {
   void Publish(const Config& config, const LinuxAddresses& taken);
 
   // Those that are present.
-  std::span<const Interface* const> all() const { return layout().present; }
+  std::span<const Interface* const> all() const { return table().present; }
 
   // More than the number of any that has ever been present.
-  size_t span() const { return layout().interfaces.size(); }
+  size_t span() const { return table().interfaces.size(); }
   bool IsPresent(InterfaceId id) const { return id < span() && (*this)[id].present; }
-  const Interface& operator[](InterfaceId id) const { return layout().interfaces[id]; }
+  const Interface& operator[](InterfaceId id) const { return table().interfaces[id]; }
 
   Link link(InterfaceId id) const {
     // The MAC address and the MTU are one word, and the tag and the port another. They order
@@ -111,62 +152,33 @@ class Interfaces {
   // itself.
   std::string PortBehind(const std::string& name) const;
 
-  std::optional<InterfaceId> FindVlan(PortId port, uint16_t vlan) const;
-
   // The interface with the longest subnet that holds the address.
   std::optional<InterfaceId> FindSubnet(const IpAddress& address) const;
 
-  // The interface that holds the address; a link-local one counts only on `ingress`, which also
-  // stands for Linux's loopback interface.
-  std::optional<InterfaceId> OwnerOf(const IpAddress& address, InterfaceId ingress) const;
-
-  bool IsBroadcast(const IpAddress& address) const;
+  // As the table's.
+  std::optional<InterfaceId> OwnerOf(const IpAddress& address, InterfaceId ingress) const {
+    return table().OwnerOf(address, ingress);
+  }
+  bool IsBroadcast(const IpAddress& address) const { return table().IsBroadcast(address); }
 
   // A source for packets to `peer` through `egress`, borrowed from another interface if need be.
   std::optional<IpAddress> SourceFor(const IpAddress& peer, InterfaceId egress) const;
 
   // Those that have been taken from Linux's loopback interface.
-  const std::vector<IpAddress>& loopback() const { return layout().loopback; }
+  const std::vector<IpAddress>& loopback() const { return table().loopback; }
 
-  // Whether some interface checks sources, or lets Linux ask for a lease; and the second alone.
-  bool checks_arrivals() const { return layout().checks_arrivals; }
-  bool takes_leases() const { return layout().takes_leases; }
-
-  // Screen surely lets pass what this does not suspect.
-  const AddressFilter& filter() const { return layout().filter; }
-
-  Screening Screen(const IpAddress& source, const IpAddress& destination,
-                   InterfaceId ingress) const;
+  const InterfaceTable& table() const { return *table_; }
 
  private:
-  static constexpr InterfaceId kBroadcast = UINT16_MAX;
-  static constexpr InterfaceId kLoopback = UINT16_MAX - 1;
-
-  struct Layout {
-    void Note(const IpAddress& address, InterfaceId owner);
-    void Hold(Interface& interface, const IpPrefix& own);
-    void TakeFromLinux(const LinuxAddresses& taken);
-
-    AddressFilter filter;
-    bool checks_arrivals = false;
-    bool takes_leases = false;
-    std::vector<Interface> interfaces;  // By number.
-    std::vector<const Interface*> present;
-    std::vector<IpAddress> loopback;
-    absl::flat_hash_map<IpAddress, InterfaceId> owners;  // Also the subnets' broadcast addresses.
-    std::vector<std::array<InterfaceId, 4096>> vlans;    // By port and tag; zero for none.
-  };
-
   struct alignas(sizeof(Link)) LinkWords {
     std::atomic<uint64_t> first;
     std::atomic<uint32_t> second;
   };
 
-  const Layout& layout() const { return layout_.Read(); }
-  void Add(Layout& layout, const InterfaceConfig& config, const Port& port, uint16_t vlan);
+  void Add(InterfaceTable& table, const InterfaceConfig& config, const Port& port, uint16_t vlan);
   void SetLink(Interface& interface, const Port& port);
 
-  Published<Layout> layout_;
+  Published<InterfaceTable> table_;
   std::array<LinkWords, kMostInterfaces> links_{};
   std::span<const std::unique_ptr<Port>> ports_;
   std::vector<std::string> names_;

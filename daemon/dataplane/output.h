@@ -1,4 +1,4 @@
-// The last stage: Ethernet addresses, VLAN tag, fragmentation and transmission. Each thread that
+// Ethernet addresses, VLAN tag, fragmentation and transmission. Each thread that
 // sends has its own.
 #pragma once
 
@@ -22,20 +22,22 @@ class Output {
   };
 
  public:
-  // Queues untagged frames whose addresses are written: at most a burst between flushes. It keeps
+  // Queues up to a burst of untagged frames whose addresses are written. It keeps
   // the queue's end in registers, so nothing else may use the output while it lasts.
   class Cursor {
    public:
-    Cursor() = default;
-    Cursor(const Cursor&) = delete;
-    ~Cursor() { Leave(); }
-
-    void MoveTo(Output& output, PortId port) {
-      Leave();
-      queue_ = &output.queues_[port];
-      end_ = &queue_->packets[queue_->size];
-      bytes_ = queue_->bytes;
+    Cursor(Output& output, PortId port) : queue_(output.queues_[port]) {
+      if (queue_.size > kBurst) [[unlikely]]
+        output.Flush(port);
+      end_ = &queue_.packets[queue_.size];
+      bytes_ = queue_.bytes;
     }
+    Cursor(const Cursor&) = delete;
+    ~Cursor() {
+      queue_.size = end_ - queue_.packets.data();
+      queue_.bytes = bytes_;
+    }
+
     void Add(rte_mbuf* packet, size_t bytes) {
       *end_++ = packet;
       bytes_ += bytes;
@@ -47,15 +49,9 @@ class Output {
     }
 
    private:
-    void Leave() const {
-      if (queue_ == nullptr) return;
-      queue_->size = end_ - queue_->packets.data();
-      queue_->bytes = bytes_;
-    }
-
-    Queue* queue_ = nullptr;
-    rte_mbuf** end_ = nullptr;
-    uint64_t bytes_ = 0;
+    Queue& queue_;
+    rte_mbuf** end_;
+    uint64_t bytes_;
   };
 
   // `thread` is a worker's number, or dataplane.workers() for the control thread.

@@ -36,15 +36,30 @@ void CountUnsent(Dataplane& dataplane, Drop reason) {
   dataplane.control_counters().CountDrop(reason);
 }
 
+// The path of the flow's pin. Null if it has none.
+template <typename Family>
+const WeightedPath* PinnedPathOf(const Tables& tables, GroupId group, const FlowKey<Family>& flow) {
+  if (!tables.balances || tables.next_hops.group(group).kind != Forwarding::kBalanced)
+    return nullptr;
+  const track::ConnectionTable<Family>& table = tables.connections->connections[Family{}];
+  FlowKey<Family> key;
+  const uint8_t side = track::Order(flow, key);
+  const auto record = table.ReadAny(table.Find(key), tables.Now());
+  return balance::PinnedPath(tables.next_hops, tables.next_hops.paths(group),
+                             record ? record->state.paths[side] : 0);
+}
+
 }  // namespace
 
-StatusOr<Hop> LocalStack::Route(const IpAddress& destination, std::optional<InterfaceId> scope,
-                                Bytes packet, bool to_answer) const {
+StatusOr<LocalStack::Hop> LocalStack::Route(const IpAddress& destination,
+                                            std::optional<InterfaceId> scope, Bytes packet,
+                                            bool to_answer) const {
   if (scope && destination.IsLinkLocal()) return Hop{*scope, destination};
   if (destination.is_v6() && destination.IsLinkLocal())
     return Invalid("a link-local address needs 'dev PORT'");
   const Tables& tables = dataplane_.tables;
-  const Way way = WithFamily(destination.is_v6(), [&]<typename Family>(Family family) {
+  const NextHopTable& next_hops = tables.next_hops;
+  return WithFamily(destination.is_v6(), [&]<typename Family>(Family family) -> StatusOr<Hop> {
     const GroupId group = tables.fibs[family].Lookup(destination.As(family));
     FlowKey<Family> flow = {{}, destination.As(family)};
     bool by_addresses = true;
@@ -54,11 +69,19 @@ StatusOr<Hop> LocalStack::Route(const IpAddress& destination, std::optional<Inte
       flow = *answer;
       by_addresses = false;
     }
-    return WayOf(tables, group, flow, by_addresses, false);
+    const WeightedPath* const pinned = by_addresses ? nullptr : PinnedPathOf(tables, group, flow);
+    const Forwarding forwarding =
+        pinned != nullptr ? pinned->forwarding
+                          : next_hops.Choose(group, next_hops.HashFlow(flow, by_addresses));
+    if (const std::optional<Drop> drop = DropFor(forwarding)) {
+      return NotFound("cannot send to {}: {}", destination,
+                      drop == Drop::kNoRoute ? "there is no route" : ToString(*drop));
+    }
+    return Hop{
+        next_hops.InterfaceOf(forwarding),
+        forwarding.kind == Forwarding::kOnLink ? destination : next_hops.address(forwarding.index),
+        next_hops.MtuOf(group, Family::kIsV6)};
   });
-  if (!way.drop) return way.hop;
-  return NotFound("cannot send to {}: {}", destination,
-                  way.drop == Drop::kNoRoute ? "there is no route" : ToString(*way.drop));
 }
 
 Status LocalStack::Send(IcmpMessage message, const Hop& hop) {
@@ -91,7 +114,7 @@ void LocalStack::Transmit(Bytes datagram, const Hop& hop) {
     std::ranges::copy(datagram, bytes);
   }
   for (OwnedPacket& frame : frames)
-    neighbours_.Send({hop.interface, hop.address}, {std::move(frame)});
+    neighbours_.Send({hop.interface, hop.address}, std::move(frame));
 }
 
 bool LocalStack::AdmitFromLinux(Bytes packet) {
@@ -134,14 +157,14 @@ void LocalStack::SendPacket(Bytes packet) {
   if (AdmitFromLinux(packet)) Transmit(packet, *hop);
 }
 
-void LocalStack::Complain(const rte_mbuf* packet, InterfaceId ingress, IcmpError error,
-                          uint32_t parameter) {
+void LocalStack::SendError(const rte_mbuf* packet, InterfaceId ingress, IcmpError error,
+                           uint32_t parameter) {
   if (!EthernetOf(packet).destination.IsGroup())
-    Complain(PayloadOf(packet), ingress, error, parameter);
+    SendError(PayloadOf(packet), ingress, error, parameter);
 }
 
-void LocalStack::Complain(Bytes offender, InterfaceId ingress, IcmpError error,
-                          uint32_t parameter) {
+void LocalStack::SendError(Bytes offender, InterfaceId ingress, IcmpError error,
+                           uint32_t parameter) {
   // Linux's figure. Path MTU discovery has its own allowance, since connections hang without it.
   constexpr double kBurstOfErrors = 50;
   TokenBucket& allowance = error == IcmpError::kTooBig ? too_big_errors_ : errors_;
@@ -205,11 +228,11 @@ void LocalStack::Receive(const rte_mbuf* packet, InterfaceId ingress) {
   if (EthernetOf(packet).destination.IsGroup()) return;
   const auto [number, traits] = TransportOf(datagram);
   if (number == protocol::kUdp || number == protocol::kTcp) {
-    Complain(datagram, ingress, IcmpError::kPortUnreachable, 0);
+    SendError(datagram, ingress, IcmpError::kPortUnreachable, 0);
   } else if (number != (IsV6(datagram) ? protocol::kIcmpv6 : protocol::kIcmp) &&
              number != protocol::kNoNextHeader &&
              (!IsV6(datagram) || traits.transport_offset == sizeof(Ipv6Header))) {
-    Complain(datagram, ingress, IcmpError::kUnknownProtocol, offsetof(Ipv6Header, protocol));
+    SendError(datagram, ingress, IcmpError::kUnknownProtocol, offsetof(Ipv6Header, protocol));
   }
 }
 

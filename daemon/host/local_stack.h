@@ -6,7 +6,6 @@
 #include <optional>
 #include <string>
 
-#include "daemon/dataplane/outcome.h"
 #include "daemon/host/host_taps.h"
 #include "daemon/host/neighbours.h"
 #include "daemon/tables/connections.h"
@@ -48,12 +47,18 @@ class LocalStack {
   void SendPacket(Bytes packet);
 
   // Tells the sender of a packet that was dropped, unless that is forbidden or over the rate.
-  void Complain(const rte_mbuf* packet, InterfaceId ingress, IcmpError error, uint32_t parameter);
+  void SendError(const rte_mbuf* packet, InterfaceId ingress, IcmpError error, uint32_t parameter);
 
   // Gives nothing if no answer came in time.
   Task<StatusOr<std::optional<Echo>>> SendEcho(Ping ping);
 
  private:
+  struct Hop {
+    InterfaceId interface;
+    IpAddress address;
+    uint16_t mtu = UINT16_MAX;  // The route's.
+  };
+
   struct Pending {
     FileDescriptor answered;
     Clock::time_point sent;
@@ -62,7 +67,7 @@ class LocalStack {
 
   // Gives whether the datagram was for Roost itself.
   bool Consume(Bytes datagram, InterfaceId ingress);
-  void Complain(Bytes offender, InterfaceId ingress, IcmpError error, uint32_t parameter);
+  void SendError(Bytes offender, InterfaceId ingress, IcmpError error, uint32_t parameter);
 
   // `scope` is the link that a link-local destination is on. Of several paths it takes that of the
   // `packet`, or with `to_answer` that of its answers.

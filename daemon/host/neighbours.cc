@@ -13,7 +13,6 @@ using State = Neighbours::State;
 
 constexpr int kProbes = 3;  // The last asks everyone, which finds a MAC address that has changed.
 constexpr size_t kMostUnanswered = 1024;
-constexpr size_t kHeldEach = 64;  // All the fragments of the largest datagram.
 constexpr double kNewNeighboursPerSecond = 2000;
 
 // A stale entry is checked for use six times in each reachable time, and lasts two of those.
@@ -58,18 +57,29 @@ Neighbours::Iterator Neighbours::AddUnpinned(const Key& key, State state) {
   return Add(key);
 }
 
-std::vector<Neighbours::Held> Neighbours::TakeHeld(Entry& entry) {
-  held_ -= entry.held.size();
-  return std::exchange(entry.held, {});
+void Neighbours::Answer(Waiter waiter, Outcome outcome) {
+  dataplane_.requests.queues[waiter.worker].answers.Push({waiter.line, outcome});
 }
 
-void Neighbours::NoteDrop(const Key& key, const Held& held, Drop reason) {
-  dataplane_.NoteDrop(held.packet.get(), {reason, held.ingress.value_or(key.first), !held.ingress});
+// With no outcome, the neighbour has answered.
+void Neighbours::EndWaits(Iterator entry, Outcome outcome) {
+  const InterfaceId interface = entry->first.first;
+  for (const Waiter waiter : std::exchange(entry->second.waiters, {})) Answer(waiter, outcome);
+  held_ -= entry->second.held.size();
+  for (OwnedPacket& packet : std::exchange(entry->second.held, {})) {
+    if (outcome == kNoOutcome) {
+      output_.SendOrFragment(packet.release(), dataplane_.interfaces.link(interface),
+                             entry->second.mac);
+    } else {
+      const Drop reason = outcome == kNeighbourSilent ? Drop::kNoNeighbour : Drop::kNeighbourLimit;
+      dataplane_.NoteDrop(packet.get(), {reason, interface, true});
+    }
+  }
 }
 
 void Neighbours::Remove(Iterator entry) {
   Entry& removed = entry->second;
-  for (const Held& held : TakeHeld(removed)) NoteDrop(entry->first, held, Drop::kNeighbourLimit);
+  EndWaits(entry, kNeighbourRefused);
   Schedule(entry, std::nullopt);
   if (removed.queue != nullptr) removed.queue->erase(removed.place);
   --by_state_[static_cast<size_t>(removed.state)];
@@ -116,15 +126,11 @@ void Neighbours::Enter(Iterator entry, State state) {
     Schedule(entry,
              state == State::kStale ? config_.reachable / kChecksPerReachable : Clock::duration());
   }
-  if (!changed.resolved()) return;
-  for (Held& held : TakeHeld(changed)) {
-    output_.SendOrFragment(held.packet.release(),
-                           dataplane_.interfaces.link(entry->first.first).Within(held.mtu),
-                           changed.mac);
-  }
+  if (changed.resolved()) EndWaits(entry, kNoOutcome);
 }
 
-void Neighbours::Send(const Key& key, Held held) {
+// The end of the entries if there is no room for it.
+Neighbours::Iterator Neighbours::FindOrSolicit(const Key& key) {
   auto entry = entries_.find(key);
   if (entry == entries_.end() &&
       solicitations_.Take(kNewNeighboursPerSecond, kMostUnanswered, Clock::now())) {
@@ -134,25 +140,32 @@ void Neighbours::Send(const Key& key, Held held) {
       Solicit(entry);
     }
   }
-  if (entry != entries_.end() && entry->second.resolved()) {
-    table_.MarkUsed(entry->second.id);
-    output_.SendOrFragment(held.packet.release(),
-                           dataplane_.interfaces.link(key.first).Within(held.mtu),
-                           entry->second.mac);
+  return entry;
+}
+
+void Neighbours::Resolve(const Key& key, Waiter waiter) {
+  const auto entry = FindOrSolicit(key);
+  if (entry == entries_.end()) return Answer(waiter, kNeighbourRefused);
+  if (entry->second.resolved()) return Answer(waiter, kNoOutcome);
+  entry->second.waiters.push_back(waiter);
+}
+
+void Neighbours::Send(const Key& key, OwnedPacket packet) {
+  const auto entry = FindOrSolicit(key);
+  if (entry == entries_.end())
+    return dataplane_.NoteDrop(packet.get(), {Drop::kNeighbourLimit, key.first, true});
+  Entry& neighbour = entry->second;
+  if (neighbour.resolved()) {
+    table_.MarkUsed(neighbour.id);
+    output_.SendOrFragment(packet.release(), dataplane_.interfaces.link(key.first), neighbour.mac);
     return;
   }
-  // Every neighbour may hold one packet. Beyond that, hosts leave a share to gateways.
-  const auto has_room = [&](const Entry& holder) {
-    const size_t share =
-        holder.pins != 0 ? kMostHeldPackets - kMostUnanswered : kMostHeldPackets / 4;
-    return held_ < kMostHeldPackets &&
-           (holder.held.empty() || (holder.held.size() < kHeldEach && held_ < share));
-  };
-  if (entry == entries_.end() || !has_room(entry->second)) {
-    NoteDrop(key, held, entry == entries_.end() ? Drop::kNeighbourLimit : Drop::kNoNeighbour);
-    return;
+  // Hosts leave a share to gateways.
+  if (neighbour.held.size() == kHeldForEachNeighbour ||
+      held_ >= (neighbour.pins != 0 ? kMostHeldPackets : kMostHeldPackets / 4 * 3)) {
+    return dataplane_.NoteDrop(packet.get(), {Drop::kNoNeighbour, key.first, true});
   }
-  entry->second.held.push_back(std::move(held));
+  neighbour.held.push_back(std::move(packet));
   ++held_;
 }
 
@@ -247,8 +260,7 @@ void Neighbours::OnDeadline(Iterator entry) {
     return;
   }
 
-  std::vector<Held> lost = TakeHeld(due);
-  for (const Held& held : lost) NoteDrop(entry->first, held, Drop::kNoNeighbour);
+  EndWaits(entry, kNeighbourSilent);
   if (due.pins == 0) {
     Remove(entry);
   } else {
@@ -258,8 +270,6 @@ void Neighbours::OnDeadline(Iterator entry) {
     }
     Solicit(entry);
   }
-  // Last, since telling the senders may change the table.
-  for (Held& held : lost) on_unreachable(std::move(held));
 }
 
 bool Neighbours::Expire() {

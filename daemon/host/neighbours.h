@@ -10,7 +10,6 @@
 #pragma once
 
 #include <cstdint>
-#include <functional>
 #include <list>
 #include <map>
 #include <optional>
@@ -31,10 +30,10 @@ class Neighbours : public Gateways {
 
   static constexpr size_t kStates = 6;
 
-  struct Held {
-    OwnedPacket packet;
-    std::optional<InterfaceId> ingress;  // None for the appliance's own.
-    uint16_t mtu = UINT16_MAX;           // Its route's.
+  // A line of a worker's hold queue.
+  struct Waiter {
+    uint16_t worker;
+    HoldLine line;
   };
 
   struct Entry {
@@ -46,15 +45,13 @@ class Neighbours : public Gateways {
     uint32_t pins = 0;
     int ticks = 0;  // Probes sent, or checks for use, in this state.
     Clock::time_point deadline;
-    std::vector<Held> held;
+    std::vector<OwnedPacket> held;  // The appliance's own.
+    std::vector<Waiter> waiters;
     std::list<Key>* queue = nullptr;  // In which it waits to be evicted.
     std::list<Key>::iterator place;
   };
 
   Neighbours(Dataplane& dataplane, Output& output, const NeighbourConfig& config);
-
-  // Called for each held packet whose next hop never answered.
-  std::function<void(Held)> on_unreachable;
 
   const NeighbourConfig& config() const { return config_; }
   void Configure(const NeighbourConfig& config) { config_ = config; }
@@ -67,8 +64,11 @@ class Neighbours : public Gateways {
   const std::set<Key>& silent() const { return silent_; }
   bool TakeSilentChanged() { return std::exchange(silent_changed_, false); }
 
-  // Sends the packet, now or when the neighbour has answered.
-  void Send(const Key& key, Held held);
+  // Sends a packet of the appliance's own, now or when the neighbour has answered.
+  void Send(const Key& key, OwnedPacket packet);
+
+  // Tells the worker once the neighbour has answered, or will not.
+  void Resolve(const Key& key, Waiter waiter);
 
   // Learns from a message, and answers it if it asks for one of the interface's addresses.
   void Receive(InterfaceId interface, const Discovery& message, const MacAddress& frame_source);
@@ -97,7 +97,8 @@ class Neighbours : public Gateways {
 
   Iterator Add(const Key& key);
   Iterator AddUnpinned(const Key& key, State state);
-  void NoteDrop(const Key& key, const Held& held, Drop reason);
+  Iterator FindOrSolicit(const Key& key);
+  void Answer(Waiter waiter, Outcome outcome);
   void Remove(Iterator entry);
   void Enter(Iterator entry, State state);
   void Schedule(Iterator entry, std::optional<Clock::duration> delay);
@@ -108,7 +109,7 @@ class Neighbours : public Gateways {
   void Solicit(Iterator entry);
   void Transmit(InterfaceId interface, const Discovery& message,
                 const std::optional<MacAddress>& to);
-  std::vector<Held> TakeHeld(Entry& entry);
+  void EndWaits(Iterator entry, Outcome outcome);
 
   Dataplane& dataplane_;
   NextHopTable& table_;

@@ -10,7 +10,7 @@
 
 #include "lib/base/status.h"
 #include "lib/net/bytes.h"
-#include "lib/track/progress.h"
+#include "lib/track/state.h"
 
 namespace roost {
 

@@ -23,10 +23,11 @@ void AddConnections(const track::ConnectionTable<Family>& table, const track::Mo
   for (uint32_t number = 1; number < table.end(); ++number) {
     const auto connection = table.Read(number, moment);
     if (!connection) continue;
-    const auto& [key, progress, seen] = *connection;
-    const ConnectionRow<Family> row = {LoadRaw<decltype(row.key)>(&key),
-                                       static_cast<uint8_t>(progress.phase), progress.opener,
-                                       progress.flags, std::max(0, track::Since(seen, moment.now))};
+    const auto& [key, state, seen] = *connection;
+    const ConnectionRow<Family> row = {
+        LoadRaw<decltype(row.key)>(&key), static_cast<uint8_t>(state.phase), state.opener,
+        static_cast<uint8_t>(state.flags & ~(track::State::kSteady | track::State::kPinSteady)),
+        std::max(0, track::Since(seen, moment.now))};
     writer.Add(Family::kIsV6 ? 6 : 4, BytesOf(row));
   }
 }
@@ -36,11 +37,11 @@ bool GiveConnection(Bytes bytes, track::Ticks then,
                     absl::FunctionRef<void(const track::Connection<Family>&)> take) {
   using track::Phase;
   const auto& row = HeaderAt<ConnectionRow<Family>>(bytes.data());
-  const track::Progress progress = {static_cast<Phase>(row.phase), row.opener, row.flags};
-  if (!progress.is_open() || progress.phase > Phase::kOther || progress.opener > 1 ||
-      row.idle > INT32_MAX / 2)
+  const auto phase = static_cast<Phase>(row.phase);
+  if (phase <= Phase::kEnded || phase > Phase::kOther || row.opener > 1 || row.idle > INT32_MAX / 2)
     return false;
-  track::Connection<Family> connection = {{}, progress.Completed(), then - row.idle};
+  const track::State state = {phase, row.flags, row.key.back(), row.opener};
+  track::Connection<Family> connection = {{}, state.Completed(), then - row.idle};
   StoreRaw(&connection.key, row.key);
   take(connection);
   return true;

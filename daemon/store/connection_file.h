@@ -17,8 +17,14 @@ Status SaveConnections(const std::string& path, const track::Tables& tables,
                        const track::Moment& moment);
 
 struct ConnectionTakers {
-  absl::FunctionRef<void(const track::Connection<Ipv4>&)> v4;
-  absl::FunctionRef<void(const track::Connection<Ipv6>&)> v6;
+  template <typename Family>
+  using Taker = absl::FunctionRef<void(const track::Connection<Family>&)>;
+
+  Taker<Ipv4> operator[](Ipv4 /*family*/) const { return v4; }
+  Taker<Ipv6> operator[](Ipv6 /*family*/) const { return v6; }
+
+  Taker<Ipv4> v4;
+  Taker<Ipv6> v6;
 };
 
 // Removes the file, so that no later start finds it, and gives its connections, older by the time

@@ -22,9 +22,12 @@ struct PathRow {
 template <typename Family>
 struct PinRow {
   std::array<uint8_t, FlowKey<Family>::kBytes> key;
-  Big<uint16_t> path;
+  Big<uint16_t> path;  // With these bits above its number.
   Big<uint32_t> idle;
 };
+constexpr uint16_t kAnswersQuery = 0x2000;  // Then the key is the ICMP query's.
+constexpr uint16_t kOpeningPin = 0x4000;
+constexpr uint16_t kClosingPin = 0x8000;
 
 PathName NameIn(const PathRow& row) {
   PathName name = {{row.port.begin(), std::ranges::find(row.port, 0)}, std::nullopt};
@@ -33,9 +36,45 @@ PathName NameIn(const PathRow& row) {
   return name;
 }
 
+template <typename Family>
+void AddPins(const track::ConnectionTable<Family>& table, const track::Moment& moment,
+             BlockWriter& writer) {
+  for (uint32_t number = 1; number < table.end(); ++number) {
+    const auto record = table.ReadAny(number, moment);
+    for (size_t side = 0; record && side < 2; ++side) {
+      const auto& [key, state, seen] = *record;
+      if (state.paths[side] == 0) continue;
+      const bool is_icmp = key.protocol == kIcmpOf<Family>;
+      const FlowKey<Family> flow = side == 0 || is_icmp ? key : track::Reversed(key);
+      const PinRow<Family> row = {
+          LoadRaw<decltype(row.key)>(&flow),
+          state.paths[side] | (is_icmp && side != 0 ? kAnswersQuery : 0) |
+              (state.pin_phase == track::PinPhase::kOpening ? kOpeningPin : 0) |
+              (state.pin_phase == track::PinPhase::kClosing ? kClosingPin : 0),
+          std::max(0, track::Since(seen, moment.now))};
+      writer.Add(Family::kIsV6 ? 6 : 4, BytesOf(row));
+    }
+  }
+}
+
+template <typename Family>
+track::Connection<Family> RecordOf(const PinRow<Family>& row, PinPath path, track::Ticks then) {
+  FlowKey<Family> flow{};
+  StoreRaw(&flow, row.key);
+  track::Connection<Family> record = {flow, {.protocol = row.key.back()}, then - row.idle};
+  const uint8_t side = flow.protocol != kIcmpOf<Family>  ? track::Order(flow, record.key)
+                       : (row.path & kAnswersQuery) != 0 ? 1
+                                                         : 0;
+  record.state.pin_phase = (row.path & kOpeningPin) != 0   ? track::PinPhase::kOpening
+                           : (row.path & kClosingPin) != 0 ? track::PinPhase::kClosing
+                                                           : track::PinPhase::kRunning;
+  record.state = record.state.WithPath(side, path).Completed();
+  return record;
+}
+
 }  // namespace
 
-Status SavePins(const std::string& path, const balance::Pins& pins,
+Status SavePins(const std::string& path, const track::Tables& tables, const track::Moment& moment,
                 const std::map<PathName, PinPath>& paths) {
   return BlockWriter::Write(path, kPinMagic, [&](BlockWriter& writer) {
     for (const auto& [name, number] : paths) {
@@ -47,21 +86,13 @@ Status SavePins(const std::string& path, const balance::Pins& pins,
       }
       writer.Add(PathRow::kKind, BytesOf(row));
     }
-    const track::Ticks now = track::TicksNow();
-    ForBothFamilies([&]<typename Family>(Family family) {
-      const balance::PinTable<Family>& table = *pins.sides[family].table;
-      for (uint32_t number = 1; number < table.end(); ++number) {
-        const balance::Pin<Family>& pin = table.record(number);
-        const PinRow<Family> row = {LoadRaw<decltype(row.key)>(&pin.key), pin.path.load(),
-                                    std::max(0, track::Since(pin.seen, now))};
-        if (row.path != 0) writer.Add(Family::kIsV6 ? 6 : 4, BytesOf(row));
-      }
-    });
+    AddPins(tables.connections.v4, moment, writer);
+    AddPins(tables.connections.v6, moment, writer);
   });
 }
 
-Status TakePins(const std::string& path, const std::map<PathName, PinPath>& paths,
-                absl::FunctionRef<void(const FlowTuple&, PinPath, track::Ticks)> take) {
+Status TakePins(const std::string& path, track::Ticks now, const std::map<PathName, PinPath>& paths,
+                const ConnectionTakers& takers) {
   std::map<uint16_t, PinPath> renumbered;
   const auto size = [](uint8_t kind) {
     return kind == PathRow::kKind ? sizeof(PathRow)
@@ -77,15 +108,14 @@ Status TakePins(const std::string& path, const std::map<PathName, PinPath>& path
     }
     return WithFamily(kind == 6, [&]<typename Family>(Family) {
       const auto& row = HeaderAt<PinRow<Family>>(bytes.data());
-      FlowKey<Family> key{};
-      StoreRaw(&key, row.key);
       const bool sound = row.idle <= INT32_MAX / 2;
-      if (const auto known = renumbered.find(row.path); sound && known != renumbered.end())
-        take(FlowTuple::Of(key), known->second, then - row.idle);
+      if (const auto known = renumbered.find(row.path % kPinPaths);
+          sound && known != renumbered.end())
+        takers[Family{}](RecordOf(row, known->second, then));
       return sound;
     });
   };
-  return BlockReader{kPinMagic, size, read}.Take(path, track::TicksNow());
+  return BlockReader{kPinMagic, size, read}.Take(path, now);
 }
 
 }  // namespace roost

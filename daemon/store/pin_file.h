@@ -1,14 +1,11 @@
 // The pins, from a clean stop to the next start. docs/state.md describes the format.
 #pragma once
 
-#include <absl/functional/function_ref.h>
-
 #include <map>
 #include <optional>
 #include <string>
 
-#include "lib/balance/pins.h"
-#include "lib/base/status.h"
+#include "daemon/store/connection_file.h"
 
 namespace roost {
 
@@ -18,11 +15,11 @@ inline std::string PinFileOf(const std::string& state) { return state + ".pins";
 using PathName = std::pair<std::string, std::optional<IpAddress>>;
 
 // While nothing changes them.
-Status SavePins(const std::string& path, const balance::Pins& pins,
+Status SavePins(const std::string& path, const track::Tables& tables, const track::Moment& moment,
                 const std::map<PathName, PinPath>& paths);
 
-// Removes the file, and calls take(flow, path, seen) for each pin whose path is among those.
-Status TakePins(const std::string& path, const std::map<PathName, PinPath>& paths,
-                absl::FunctionRef<void(const FlowTuple&, PinPath, track::Ticks)> take);
+// Removes the file, and gives a record for each pin whose path is among those.
+Status TakePins(const std::string& path, track::Ticks now, const std::map<PathName, PinPath>& paths,
+                const ConnectionTakers& takers);
 
 }  // namespace roost

@@ -18,11 +18,11 @@ bool ConnectionFilter::Matches(const FlowTuple& tuple) const {
          holds(from, tuple.source) && holds(to, tuple.destination);
 }
 
-Connections::Connections(Dataplane& dataplane, Stamps& stamps, Transactions& transactions,
+Connections::Connections(Dataplane& dataplane, Generations& generations, Transactions& transactions,
                          Loop& loop, const Config& config)
     : shared_(dataplane.tables),
-      openings_(dataplane.openings),
-      stamps_(stamps),
+      requests_(dataplane.requests),
+      generations_(generations),
       transactions_(transactions),
       loop_(loop),
       capacity_(config.connections.capacity),
@@ -41,8 +41,9 @@ Task<> Connections::TouchAhead() {
 void Connections::MakeTables() {
   if (tables_) return;
   tables_ = std::make_shared<track::Tables>(shared_.reclaimer, capacity_, counts_);
-  shared_.connections.store(tables_.get(), std::memory_order_release);
-  stamps_.Join(Stamps::kConnections);
+  shared_.connections = tables_.get();
+  shared_.reclaimer.Republish();
+  generations_.Join(Generations::kConnections);
 }
 
 size_t Connections::size() const {
@@ -50,38 +51,39 @@ size_t Connections::size() const {
 }
 
 // Returns whether it has answered any.
-bool Connections::ServeSome(Openings::Queue& queue) {
-  if (queue.asked.empty() || (tables_ && !(tables_->connections.v4.IsReadyFor(kBurst) &&
-                                           tables_->connections.v6.IsReadyFor(kBurst)))) {
+bool Connections::ServeSome(Requests::Queue& queue) {
+  if (queue.openings.empty() || (tables_ && !(tables_->connections.v4.IsReadyFor(kBurst) &&
+                                              tables_->connections.v6.IsReadyFor(kBurst)))) {
     return false;
   }
   std::array<Opening, kBurst> asked;
-  const size_t count = queue.asked.Pop(asked);
+  const size_t count = queue.openings.Pop(asked);
+  const bool tracks = shared_.rules->tracks();
+  // If tracking has ended meanwhile, the packets simply start anew.
   const auto for_each = [&](const auto& work) {
-    for (size_t i = 0; i < count; ++i) {
+    for (size_t i = 0; tables_ && i < count; ++i) {
+      if (asked[i].purpose == track::Purpose::kConnection && !tracks) continue;
       std::visit(
-          [&]<typename Family>(const track::Sighting<Family>& packet) {
+          [&]<typename Family>(const track::Tuple<Family>& packet) {
             work(i, packet, tables_->connections[Family{}]);
           },
-          asked[i]);
+          asked[i].packet);
     }
   };
-  std::array<Openings::Answer, kBurst> answers;
-  answers.fill(Openings::kUnopened);
-  // If tracking has ended meanwhile, the packets simply go on.
-  if (shared_.rules->tracks()) {
-    std::array<uint64_t, kBurst> digests;
-    for_each([&](size_t i, const auto& packet, const auto& table) {
-      digests[i] = table.Digest(packet.key);
-      table.index().FetchFirst(digests[i]);
-      table.index().FetchSecond(digests[i]);
-    });
-    const track::Moment moment = shared_.Now();
-    for_each([&](size_t i, const auto& packet, auto& table) {
-      answers[i] = table.Open(packet, digests[i], moment) ? Openings::kOpened : Openings::kRefused;
-    });
-  }
-  queue.answered.Push({answers.data(), count});
+  std::array<Answer, kBurst> answers;
+  for (size_t i = 0; i < count; ++i) answers[i] = {asked[i].line, kNoOutcome};
+  std::array<uint64_t, kBurst> digests;
+  for_each([&](size_t i, const auto& packet, const auto& table) {
+    digests[i] = table.Digest(packet.key);
+    table.index().FetchFirst(digests[i]);
+    table.index().FetchSecond(digests[i]);
+  });
+  const track::Moment moment = shared_.Now();
+  for_each([&](size_t i, const auto& packet, auto& table) {
+    answers[i].outcome =
+        table.Open(packet, digests[i], moment, asked[i].purpose) ? kOpened : kRefused;
+  });
+  queue.answers.Push({answers.data(), count});
   return count != 0;
 }
 
@@ -90,21 +92,21 @@ Task<> Connections::ServeOpenings() {
   constexpr int kRounds = 16;
   // To wake this thread costs a worker microseconds, so it stays up this long after an opening.
   const std::chrono::microseconds linger(has_own_cpu_ ? 100 : 0);
-  const auto is_empty = [](const Openings::Queue& queue) { return queue.asked.empty(); };
+  const auto is_empty = [](const Requests::Queue& queue) { return queue.openings.empty(); };
   for (Clock::time_point last_served;;) {
     bool served = true;
     for (int round = 0; round < kRounds && std::exchange(served, false); ++round) {
-      for (Openings::Queue& queue : openings_.queues) served |= ServeSome(queue);
+      for (Requests::Queue& queue : requests_.queues) served |= ServeSome(queue);
       if (served) last_served = Clock::now();
     }
     if (served || Clock::now() - last_served < linger) {
       co_await loop_.Yield();
       continue;
     }
-    openings_.bell.Arm();
-    if (std::ranges::all_of(openings_.queues, is_empty)) {
-      co_await loop_.Readable(openings_.bell.descriptor());
-    } else if (!std::ranges::any_of(openings_.queues,
+    requests_.bell.Arm();
+    if (std::ranges::all_of(requests_.queues, is_empty)) {
+      co_await loop_.Readable(requests_.bell.descriptor());
+    } else if (!std::ranges::any_of(requests_.queues,
                                     [&](auto& queue) { return ServeSome(queue); })) {
       co_await loop_.Sleep(std::chrono::microseconds(100));  // For a grace period.
     } else {
@@ -118,13 +120,13 @@ bool Connections::Admit(Bytes packet) {
   return WithFamily(IsV6(packet), [&]<typename Family>(Family family) {
     FlowKey<Family> flow;
     const PacketTraits traits = ParseTransport(packet, flow);
-    const track::Sighting<Family> sighting = track::Sight(packet, flow, traits);
+    const track::Tuple<Family> tuple = track::TupleOf(packet, flow, traits);
     track::ConnectionTable<Family>& table = tables_->connections[family];
-    const uint64_t digest = table.Digest(sighting.key);
+    const uint64_t digest = table.Digest(tuple.key);
     const track::Moment moment = shared_.Now();
-    if (!table.Follow(sighting, digest, moment).opens) return true;
+    if (!table.Follow(tuple, digest, moment).opens) return true;
     table.IsReadyFor(1);
-    return table.Open(sighting, digest, moment);
+    return table.Open(tuple, digest, moment);
   });
 }
 
@@ -133,11 +135,11 @@ Task<> Connections::SweepTable(track::ConnectionTable<Family>& table, bool with_
   constexpr uint32_t kSlice = 8192;
   for (uint32_t first = 1; first < table.end() && table.size() != 0; first += kSlice) {
     const uint32_t end = std::min(first + kSlice, table.end());
-    table.Tidy(first, end, shared_.Now());
+    table.Expire(first, end, shared_.Now());
     for (uint32_t number = first; with_verdicts && number < end; ++number) {
       for (auto& verdict : table.record(number).verdicts) {
         const FlowValue value(verdict.load(std::memory_order_relaxed));
-        if (value.is_learned() && !stamps_.IngressOf(value))
+        if (value.is_learned() && !generations_.IngressOf(value))
           verdict.store(cuckoo::kAbsent, std::memory_order_relaxed);
       }
     }
@@ -161,17 +163,20 @@ Task<> Connections::Sweep() {
   while (true) {
     co_await loop_.Sleep(kPause);
     if (!tables_) continue;
-    const bool with_verdicts = stamps_.NeedsSweep(Stamps::kConnections) && stamps_.Settled();
-    const uint64_t serial = stamps_.serial();
+    const bool with_verdicts =
+        generations_.NeedsSweep(Generations::kConnections) && generations_.HasReachedWorkers();
+    const uint64_t serial = generations_.serial();
     co_await SweepTable(tables_->connections.v4, with_verdicts);
     co_await SweepTable(tables_->connections.v6, with_verdicts);
-    if (with_verdicts) stamps_.Swept(Stamps::kConnections, serial);
+    if (with_verdicts) generations_.Swept(Generations::kConnections, serial);
     co_await TouchAhead();
     WarnIfFull();
-    if (size() != 0 || shared_.rules->tracks() || transactions_.locked()) continue;
-    shared_.connections.store(nullptr, std::memory_order_release);
+    if (size() != 0 || shared_.rules->tracks() || shared_.balances || transactions_.locked())
+      continue;
+    shared_.connections = nullptr;
+    shared_.reclaimer.Republish();
     shared_.reclaimer.Retire(std::exchange(tables_, nullptr));
-    stamps_.Leave(Stamps::kConnections);
+    generations_.Leave(Generations::kConnections);
   }
 }
 
@@ -182,9 +187,10 @@ Task<uint64_t> Connections::RemoveFrom(track::ConnectionTable<Family>& table,
   const uint32_t end = table.end();
   track::Moment moment = shared_.Now();
   for (uint32_t number = 1; number < end; ++number) {
-    const auto connection = table.Tidy(number, moment) ? table.Read(number, moment) : std::nullopt;
+    const auto connection =
+        table.Expire(number, moment) ? table.Read(number, moment) : std::nullopt;
     if (connection && filter.Matches(connection->tuple())) {
-      table.Remove(number);
+      table.EndConnection(number);
       ++removed;
     }
     if (number % Pacer::kMany != 0) continue;
@@ -206,13 +212,28 @@ Task<uint64_t> Connections::Remove(ConnectionFilter filter) {
   co_return removed;
 }
 
+template <typename Family>
+Task<> Connections::UnpinIn(track::ConnectionTable<Family>& table,
+                            absl::FunctionRef<bool(PinPath)> goes) {
+  for (uint32_t number = 1; number < table.end(); ++number) {
+    table.UnpinIf(number, goes);
+    co_await loop_.Step();
+  }
+}
+
+Task<> Connections::UnpinIf(absl::FunctionRef<bool(PinPath)> goes) {
+  const std::shared_ptr<track::Tables> tables = tables_;
+  co_await UnpinIn(tables->connections.v4, goes);
+  co_await UnpinIn(tables->connections.v6, goes);
+}
+
 void Connections::Restore(const std::string& path) {
   const track::Moment moment = shared_.Now();
-  uint64_t homeless = 0;
+  uint64_t without_room = 0;
   const auto take = [&]<typename Family>(const track::Connection<Family>& connection) {
-    if (moment.HasExpired(connection.progress, connection.seen)) return;
+    if (moment.Remaining(connection.state, connection.seen).empty()) return;
     MakeTables();
-    homeless += tables_->connections[Family{}].Restore(connection) ? 0 : 1;
+    without_room += tables_->connections[Family{}].Restore(connection) ? 0 : 1;
   };
   Status status;
   try {
@@ -222,8 +243,8 @@ void Connections::Restore(const std::string& path) {
   }
   if (size() != 0) LogInfo("restored {} connections", size());
   if (!status.ok()) LogWarning("connections are lost: {}", Message(status));
-  if (homeless != 0)
-    LogWarning("{} connections are lost: [connections] capacity is too small", homeless);
+  if (without_room != 0)
+    LogWarning("{} connections are lost: [connections] capacity is too small", without_room);
 }
 
 void Connections::Save(const std::string& path) const {

@@ -1,5 +1,6 @@
 // The connections' writer: it opens what workers ask for and what the appliance itself begins, and
-// removes what has ended. The tables exist while a rule asks for a state or a connection is open.
+// removes what has ended. The tables exist while a rule asks for a state, a route is balanced, or a
+// record is in use.
 #pragma once
 
 #include <cstdint>
@@ -7,7 +8,7 @@
 #include <optional>
 #include <string>
 
-#include "daemon/tables/stamps.h"
+#include "daemon/tables/generations.h"
 #include "daemon/tables/transactions.h"
 
 namespace roost {
@@ -24,11 +25,12 @@ struct ConnectionFilter {
 
 class Connections {
  public:
-  Connections(Dataplane& dataplane, Stamps& stamps, Transactions& transactions, Loop& loop,
-              const Config& config);
+  Connections(Dataplane& dataplane, Generations& generations, Transactions& transactions,
+              Loop& loop, const Config& config);
 
-  // Makes the tables if there are none. Hold the transactions' lock until rules that track are
-  // published. May throw std::bad_alloc.
+  // These make the tables if there are none, and may throw std::bad_alloc. Hold the transactions'
+  // lock until rules that track are published.
+  void MakeTables();
   Task<> Reserve();
 
   // Each runs for good.
@@ -38,8 +40,10 @@ class Connections {
   // For a sound IP packet that the appliance sends. False if it needs a connection and gets none.
   bool Admit(Bytes packet);
 
-  // Returns how many it has removed, once no worker sees them.
+  // Returns how many it has removed, once no worker sees them. Their pins stay.
   Task<uint64_t> Remove(ConnectionFilter filter);
+
+  Task<> UnpinIf(absl::FunctionRef<bool(PinPath)> goes);
 
   // Across a restart, while no worker runs. They log what fails.
   void Restore(const std::string& path);
@@ -52,9 +56,8 @@ class Connections {
   uint32_t capacity() const { return capacity_; }
 
  private:
-  void MakeTables();
   Task<> TouchAhead();
-  bool ServeSome(Openings::Queue& queue);
+  bool ServeSome(Requests::Queue& queue);
   void WarnIfFull();
 
   template <typename Family>
@@ -62,9 +65,12 @@ class Connections {
   template <typename Family>
   Task<uint64_t> RemoveFrom(track::ConnectionTable<Family>& table, const ConnectionFilter& filter);
 
+  template <typename Family>
+  Task<> UnpinIn(track::ConnectionTable<Family>& table, absl::FunctionRef<bool(PinPath)> goes);
+
   Tables& shared_;
-  Openings& openings_;
-  Stamps& stamps_;
+  Requests& requests_;
+  Generations& generations_;
   Transactions& transactions_;
   Loop& loop_;
   uint32_t capacity_;

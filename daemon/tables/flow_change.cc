@@ -57,7 +57,7 @@ Status FlowChange::PrepareOne(Side<Family>& side) {
   const auto& [key, after, origin] = side.staged[0];
   const FlowValue before(flows_.table<Family>().Find(key));
   if (after == cuckoo::kAbsent) {
-    if (!before.is_configured() && !flows_.stamps.IngressOf(before)) {
+    if (!before.is_configured() && !flows_.generations.IngressOf(before)) {
       return NotFound("there is no flow {}", FlowTuple::Of(key));
     }
     ++side.tally.removed;
@@ -142,7 +142,7 @@ Task<StatusOr<bool>> FlowChange::BuildAside(Side<Family>& side) {
   side.configured = table.size();
 
   const auto keep_learned = [&](const FlowKey<Family>& key, cuckoo::Value value, uint8_t mark) {
-    if (flows_.stamps.IngressOf(FlowValue(value)) && table.size() < settings_.capacity &&
+    if (flows_.generations.IngressOf(FlowValue(value)) && table.size() < settings_.capacity &&
         table.Find(key) == cuckoo::kAbsent) {
       PutDraining(table, key, value, mark);
     }
@@ -165,7 +165,7 @@ Task<Status> FlowChange::PrepareSide(Side<Family>& side) {
   // An insert is refused only by a full stash, and a new table must be made before the store.
   const bool clogged = !side.staged.empty() && side.staged[0].value != cuckoo::kAbsent &&
                        !DrainSome(flows_.table<Family>());
-  if (!reshaped && !cleared && !clogged && side.staged.size() <= 1)
+  if (!reshaped && !cleared && !clogged && side.staged.size() <= (may_edit_in_place ? 1 : 0))
     co_return side.staged.empty() ? OkStatus() : PrepareOne(side);
   for (bool built = false; !built;) {
     CO_ASSIGN_OR_RETURN(built, co_await BuildAside(side));
@@ -175,7 +175,7 @@ Task<Status> FlowChange::PrepareSide(Side<Family>& side) {
 
 Task<Status> FlowChange::Prepare() {
   guard_ = co_await flows_.mutex.Lock();
-  serial_ = flows_.stamps.serial();
+  serial_ = flows_.generations.serial();
   settings_ = options_.settings.value_or(flows_.settings);
   settings_.capacity = options_.capacity.value_or(flows_.settings.capacity);
   const size_t needed = std::max(sides_.v4.staged.size(), sides_.v6.staged.size());
@@ -213,7 +213,7 @@ void FlowChange::Publish() {
     if (side.aside) {
       // A change of the appliance's addresses may have outdated them meanwhile.
       flows_.Replace(std::move(side.aside), side.configured,
-                     serial_ == flows_.stamps.serial() ? side.learned : 0);
+                     serial_ == flows_.generations.serial() ? side.learned : 0);
     } else if (!side.staged.empty() && side.staged[0].value == cuckoo::kAbsent) {
       flows_.Erase(side.staged[0].key);
     } else if (!side.staged.empty()) {

@@ -75,7 +75,7 @@ class FlowChange : public Change {
   HeldGroups groups_;
   PerFamily<Side> sides_;
   bool enlarges_ = false;
-  uint64_t serial_ = 0;  // Of the stamps when it began.
+  uint64_t serial_ = 0;  // Of the generations when it began.
   Mutex::Guard guard_;
 };
 

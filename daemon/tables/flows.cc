@@ -22,11 +22,11 @@ constexpr size_t kOffersPerTurn = 512;
 
 }  // namespace
 
-Flows::Flows(Dataplane& dataplane, Groups& shared_groups, Stamps& shared_stamps, Loop& shared_loop,
-             const Config& config)
+Flows::Flows(Dataplane& dataplane, Groups& shared_groups, Generations& shared_generations,
+             Loop& shared_loop, const Config& config)
     : tables(dataplane.tables),
       groups(shared_groups),
-      stamps(shared_stamps),
+      generations(shared_generations),
       loop(shared_loop),
       settings(config.flows),
       configured_capacity(config.flows.capacity),
@@ -36,8 +36,8 @@ Flows::Flows(Dataplane& dataplane, Groups& shared_groups, Stamps& shared_stamps,
 }
 
 void Flows::Outdate(RuleSet& rules) {
-  stamps.learn = settings.learn;
-  stamps.Outdate(rules, counts_[0].learned + counts_[1].learned != 0);
+  generations.learn = settings.learn;
+  generations.Outdate(rules, counts_[0].learned + counts_[1].learned != 0);
   for (const bool is_v6 : {false, true}) {
     counts_[is_v6].learned = 0;
     Recount(is_v6, cuckoo::kAbsent, 0);
@@ -47,13 +47,13 @@ void Flows::Outdate(RuleSet& rules) {
 void Flows::Recount(bool is_v6, cuckoo::Value value, int change) {
   Counts& counts = counts_[is_v6];
   if (FlowValue(value).is_configured()) counts.configured += change;
-  if (stamps.IngressOf(FlowValue(value))) counts.learned += change;
-  const auto set = [](std::atomic<bool>& hint, bool to) {
-    if (hint.load(std::memory_order_relaxed) != to) hint = to;
-  };
+  if (generations.IngressOf(FlowValue(value))) counts.learned += change;
   WithFamily(is_v6, [&](auto family) {
-    set(tables.flows[family].in_use, counts.configured + counts.learned != 0);
-    set(tables.flows[family].has_configured, counts.configured != 0);
+    auto& shared = tables.flows[family];
+    const std::pair now(counts.configured + counts.learned != 0, counts.configured != 0);
+    if (now == std::pair(shared.in_use, shared.has_configured)) return;
+    std::tie(shared.in_use, shared.has_configured) = now;
+    tables.reclaimer.Republish();
   });
 }
 
@@ -115,13 +115,14 @@ size_t Flows::TakeOffers() {
                             [&](size_t i) { return offers[i].key; });
     for (size_t i = 0; i < offers.size(); ++i) {
       const Offer<Family>& offer = offers[i];
-      if (offer.generation != stamps.generation() || table<Family>().size() >= settings.capacity)
+      if (offer.generation != generations.generation() ||
+          table<Family>().size() >= settings.capacity)
         continue;
       if (table<Family>().TryInsert(offer.key, offer.value, tick_, outlooks[i])) {
         Recount(Family::kIsV6, offer.value, 1);
       } else {
         const FlowValue known(table<Family>().Find(offer.key));
-        if (known.is_configured() || stamps.IngressOf(known)) continue;
+        if (known.is_configured() || generations.IngressOf(known)) continue;
         try {
           Put(offer.key, offer.value, tick_);
         } catch (const std::bad_alloc&) {
@@ -147,7 +148,7 @@ Task<> Flows::Sweep() {
     if (!FlowValue(value).is_learned()) return;
     const bool idle =
         ((tick_ - mark) & kTicks) > (crowded && (mark & kHasHit) == 0 ? 1 : idle_ticks);
-    if (idle || !stamps.IngressOf(FlowValue(value))) Erase(key);
+    if (idle || !generations.IngressOf(FlowValue(value))) Erase(key);
     counts.aged_out += idle ? 1 : 0;
   };
   if (table<Family>().size() != counts.configured) co_await WalkFlows(table<Family>(), loop, visit);
@@ -160,7 +161,8 @@ Task<> Flows::Learn() {
   while (true) {
     size_t taken = 0;
     // A worker that still has the rules from before must not meet flows learned under these.
-    if (stamps.Settled() && !mutex.locked()) taken = TakeOffers<Ipv4>() + TakeOffers<Ipv6>();
+    if (generations.HasReachedWorkers() && !mutex.locked())
+      taken = TakeOffers<Ipv4>() + TakeOffers<Ipv6>();
 
     const Clock::time_point now = Clock::now();
     const bool ticks =
@@ -171,12 +173,13 @@ Task<> Flows::Learn() {
       tick_ = (tick_ + 1) & kTicks;
       tables.flow_mark = kHasHit | tick_;
     }
-    if (ticks || (stamps.NeedsSweep(Stamps::kFlows) && now - last_sweep >= kShortestTick)) {
+    if (ticks ||
+        (generations.NeedsSweep(Generations::kFlows) && now - last_sweep >= kShortestTick)) {
       const Mutex::Guard guard = co_await mutex.Lock();
-      const uint64_t serial = stamps.serial();
+      const uint64_t serial = generations.serial();
       co_await Sweep<Ipv4>();
       co_await Sweep<Ipv6>();
-      stamps.Swept(Stamps::kFlows, serial);
+      generations.Swept(Generations::kFlows, serial);
       last_sweep = Clock::now();
     }
     co_await loop.Sleep(milliseconds(taken != 0 ? 1 : tables.rules->empty() ? 50 : 5));

@@ -6,9 +6,9 @@
 #include <optional>
 
 #include "daemon/base/loop.h"
+#include "daemon/tables/generations.h"
 #include "daemon/tables/groups.h"
 #include "daemon/tables/journal.h"
-#include "daemon/tables/stamps.h"
 
 namespace roost {
 
@@ -25,8 +25,8 @@ class Flows {
     cuckoo::MoveCounts earlier_moves;  // Of tables that have been replaced.
   };
 
-  Flows(Dataplane& dataplane, Groups& shared_groups, Stamps& shared_stamps, Loop& shared_loop,
-        const Config& config);
+  Flows(Dataplane& dataplane, Groups& shared_groups, Generations& shared_generations,
+        Loop& shared_loop, const Config& config);
 
   // Runs for good.
   Task<> Learn();
@@ -61,7 +61,7 @@ class Flows {
 
   Tables& tables;
   Groups& groups;
-  Stamps& stamps;
+  Generations& generations;
   Loop& loop;
   FlowConfig settings;
   uint64_t configured_capacity;  // The config's figure, which `flow resize` overrides.

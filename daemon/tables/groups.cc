@@ -9,7 +9,7 @@
 
 namespace roost {
 
-Groups::Groups(Dataplane& dataplane, Gateways& gateways, PinKeeper& pins)
+Groups::Groups(Dataplane& dataplane, Gateways& gateways, PinnedPaths& pins)
     : interfaces_(dataplane.interfaces),
       table_(dataplane.tables.next_hops),
       gateways_(gateways),

@@ -21,7 +21,7 @@ inline constexpr size_t kMostNamedInactive = 20;
 
 class Groups {
  public:
-  Groups(Dataplane& dataplane, Gateways& gateways, PinKeeper& pins);
+  Groups(Dataplane& dataplane, Gateways& gateways, PinnedPaths& pins);
 
   // Names the port of each path, and takes a reference.
   StatusOr<GroupId> Acquire(Target target, Fit fit);
@@ -87,7 +87,7 @@ class Groups {
   const Interfaces& interfaces_;
   NextHopTable& table_;
   Gateways& gateways_;
-  PinKeeper& pins_;
+  PinnedPaths& pins_;
   IdPool ids_;
   std::vector<Group> groups_;
   std::map<Target, GroupId> by_target_;

@@ -205,7 +205,7 @@ void RouteChange::Draft(const RouteKey<Family>& key, GroupId group) {
 template <typename Family>
 Task<> RouteChange::BuildSide(Side<Family>& side) {
   Fib<Family>& fib = routes_.ribs[Family{}].fib();
-  const bool alone = tally_.added + tally_.changed + tally_.removed == 1 && !replace_stored_;
+  const bool alone = tally_.added + tally_.changed + tally_.removed == 1 && may_edit_in_place;
   if (side.in_place && alone && fib.Hold(side.in_place->first.prefix)) co_return;
   const auto draft = [&](const RouteKey<Family>& key, GroupId before, GroupId after) {
     if (before != after) Draft(key, after);

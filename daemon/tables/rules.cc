@@ -209,7 +209,7 @@ Task<> RuleChange::Build() {
   // A set that has been edited for as long as it is large is planned anew.
   constexpr size_t kFreeEdits = 256;
   const bool in_place =
-      steps_.size() == 1 && tally_.changed == 0 && !options_.with_flows &&
+      steps_.size() == 1 && tally_.changed == 0 && may_edit_in_place &&
       rules_.edits < set.by_priority().size() + kFreeEdits &&
       (tally_.added != 0 ? set.CanAdd(*steps_[0].after) && set.ReserveRoom()
                          : set.CanRemove(set.rule(steps_[0].before)) && set.ReserveRemoval());

@@ -69,8 +69,6 @@ class RuleChange : public Change {
     Expect expect = Expect::kAnything;
     Fit fit = Fit::kRequired;
     bool replace = false;
-    bool with_flows =
-        false;          // They change too. No packet may meet the new rules and the old flows.
     size_t listed = 0;  // So many differences are kept, for a dry run.
   };
 

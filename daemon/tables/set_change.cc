@@ -126,7 +126,9 @@ Task<> SetChange::BuildSide(Part& part) {
   };
   co_await Compare<Family>(part, draft);
   part.staged[Family{}].clear();
-  co_await prefixes.Build(options_.replace, sets_.loop.refusable());
+  const bool is_one_entry = tally_.added + tally_.changed + tally_.removed == 1;
+  co_await prefixes.Build(!may_edit_in_place || (options_.replace && !is_one_entry),
+                          sets_.loop.refusable());
 }
 
 Task<> SetChange::Build() {

@@ -20,7 +20,22 @@ Task<> ExportMembers(const PrefixSet<Family>& prefixes, Delta::Text name, Journa
   }
 }
 
+size_t FreeNumberIn(std::vector<const AddressSet*>& all) {
+  const size_t number = std::ranges::find(all, nullptr) - all.begin();
+  if (number == all.size()) all.push_back(nullptr);
+  return number;
+}
+
 }  // namespace
+
+// The snapshot that publishes a rule that names it will have it.
+NamedSet::NamedSet(std::string own_name, Dataplane& dataplane, Loop& loop)
+    : AddressSet(std::move(own_name), FreeNumberIn(dataplane.tables.sets),
+                 dataplane.tables.reclaimer, dataplane.isa),
+      drafting(loop),
+      all_(dataplane.tables.sets) {
+  all_[number] = this;
+}
 
 std::shared_ptr<NamedSet> Sets::Take(const std::string& name) {
   if (const auto found = by_name_.find(name); found != by_name_.end()) return found->second;

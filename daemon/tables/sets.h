@@ -15,14 +15,17 @@ inline constexpr size_t kMostSets = 256;
 inline constexpr size_t kMostSetEntries = 10'000'000;  // Of all sets together.
 
 struct NamedSet : AddressSet {
-  NamedSet(std::string own_name, Dataplane& dataplane, Loop& loop)
-      : AddressSet(std::move(own_name), dataplane.tables.reclaimer, dataplane.isa),
-        drafting(loop) {}
+  NamedSet(std::string own_name, Dataplane& dataplane, Loop& loop);
+  NamedSet(const NamedSet&) = delete;
+  ~NamedSet() { all_[number] = nullptr; }
 
   bool exists = false;
   bool planned = false;  // It exists once the transaction in hand is through.
   bool expiring = false;
   Mutex drafting;
+
+ private:
+  std::vector<const AddressSet*>& all_;
 };
 
 class Sets {

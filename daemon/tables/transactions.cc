@@ -25,7 +25,10 @@ Task<> Transactions::WaitForWorkers() {
 
 Task<Status> Transactions::Attempt(const std::vector<Change*>& changes, Mode mode,
                                    Journal* journal) {
-  for (Change* const change : changes) CO_RETURN_IF_ERROR(co_await change->Prepare());
+  for (Change* const change : changes) {
+    change->may_edit_in_place = changes.size() == 1;
+    CO_RETURN_IF_ERROR(co_await change->Prepare());
+  }
   if (mode == Mode::kDryRun) co_return OkStatus();
   for (Change* const change : changes) co_await change->Build();
   reclaimer_.Poll();
@@ -53,7 +56,9 @@ Task<Status> Transactions::Apply(const std::vector<Change*>& changes, Mode mode)
     co_return status;
   }
 
-  for (Change* const change : changes) change->Publish();
+  reclaimer_.Batch([&] {
+    for (Change* const change : changes) change->Publish();
+  });
   ++stats_.applied;
   co_await WaitForWorkers();
   for (Change* const change : changes) co_await change->Finish();

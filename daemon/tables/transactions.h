@@ -72,6 +72,10 @@ class Change {
 
   std::vector<std::string> sources;
 
+  // It is its transaction's only change, and so may edit a table that workers read. Otherwise it
+  // must build another, so that they meet all the changes in one snapshot.
+  bool may_edit_in_place = true;
+
  protected:
   Tally tally_;
 };

@@ -3,6 +3,7 @@
 namespace roost {
 
 void Reclaimer::Poll() {
+  if (outdated_) return;
   while (!idle()) {
     if (!running_) {
       running_ = readers_ != nullptr ? readers_->Start() : 0;

@@ -7,6 +7,7 @@
 #include <atomic>
 #include <cstdint>
 #include <deque>
+#include <functional>
 #include <memory>
 #include <optional>
 #include <utility>
@@ -44,7 +45,27 @@ class Reclaimer {
 
   void Poll();
 
+  // Readers may reach what is published through a root, which `publish` makes anew. Republish calls
+  // that, after each Published::Replace and any other change of what the root holds.
+  void SetRoot(std::function<void()> publish) { publish_ = std::move(publish); }
+  void Republish() {
+    outdated_ = batched_;
+    if (!batched_ && publish_) publish_();
+  }
+
+  // Readers of the root see all that `change` replaces at once.
+  template <typename Change>
+  void Batch(const Change& change) {
+    batched_ = true;
+    change();
+    batched_ = false;
+    if (outdated_) Republish();
+  }
+
  private:
+  std::function<void()> publish_;
+  bool batched_ = false;
+  bool outdated_ = false;  // The root still leads to what has been retired.
   GracePeriods* readers_;
   Ticket open_ = 1;  // No grace period has started for this ticket yet.
   Ticket issued_ = 0;
@@ -70,6 +91,7 @@ class Published {
   std::shared_ptr<const T> Replace(std::unique_ptr<T> next) {
     shared_.store(next.get(), std::memory_order_release);  // Pairs with Read.
     std::shared_ptr<const T> old = std::exchange(owned_, std::move(next));
+    reclaimer_.Republish();
     reclaimer_.Retire(old);
     return old;
   }

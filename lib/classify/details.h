@@ -32,7 +32,9 @@ struct Test {
   template <typename Family>
   bool Holds(const Subject<Family>& packet) const {
     if (self) return packet.facts->to_self != negated;
-    if (set) return (*set)[Family{}].Read().Contains(AddressIn(packet.key).number()) != negated;
+    if (set)
+      return TableOf<Family>(*packet.sets, set->number).Contains(AddressIn(packet.key).number()) !=
+             negated;
     if (field == Field::kFrom || field == Field::kTo) {
       const std::vector<Span>& listed = spans[Family::kIsV6];
       return !listed.empty() && IsAmong(listed, AddressIn(packet.key).number()) != negated;

@@ -45,14 +45,14 @@ inline RuleMatch MatchFor(RuleSlot slot, Decision decision) {
   return (decision.is_special() ? kSpecial : 0) | slot;
 }
 
-// A learned flow holds its match, below a stamp that stands for the ingress port and the generation
-// of the rules; under another stamp it is a miss. A configured flow has the stamp zero, and holds a
+// A learned flow holds its match, below an id that stands for the generation of the rules and the
+// ingress port; under another id it is a miss. A configured flow has the id zero, and holds a
 // decision. So either tells by kSpecial whether its packets simply follow the routes.
 class FlowValue {
  public:
-  static constexpr int kStampShift = kRuleSlotBits + 1;
-  static constexpr uint32_t kFirstStamp = 1;
-  static constexpr uint32_t kEndStamp = 1U << (32 - kStampShift);
+  static constexpr int kGenerationShift = kRuleSlotBits + 1;
+  static constexpr uint32_t kFirstId = 1;
+  static constexpr uint32_t kEndId = 1U << (32 - kGenerationShift);
 
   explicit FlowValue(cuckoo::Value bits) : bits_(bits) {}
 
@@ -60,18 +60,18 @@ class FlowValue {
     return FlowValue((decision.verdict != Verdict::kAccept ? kSpecial : 0) | kNotAbsent |
                      static_cast<uint32_t>(decision.verdict) << 16 | decision.group);
   }
-  static FlowValue Learned(uint32_t stamp, RuleMatch match) {
-    return FlowValue(stamp << kStampShift | match);
+  static FlowValue Learned(uint32_t id, RuleMatch match) {
+    return FlowValue(id << kGenerationShift | match);
   }
 
   cuckoo::Value bits() const { return bits_; }
-  bool is_configured() const { return bits_ != cuckoo::kAbsent && stamp() == 0; }
-  bool is_learned() const { return stamp() != 0; }
+  bool is_configured() const { return bits_ != cuckoo::kAbsent && generation_id() == 0; }
+  bool is_learned() const { return generation_id() != 0; }
 
   Decision decision() const {
     return {static_cast<Verdict>(bits_ >> 16 & 3), static_cast<GroupId>(bits_)};
   }
-  uint32_t stamp() const { return bits_ >> kStampShift; }
+  uint32_t generation_id() const { return bits_ >> kGenerationShift; }
   RuleSlot slot() const { return SlotOf(bits_); }
 
  private:

@@ -21,7 +21,7 @@ struct Guards {
   struct Probe {
     bool operator==(const Probe&) const = default;
 
-    const AddressSet* set;
+    size_t set;  // Its number.
     bool of_source;
   };
 
@@ -43,7 +43,7 @@ struct Guards {
     for (const Test& test : rule.details->tests) {
       guard.asks_more |= !test.set;
       if (!test.set) continue;
-      const Probe probe = {test.set.get(), test.field == Field::kFrom};
+      const Probe probe = {test.set->number, test.field == Field::kFrom};
       const size_t place = std::ranges::find(wanted, probe) - wanted.begin();
       if (place == kMostProbes) return false;
       if (place == wanted.size()) wanted.push_back(probe);

@@ -10,6 +10,7 @@
 #include <vector>
 
 #include "lib/net/transport.h"
+#include "lib/sets/membership.h"
 
 namespace roost {
 
@@ -139,7 +140,7 @@ constexpr std::optional<uint8_t> ProtocolOf(Field field) {
   return std::nullopt;
 }
 
-// A packet as rules see it. `facts` is null unless some rule reads them.
+// A packet as rules see it. `facts` and `sets` may be null unless some rule reads them.
 template <typename Family>
 struct Subject {
   // For any field but an address.
@@ -182,6 +183,7 @@ struct Subject {
   const FlowKey<Family>& key;
   const PacketTraits& traits;
   const PacketFacts* facts;
+  const SetTables* sets;
 };
 
 }  // namespace roost

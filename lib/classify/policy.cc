@@ -22,7 +22,7 @@ uint32_t SpecialAmong(const RuleMatch* matches) {
 
 }  // namespace
 
-uint32_t Rulings::Matching(RuleMatch match) const {
+uint32_t Verdicts::Matching(RuleMatch match) const {
   uint32_t same = 0;
 #pragma GCC unroll 8
   for (size_t i = 0; i < kBurst; i += 4) same |= Signs(LoadRaw<Four>(&matches[i]) == match) << i;
@@ -30,12 +30,13 @@ uint32_t Rulings::Matching(RuleMatch match) const {
 }
 
 template <typename Family>
-void Inquiry<Family>::Start(const Columns<Family>& packets, const FlowTable<Family>* flows,
-                            const RuleSet& rules) {
+void PolicyLookup<Family>::Start(const Columns<Family>& packets, const FlowTable<Family>* flows,
+                                 const RuleSet& rules, const SetTables& sets) {
+  sets_ = &sets;
   packets_ = &packets;
   flows_ = flows;
   rules_ = &rules;
-  // Before any flow is read, since a stamp is used again once its flows are gone.
+  // Before any flow is read, since an id is used again once its flows are gone.
   generation_ = rules.generation();
   if (flows != nullptr) flows->Start(Keys(), search_);
   probe_count_ = rules.guards().probes.size();
@@ -43,7 +44,7 @@ void Inquiry<Family>::Start(const Columns<Family>& packets, const FlowTable<Fami
 }
 
 template <typename Family>
-[[gnu::noinline]] void Inquiry<Family>::StartProbes() {
+[[gnu::noinline]] void PolicyLookup<Family>::StartProbes() {
   auto* search = probes_;
   const FlowKey<Family>* const keys = packets_->keys;
   const size_t count = packets_->size;
@@ -51,52 +52,53 @@ template <typename Family>
     const auto field = of_source ? &FlowKey<Family>::source : &FlowKey<Family>::destination;
     for (size_t i = 0; i < count; ++i) search->addresses[i] = (keys[i].*field).number();
     search->count = count;
-    (*set)[Family{}].Read().Start(*search++);
+    TableOf<Family>(*sets_, set).Start(*search++);
   }
 }
 
 template <typename Family>
-void Inquiry<Family>::Advance(FetchQueue* queue) {
+void PolicyLookup<Family>::Advance(FetchQueue* queue) {
   if (flows_ != nullptr) flows_->Advance(Keys(), search_, values_, queue);
 }
 
 template <typename Family>
-void Inquiry<Family>::Finish(Rulings& out, const cuckoo::Value* remembered) {
+void PolicyLookup<Family>::Finish(uint32_t chosen, Verdicts& out, const cuckoo::Value* remembered) {
   out.generation = generation_;
-  out.configured = out.learned = out.learnable = out.evasive = out.special = out.limited =
-      out.omitted = out.logged = out.led = 0;
-  if (flows_ != nullptr) Recall(out);
-  if (packets_->odd != 0) [[unlikely]]
-    DistrustOdd(out);
-  uint32_t open = FirstBits(packets_->size) & ~(out.configured | out.learned | out.evasive);
+  out.Clear();
+  if (flows_ != nullptr) Recall(chosen, out);
+  const uint32_t odd = packets_->odd & chosen;
+  if (odd != 0) [[unlikely]]
+    DistrustOdd(odd, out);
+  uint32_t open = chosen & ~(out.configured | out.learned | out.evasive);
   if (remembered != nullptr) open &= ~RecallConnections(remembered, open, out);
   if (open != 0) AskRules(open, out);
-  if (!rules_->guards().rules.empty()) AskGuards(out);
-  if ((out.special | packets_->odd) != 0) DecideSpecial(out);
+  if (!rules_->guards().rules.empty()) AskGuards(chosen, out);
+  if ((out.special | odd) != 0) DecideSpecial(odd, out);
+  for (const size_t i : Bits(FirstBits(packets_->size) & ~chosen)) out.matches[i] = kNoRule;
 }
 
 // Writes the match of each value that was learned under these rules and on its packet's port. The
 // others get kNoRule.
 template <typename Family>
-[[gnu::always_inline]] inline typename Inquiry<Family>::Recalled Inquiry<Family>::Read(
+[[gnu::always_inline]] inline typename PolicyLookup<Family>::Recalled PolicyLookup<Family>::Read(
     const cuckoo::Value* values, RuleMatch* matches) const {
   static_assert(sizeof(PacketTraits) == 8 && offsetof(PacketTraits, ingress) == 4);
   const PacketTraits* const traits = packets_->traits;
-  const uint32_t first_stamp = generation_.first_stamp;
+  const uint32_t first_id = generation_.first_id;
   uint32_t learned = 0;
   uint32_t configured = 0;
   uint32_t special = 0;
 #pragma GCC unroll 8
   for (size_t i = 0; i < kBurst; i += 4) {
     const Four four = LoadRaw<Four>(&values[i]);
-    const Four stamps = four >> FlowValue::kStampShift;
+    const Four ids = four >> FlowValue::kGenerationShift;
     const Four ingress = __builtin_shufflevector(LoadRaw<Four>(&traits[i]),
                                                  LoadRaw<Four>(&traits[i + 2]), 1, 3, 5, 7) &
                          0xffff;
-    const Four is_learned = stamps == ingress + first_stamp;
+    const Four is_learned = ids == ingress + first_id;
     StoreRaw(&matches[i], four & is_learned & kMatchMask);
     learned |= Signs(is_learned) << i;
-    configured |= Signs(stamps == 0 && four != cuckoo::kAbsent) << i;
+    configured |= Signs(ids == 0 && four != cuckoo::kAbsent) << i;
     special |= Signs(four << (31 - kRuleSlotBits)) << i;
   }
   const uint32_t present = FirstBits(packets_->size);
@@ -105,18 +107,18 @@ template <typename Family>
 
 // Takes what the flow table knows.
 template <typename Family>
-void Inquiry<Family>::Recall(Rulings& out) {
+void PolicyLookup<Family>::Recall(uint32_t chosen, Verdicts& out) {
   flows_->Finish(Keys(), search_, values_);
   const Recalled flows = Read(values_, out.matches);
-  out.learned = flows.learned;
-  out.configured = flows.configured;
+  out.learned = flows.learned & chosen;
+  out.configured = flows.configured & chosen;
   out.special = flows.special & (out.learned | out.configured);
 }
 
 // Returns those of the `open` packets that their connections have decided.
 template <typename Family>
-uint32_t Inquiry<Family>::RecallConnections(const cuckoo::Value* remembered, uint32_t open,
-                                            Rulings& out) const {
+uint32_t PolicyLookup<Family>::RecallConnections(const cuckoo::Value* remembered, uint32_t open,
+                                                 Verdicts& out) const {
   const bool all_open = open == FirstBits(packets_->size);
   RuleMatch matches[kBurst];
   const Recalled connections = Read(remembered, all_open ? out.matches : matches);
@@ -128,11 +130,11 @@ uint32_t Inquiry<Family>::RecallConnections(const cuckoo::Value* remembered, uin
 
 // No learned flow speaks for an odd packet, and a configured one only if it shows its ports.
 template <typename Family>
-[[gnu::noinline]] void Inquiry<Family>::DistrustOdd(Rulings& out) const {
+[[gnu::noinline]] void PolicyLookup<Family>::DistrustOdd(uint32_t odd, Verdicts& out) const {
   const FlowKey<Family>* const keys = packets_->keys;
   const PacketTraits* const traits = packets_->traits;
-  out.learned &= ~packets_->odd;
-  for (const size_t i : Bits(packets_->odd)) {
+  out.learned &= ~odd;
+  for (const size_t i : Bits(odd)) {
     if (HasPorts(keys[i].protocol) && !traits[i].Has(PacketTraits::kHasPorts))
       out.configured &= ~(1U << i);
     if (traits[i].Has(PacketTraits::kHidesPorts) ||
@@ -147,7 +149,7 @@ template <typename Family>
 }
 
 template <typename Family>
-void Inquiry<Family>::AskRules(uint32_t open, Rulings& out) {
+void PolicyLookup<Family>::AskRules(uint32_t open, Verdicts& out) {
   const FlowKey<Family>* const keys = packets_->keys;
   const PacketTraits* const traits = packets_->traits;
   uint32_t learnable = 0;
@@ -157,7 +159,7 @@ void Inquiry<Family>::AskRules(uint32_t open, Rulings& out) {
     return;
   }
   if (open == FirstBits(packets_->size)) {
-    learnable = rules_->Classify<Family>(Keys(), traits, out.matches, Facts(0));
+    learnable = rules_->Classify<Family>(Keys(), traits, out.matches, Facts(0), sets_);
   } else {
     FlowKey<Family> open_keys[kBurst];
     PacketTraits open_traits[kBurst];
@@ -171,7 +173,7 @@ void Inquiry<Family>::AskRules(uint32_t open, Rulings& out) {
     size_t filled = 0;
     for (const size_t i : Bits(facts != nullptr ? open : 0)) facts[filled++] = packets_->facts[i];
     const uint32_t packed =
-        rules_->Classify<Family>({open_keys, count}, open_traits, matches, facts);
+        rules_->Classify<Family>({open_keys, count}, open_traits, matches, facts, sets_);
     count = 0;
     for (const size_t i : Bits(open)) {
       learnable |= (packed >> count & 1) << i;
@@ -184,19 +186,19 @@ void Inquiry<Family>::AskRules(uint32_t open, Rulings& out) {
 
 // A guard decides where it matches and outranks the rule in hand. That is never remembered.
 template <typename Family>
-[[gnu::noinline]] void Inquiry<Family>::AskGuards(Rulings& out) {
+[[gnu::noinline]] void PolicyLookup<Family>::AskGuards(uint32_t chosen, Verdicts& out) {
   const Guards& guards = rules_->guards();
   uint32_t members[Guards::kMostProbes];
   for (size_t i = 0; i < guards.probes.size(); ++i)
     members[i] = Membership<Family>::Finish(probes_[i]);
-  uint32_t open = FirstBits(packets_->size) & ~(out.configured | out.evasive);
+  uint32_t open = chosen & ~(out.configured | out.evasive);
   for (const Guards::Guard& guard : guards.rules) {
     uint32_t hits = open;
     for (const size_t probe : Bits(guard.inside)) hits &= members[probe];
     for (const size_t probe : Bits(guard.outside)) hits &= ~members[probe];
     const StoredRule& rule = rules_->rule(SlotOf(guard.match));
     for (const size_t i : Bits(guard.asks_more ? hits : 0)) {
-      const Subject<Family> packet = {packets_->keys[i], packets_->traits[i], Facts(i)};
+      const Subject<Family> packet = {packets_->keys[i], packets_->traits[i], Facts(i), sets_};
       if (!rule.MatchesFlow(packet) || !rule.MatchesPacket(packet, false)) hits ^= 1U << i;
     }
     open &= ~hits;
@@ -214,14 +216,14 @@ template <typename Family>
 }
 
 template <typename Family>
-RuleSlot RuleThatSteersFragments(const RuleSet& rules, FlowKey<Family> key, PacketTraits traits,
-                                 PacketFacts facts) {
+RuleSlot RuleThatSteersFragments(const RuleSet& rules, const SetTables& sets, FlowKey<Family> key,
+                                 PacketTraits traits, PacketFacts facts) {
   key.source_port = key.destination_port = 0;
   traits.flags = PacketTraits::kFragment | PacketTraits::kLaterFragment;
   facts.icmp_code.reset();
   RuleMatch match = kNoRule;
-  rules.Classify<Family>({&key, 1}, &traits, &match, &facts);
-  const Subject<Family> packet = {key, traits, &facts};
+  rules.Classify<Family>({&key, 1}, &traits, &match, &facts, &sets);
+  const Subject<Family> packet = {key, traits, &facts, &sets};
   for (const Guards::Guard& guard : rules.guards().rules) {
     const StoredRule& rule = rules.rule(SlotOf(guard.match));
     if ((match == kNoRule || guard.priority < rules.rule(SlotOf(match)).priority) &&
@@ -235,14 +237,14 @@ RuleSlot RuleThatSteersFragments(const RuleSet& rules, FlowKey<Family> key, Pack
 }
 
 template <typename Family>
-[[gnu::noinline]] void Inquiry<Family>::DecideSpecial(Rulings& out) const {
+[[gnu::noinline]] void PolicyLookup<Family>::DecideSpecial(uint32_t odd, Verdicts& out) const {
   const FlowKey<Family>* const keys = packets_->keys;
   const PacketTraits* const traits = packets_->traits;
   uint32_t special = 0;
   uint32_t limited = 0;
   uint32_t logged = 0;
   // A rule decides alone for all but the odd and the configured.
-  const uint32_t apart = packets_->odd | (out.special & out.configured);
+  const uint32_t apart = odd | (out.special & out.configured);
   for (const size_t i : Bits(out.special & ~apart)) {
     const Decision& decision = out.decisions[i] = rules_->decision(out.slot(i));
     limited |= static_cast<uint32_t>(decision.limited) << i;
@@ -261,10 +263,11 @@ template <typename Family>
     const bool flow_has_all = configured && !HasPorts(keys[i].protocol);
     if (HasBit(out.evasive, i)) {
       decision = {Verdict::kDrop};
-    } else if (passes && !flow_has_all && traits[i].Has(PacketTraits::kFragment) &&
+    } else if (passes && !flow_has_all && !rules_->tracks() &&
+               traits[i].Has(PacketTraits::kFragment) &&
                !traits[i].Has(PacketTraits::kLaterFragment)) {
       decision = rules_->decision(
-          RuleThatSteersFragments(*rules_, keys[i], traits[i], packets_->facts[i]));
+          RuleThatSteersFragments(*rules_, *sets_, keys[i], traits[i], packets_->facts[i]));
       out.led |= 1U << i;
     }
     if (Family::kIsV6 && decision.v4_only) decision = {};
@@ -276,30 +279,11 @@ template <typename Family>
   out.logged = logged;
 }
 
-template <typename Family>
-Rulings Decide(const FlowTable<Family>* flows, const RuleSet& rules, const FlowKey<Family>& key,
-               const PacketTraits& traits, const PacketFacts& facts) {
-  Columns<Family> packets = {};
-  packets.facts[0] = facts;
-  packets.keys[0] = key;
-  packets.traits[0] = traits;
-  packets.size = 1;
-  packets.odd = traits.is_odd() ? 1 : 0;
-  Rulings rulings = {};
-  Inquiry<Family> inquiry;
-  inquiry.Start(packets, flows, rules);
-  inquiry.Advance();
-  inquiry.Finish(rulings);
-  return rulings;
-}
-
-template RuleSlot RuleThatSteersFragments(const RuleSet&, FlowKey<Ipv4>, PacketTraits, PacketFacts);
-template RuleSlot RuleThatSteersFragments(const RuleSet&, FlowKey<Ipv6>, PacketTraits, PacketFacts);
-template class Inquiry<Ipv4>;
-template class Inquiry<Ipv6>;
-template Rulings Decide(const FlowTable<Ipv4>*, const RuleSet&, const FlowKey<Ipv4>&,
-                        const PacketTraits&, const PacketFacts&);
-template Rulings Decide(const FlowTable<Ipv6>*, const RuleSet&, const FlowKey<Ipv6>&,
-                        const PacketTraits&, const PacketFacts&);
+template RuleSlot RuleThatSteersFragments(const RuleSet&, const SetTables&, FlowKey<Ipv4>,
+                                          PacketTraits, PacketFacts);
+template RuleSlot RuleThatSteersFragments(const RuleSet&, const SetTables&, FlowKey<Ipv6>,
+                                          PacketTraits, PacketFacts);
+template class PolicyLookup<Ipv4>;
+template class PolicyLookup<Ipv6>;
 
 }  // namespace roost

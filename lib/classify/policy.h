@@ -1,6 +1,5 @@
 // Decides a burst of packets: configured flows first, then what a learned flow or a connection
-// remembers or else the rules, and on top of those the guards. Workers, `explain` and `classify`
-// all run this.
+// remembers or else the rules, and on top of those the guards. It changes nothing.
 #pragma once
 
 #include <cstdint>
@@ -14,7 +13,7 @@
 namespace roost {
 
 // Each mask has a bit for each packet.
-struct Rulings {
+struct Verdicts {
   Decision decision(size_t i) const { return HasBit(special, i) ? decisions[i] : Decision(); }
   RuleSlot slot(size_t i) const { return SlotOf(matches[i]); }
   bool Passes(size_t i) const {
@@ -24,22 +23,14 @@ struct Rulings {
   // A bit for each place that holds the match.
   uint32_t Matching(RuleMatch match) const;
 
-  // Whether the packet, if it can open a connection, is to.
-  bool Opens(size_t i, const RuleSet& rules) const {
-    return Passes(i) && !rules.decision(slot(i)).notrack;
-  }
-
   // What a flow or a connection is to remember for a packet that is learnable.
-  cuckoo::Value Lesson(size_t i, InterfaceId ingress) const {
-    return FlowValue::Learned(generation.first_stamp + ingress, matches[i]).bits();
+  cuckoo::Value CacheValue(size_t i, InterfaceId ingress) const {
+    return FlowValue::Learned(generation.first_id + ingress, matches[i]).bits();
   }
 
-  // Those packets are to be decided another time.
-  void Omit(uint32_t packets) {
-    omitted |= packets;
-    for (const size_t i : Bits(packets)) matches[i] = kNoRule;
-    for (uint32_t* const mask : {&configured, &learned, &learnable, &special, &limited, &logged})
-      *mask &= ~packets;
+  // No rule or flow speaks of any packet.
+  void Clear() {
+    configured = learned = learnable = evasive = special = limited = logged = led = 0;
   }
 
   alignas(kCacheLine) RuleMatch matches[kBurst];  // kNoRule for configured and evasive packets.
@@ -50,25 +41,26 @@ struct Rulings {
   uint32_t learnable;  // Missed, and worth offering to the flow table.
   uint32_t evasive;    // Dropped for hiding a field that decides.
   uint32_t special;    // Dropped or steered.
-  uint32_t omitted;
-  uint32_t limited;  // To pass only within its rule's limit.
+  uint32_t limited;    // To pass only within its rule's limit.
   uint32_t logged;
   uint32_t led;  // A first fragment that goes where its later ones will.
 };
 
-// Later fragments show no ports, flags or type. So a first fragment that is let pass goes where
-// they will: by the rule that matches without those. kNoRule unless that has a gateway for it.
+// Unless the rules track, later fragments show no ports, flags or type. So a first fragment that is
+// let pass goes where they will: by the rule that matches without those. kNoRule unless that has a
+// gateway for it.
 template <typename Family>
-RuleSlot RuleThatSteersFragments(const RuleSet& rules, FlowKey<Family> key, PacketTraits traits,
-                                 PacketFacts facts);
+RuleSlot RuleThatSteersFragments(const RuleSet& rules, const SetTables& sets, FlowKey<Family> key,
+                                 PacketTraits traits, PacketFacts facts);
 
 // Take the three steps with the same packets, and no quiescent point among them. Other work
 // between the steps hides the tables' waits for memory. The facts must be there by Finish.
 template <typename Family>
-class Inquiry {
+class PolicyLookup {
  public:
   // `flows` is null while there are none to find.
-  void Start(const Columns<Family>& packets, const FlowTable<Family>* flows, const RuleSet& rules);
+  void Start(const Columns<Family>& packets, const FlowTable<Family>* flows, const RuleSet& rules,
+             const SetTables& sets);
   void Advance(FetchQueue* queue = nullptr);
 
   // The sets' lookups have a use for several more steps, at any time between Start and Finish.
@@ -76,11 +68,11 @@ class Inquiry {
     for (size_t i = 0; i < probe_count_; ++i) Membership<Family>::Advance(probes_[i]);
   }
 
-  // `remembered` is null, or has what each packet's connection remembers: nothing, if it is odd.
-  void Finish(Rulings& out, const cuckoo::Value* remembered = nullptr);
+  // Decides the `chosen` packets, and leaves the others out of every mask. `remembered` is null, or
+  // has what each packet's connection remembers: nothing, if it is odd.
+  void Finish(uint32_t chosen, Verdicts& out, const cuckoo::Value* remembered = nullptr);
 
   const FlowTable<Family>* flows() const { return flows_; }
-  const RuleSet& rules() const { return *rules_; }
 
   // These three need flows.
   uint64_t digest(size_t i) const { return search_.digests[i]; }
@@ -96,13 +88,13 @@ class Inquiry {
   };
 
   Recalled Read(const cuckoo::Value* values, RuleMatch* matches) const;
-  void Recall(Rulings& out);
-  uint32_t RecallConnections(const cuckoo::Value* remembered, uint32_t open, Rulings& out) const;
-  void DistrustOdd(Rulings& out) const;
-  void AskRules(uint32_t open, Rulings& out);
+  void Recall(uint32_t chosen, Verdicts& out);
+  uint32_t RecallConnections(const cuckoo::Value* remembered, uint32_t open, Verdicts& out) const;
+  void DistrustOdd(uint32_t odd, Verdicts& out) const;
+  void AskRules(uint32_t open, Verdicts& out);
   void StartProbes();
-  void AskGuards(Rulings& out);
-  void DecideSpecial(Rulings& out) const;
+  void AskGuards(uint32_t chosen, Verdicts& out);
+  void DecideSpecial(uint32_t odd, Verdicts& out) const;
 
   const PacketFacts* Facts(size_t i) const {
     return rules_->Needs(kReadsFacts) ? &packets_->facts[i] : nullptr;
@@ -113,6 +105,7 @@ class Inquiry {
   const Columns<Family>* packets_;
   const FlowTable<Family>* flows_;
   const RuleSet* rules_;
+  const SetTables* sets_;
   Generation generation_;
   size_t probe_count_;
   cuckoo::Search search_;
@@ -120,10 +113,5 @@ class Inquiry {
   typename Membership<Family>::Search probes_[Guards::kMostProbes];
   PacketFacts open_facts_[kBurst];
 };
-
-// All the steps, for one packet.
-template <typename Family>
-Rulings Decide(const FlowTable<Family>* flows, const RuleSet& rules, const FlowKey<Family>& key,
-               const PacketTraits& traits, const PacketFacts& facts = {});
 
 }  // namespace roost

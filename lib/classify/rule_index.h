@@ -35,7 +35,7 @@ class RuleIndex {
   // Takes up to kBurst packets. Returns a bit for each whose match holds for every packet of its
   // flow, fragments aside.
   uint32_t Classify(std::span<const FlowKey<Family>> keys, const PacketTraits* traits,
-                    RuleMatch* matches, const PacketFacts* facts) const;
+                    RuleMatch* matches, const PacketFacts* facts, const SetTables* sets) const;
 
   // Fills an empty index with those rules of slots 1 to `count`, which are in priority order, that
   // are indexed for the family.
@@ -65,7 +65,7 @@ class RuleIndex {
 
   template <typename Kernel>
   uint32_t ClassifyWith(std::span<const FlowKey<Family>> keys, const PacketTraits* traits,
-                        RuleMatch* matches, const PacketFacts* facts) const;
+                        RuleMatch* matches, const PacketFacts* facts, const SetTables* sets) const;
 
   List<Family> ListAt(Head head) const { return List<Family>(&arena_[OffsetOf(head)]); }
   Entry EntryOf(RuleSlot slot, View view) const;

@@ -14,8 +14,8 @@ template <typename Family, typename Kernel>
 class Search {
  public:
   Search(const StoredRule* rules, Unit* arena, std::span<const FlowKey<Family>> keys,
-         const PacketTraits* traits, const PacketFacts* facts)
-      : rules_(rules), arena_(arena), keys_(keys), traits_(traits), facts_(facts) {
+         const PacketTraits* traits, const PacketFacts* facts, const SetTables* sets)
+      : rules_(rules), arena_(arena), keys_(keys), traits_(traits), facts_(facts), sets_(sets) {
     Kernel::SetPoints(keys, traits, points_);
     best_.fill(kNone);
   }
@@ -181,7 +181,7 @@ class Search {
   [[gnu::noinline, gnu::flatten]] bool Satisfies(Rank rank, size_t packet) {
     const StoredRule& rule = rules_[SlotOf(rank)];
     const Subject<Family> subject = {keys_[packet], traits_[packet],
-                                     facts_ != nullptr ? &facts_[packet] : nullptr};
+                                     facts_ != nullptr ? &facts_[packet] : nullptr, sets_};
     if (!rule.MatchesFlow(subject)) return false;
     if ((rule.needs() & kVaries) != 0) {
       const bool has_one = (varying_ >> packet & 1) != 0;
@@ -196,6 +196,7 @@ class Search {
   std::span<const FlowKey<Family>> keys_;
   const PacketTraits* traits_;
   const PacketFacts* facts_;
+  const SetTables* sets_;
   Points<Family> points_;
   std::array<Rank, kBurst> best_;
 
@@ -216,8 +217,8 @@ template <typename Family>
 template <typename Kernel>
 uint32_t RuleIndex<Family>::ClassifyWith(std::span<const FlowKey<Family>> keys,
                                          const PacketTraits* traits, RuleMatch* matches,
-                                         const PacketFacts* facts) const {
-  Search<Family, Kernel> search(rules_, arena_.data(), keys, traits, facts);
+                                         const PacketFacts* facts, const SetTables* sets) const {
+  Search<Family, Kernel> search(rules_, arena_.data(), keys, traits, facts, sets);
   for (View view = 0; view < kViews<Family>; ++view) {
     // Pairs with Publish.
     for (auto next = groups_[view].begin();
@@ -232,17 +233,18 @@ uint32_t RuleIndex<Family>::ClassifyWith(std::span<const FlowKey<Family>> keys,
 template <typename Family>
 uint32_t RuleIndex<Family>::Classify(std::span<const FlowKey<Family>> keys,
                                      const PacketTraits* traits, RuleMatch* matches,
-                                     const PacketFacts* facts) const {
+                                     const PacketFacts* facts, const SetTables* sets) const {
   if (isa_ == Isa::kAvx512)
-    return WithAvx512([&] { return ClassifyWith<Avx512Kernels>(keys, traits, matches, facts); });
+    return WithAvx512(
+        [&] { return ClassifyWith<Avx512Kernels>(keys, traits, matches, facts, sets); });
   if (isa_ == Isa::kAvx2)
-    return WithAvx2([&] { return ClassifyWith<Avx2Kernels>(keys, traits, matches, facts); });
-  return ClassifyWith<PortableKernels>(keys, traits, matches, facts);
+    return WithAvx2([&] { return ClassifyWith<Avx2Kernels>(keys, traits, matches, facts, sets); });
+  return ClassifyWith<PortableKernels>(keys, traits, matches, facts, sets);
 }
 
 template uint32_t RuleIndex<Ipv4>::Classify(std::span<const FlowKey<Ipv4>>, const PacketTraits*,
-                                            RuleMatch*, const PacketFacts*) const;
+                                            RuleMatch*, const PacketFacts*, const SetTables*) const;
 template uint32_t RuleIndex<Ipv6>::Classify(std::span<const FlowKey<Ipv6>>, const PacketTraits*,
-                                            RuleMatch*, const PacketFacts*) const;
+                                            RuleMatch*, const PacketFacts*, const SetTables*) const;
 
 }  // namespace roost::classify

@@ -24,12 +24,12 @@ namespace roost {
 
 // Which learned flows are true to the rules.
 struct alignas(8) Generation {
-  static constexpr uint32_t kNotLearning = FlowValue::kEndStamp;  // No flow has it, nor one above.
+  static constexpr uint32_t kNotLearning = FlowValue::kEndId;  // No flow has it, nor one above.
 
-  bool learning() const { return first_stamp != kNotLearning; }
+  bool learning() const { return first_id != kNotLearning; }
 
-  uint32_t number = 0;                  // Counts the changes of the rules.
-  uint32_t first_stamp = kNotLearning;  // Plus the ingress port.
+  uint32_t number = 0;               // Counts the changes of the rules.
+  uint32_t first_id = kNotLearning;  // Plus the ingress port.
 };
 
 class RuleSet {
@@ -43,11 +43,12 @@ class RuleSet {
   RuleSet(Reclaimer& reclaimer, Isa isa, size_t workers, size_t rules = 0, size_t v4_rules = 0,
           size_t v6_rules = 0);
 
-  // By all rules but the guards. `facts` may be null unless some rule reads them.
+  // By all rules but the guards. `facts` and `sets` may be null unless some rule reads them.
   template <typename Family>
   uint32_t Classify(std::span<const FlowKey<Family>> keys, const PacketTraits* traits,
-                    RuleMatch* matches, const PacketFacts* facts = nullptr) const {
-    return Index(*this, Family{}).Classify(keys, traits, matches, facts);
+                    RuleMatch* matches, const PacketFacts* facts = nullptr,
+                    const SetTables* sets = nullptr) const {
+    return Index(*this, Family{}).Classify(keys, traits, matches, facts, sets);
   }
   const Guards& guards() const { return guards_; }
 
@@ -68,6 +69,10 @@ class RuleSet {
       counters.packets.Add();
       counters.bytes.Add(sizes[i]);
     }
+  }
+
+  void Count(size_t worker, RuleMatch match, uint16_t size) const {
+    Count(worker, {&match, 1}, &size);
   }
 
   // A hint each, by which a worker skips a stage. A change is acknowledged only after a grace

@@ -48,7 +48,7 @@ struct alignas(8) Unusual {
     return {headers & FirstBits(count), padded & sound, transports & sound};
   }
 
-  uint32_t headers = 0;     // Unsound, with options, or with a suspect address.
+  uint32_t headers = 0;     // Unsound, with options, a suspect address or no hop left.
   uint32_t padded = 0;      // Shorter than its frame.
   uint32_t transports = 0;  // Its key and traits are not set: it is no whole TCP or UDP packet.
 };
@@ -75,6 +75,9 @@ struct Ipv4Words {
   static constexpr int kPorts = 5;
 };
 
+// Its hop limit is above one if any of these is set in the word with its protocol.
+inline constexpr uint32_t kHopsLeftBitsOfWord = 0xfe;
+
 // What makes an IPv4 packet a fragment, in its header's second word as that lies.
 inline constexpr uint32_t kFragmentBitsOfWord =
     SwapBytes<uint32_t>(Ipv4Header::kMoreFragments | Ipv4Header::kOffset);
@@ -90,7 +93,7 @@ struct PortableColumns {
     for (size_t i = 0; i < count; ++i) {
       const IpHeader<Family>& ip = *columns.headers[i];
       columns.destinations[i] = ip.destination;
-      if (!IsPlain(ip, columns.sizes[i]) ||
+      if (!IsPlain(ip, columns.sizes[i]) || ip.hop_limit <= 1 ||
           (filter.Suspicion(ip.source) | filter.Suspicion(ip.destination)) != 0) [[unlikely]] {
         unusual.headers |= 1U << i;
         continue;

@@ -24,7 +24,8 @@ class Avx2Columns : Ipv4Words {
       const Eight sound = (words[0] & 0xff) == Ipv4Header::kPlain && SumsRight(words) &&
                           avx2::Max(size, Eight{} + uint32_t{sizeof(Ipv4Header)}) == size &&
                           avx2::Max(size, available) == available;
-      const Eight plain = sound & ~(StartsOddly(words[kSource]) | StartsOddly(words[kDestination]));
+      const Eight plain = sound & ~(StartsOddly(words[kSource]) | StartsOddly(words[kDestination]) |
+                                    ((words[kProtocol] & kHopsLeftBitsOfWord) == 0));
       unusual.headers |= ((avx2::Signs(plain) ^ 0xff) | WereAdded(filter, words)) << i;
       unusual.padded |= avx2::Signs(size != available) << i;
       if constexpr (Keys) unusual.transports |= ReadTransports(words, size, columns, i) << i;

@@ -23,7 +23,8 @@ class Avx512Columns : Ipv4Words {
                              AtLeast(size, Sixteen{} + uint32_t{sizeof(Ipv4Header)}) &
                              AtLeast(available, size);
       unusual.headers |= ((sound ^ 0xffff) | AreSuspect(filter, words[kSource]) |
-                          AreSuspect(filter, words[kDestination]))
+                          AreSuspect(filter, words[kDestination]) |
+                          Equal(words[kProtocol] & kHopsLeftBitsOfWord, 0))
                          << i;
       unusual.padded |= (AtLeast(size, available) ^ 0xffff) << i;
       if constexpr (Keys) unusual.transports |= ReadTransports(words, size, columns, i) << i;

@@ -31,7 +31,7 @@ class Fib {
   // Takes up to kBurst addresses. Writes kNoRoute where no prefix covers one.
   void Lookup(std::span<const Address<Family>> addresses, GroupId* groups) const {
     Search search;
-    Start(addresses, search);
+    Start(Read(), addresses, search);
     Finish(addresses, search, groups);
   }
 
@@ -39,9 +39,12 @@ class Fib {
   // other work between them hides the waits for memory. IPv4 has a use for one Advance and IPv6
   // for up to three; Finish takes those that are left.
   using Search = fib::Search<Family>;
-  void Start(std::span<const Address<Family>> addresses, Search& search) const {
-    search.image = &image_.Read();
-    search.image->Start(addresses, search);
+  using Image = fib::Image<Family>;
+  const Image& Read() const { return image_.Read(); }
+  static void Start(const Image& image, std::span<const Address<Family>> addresses,
+                    Search& search) {
+    search.image = &image;
+    image.Start(addresses, search);
   }
   static void Advance(std::span<const Address<Family>> addresses, Search& search) {
     if (search.steps_left != 0) search.image->Advance(addresses, search);
@@ -52,9 +55,10 @@ class Fib {
   }
 
   // As if there were no default route, whose group it returns.
-  GroupId LookupSpecific(std::span<const Address<Family>> addresses, GroupId* groups) const {
+  static GroupId LookupSpecific(const Image& image, std::span<const Address<Family>> addresses,
+                                GroupId* groups) {
     Search search;
-    Start(addresses, search);
+    Start(image, addresses, search);
     search.image->Finish(addresses, search, groups);
     return search.image->fallback();
   }
@@ -96,7 +100,6 @@ class Fib {
   size_t copy_bytes() const { return (draft_ ? *draft_->image : *image_).used_bytes(); }
 
  private:
-  using Image = fib::Image<Family>;
   using Leaf = fib::Leaf<Family>;
   using Strokes = fib::Strokes<Family>;
   using StemId = typename Strokes::StemId;

@@ -18,4 +18,8 @@ inline constexpr AdjacencyId kNoAdjacency = 0;
 
 using TagId = uint16_t;
 
+// Numbers a gateway, or a link, for as long as a balanced group or a pin names it. Zero is none.
+using PinPath = uint16_t;
+inline constexpr size_t kPinPaths = 4096;
+
 }  // namespace roost

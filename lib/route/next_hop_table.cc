@@ -62,6 +62,7 @@ bool NextHopTable::Reaches(GroupId id, std::optional<InterfaceId> interface) con
 }
 
 void NextHopTable::SetGroup(GroupId id, Forwarding forwarding) {
+  if (!forwarding.has_paths() && mtus_[id] != 0) mtus_[id] = 0;  // The number was another's.
   groups_[id].store(std::bit_cast<uint32_t>(forwarding), std::memory_order_release);
 }
 

@@ -57,10 +57,6 @@ struct alignas(4) Forwarding {
   uint32_t index : 24;
 };
 
-// Numbers a gateway, or a link, for as long as a balanced group or a pin names it. Zero is none.
-using PinPath = uint16_t;
-inline constexpr size_t kPinPaths = 4096;
-
 struct WeightedPath {
   Forwarding forwarding;  // kGateway or kOnLink.
   InterfaceId interface;
@@ -76,10 +72,6 @@ class Paths {
 
   std::span<const WeightedPath> all() const { return paths_; }
   bool balanced() const { return !places_.empty(); }
-  bool has_several_interfaces() const {
-    return std::ranges::any_of(
-        paths_, [&](const WeightedPath& path) { return path.interface != paths_[0].interface; });
-  }
 
   // Null if the group lacks it.
   const WeightedPath* Find(PinPath pin) const {
@@ -158,14 +150,22 @@ class NextHopTable {
   // Rendezvous hashing: each live path draws a number for the flow, and the best draw wins. So
   // shares follow the weights, and the loss of a path moves only its own flows. A gateway that has
   // stopped answering is chosen only if all have.
-  Forwarding Choose(GroupId id, uint64_t flow_hash) const {
-    return Through(Choose(paths(id), flow_hash));
-  }
-
   // Null if none has link. One that is being drained comes between the live and the silent.
   const WeightedPath* Choose(const Paths& paths, uint64_t flow_hash) const;
   static Forwarding Through(const WeightedPath* path) {
     return path != nullptr ? path->forwarding : Forwarding{Forwarding::kLinkDown, 0};
+  }
+
+  // For any group: what it does with a flow that has that hash.
+  Forwarding Choose(GroupId id, uint64_t flow_hash) const {
+    const Forwarding forwarding = group(id);
+    return forwarding.has_paths() ? Through(Choose(paths(id), flow_hash)) : forwarding;
+  }
+
+  // For a gateway or a link.
+  InterfaceId InterfaceOf(Forwarding forwarding) const {
+    return forwarding.kind == Forwarding::kOnLink ? static_cast<InterfaceId>(forwarding.index)
+                                                  : adjacency(forwarding.index).interface();
   }
 
   // Of a group that has_paths.
@@ -192,7 +192,7 @@ class NextHopTable {
   // Whether some live path of the group leaves by that interface, or by any if none is given.
   bool Reaches(GroupId id, std::optional<InterfaceId> interface) const;
 
-  // Of a group that has_paths, as every group with an MTU does. As in Linux, IPv6 has 1280.
+  // A group that has an MTU has_paths. As in Linux, IPv6 has 1280.
   uint16_t MtuOf(GroupId id, bool is_v6) const {
     return mtus_[id] == 0 ? UINT16_MAX : std::max<uint16_t>(mtus_[id], is_v6 ? 1280 : 0);
   }

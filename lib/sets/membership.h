@@ -15,6 +15,8 @@
 #include <cstdint>
 #include <optional>
 #include <span>
+#include <tuple>
+#include <vector>
 
 #include "lib/base/bits.h"
 #include "lib/base/isa.h"
@@ -131,5 +133,13 @@ class Membership {
 
   alignas(kCacheLine) size_t used_ = 0;
 };
+
+// The tables of all sets at one moment, by the sets' numbers.
+using SetTables = std::vector<std::tuple<const Membership<Ipv4>*, const Membership<Ipv6>*>>;
+
+template <typename Family>
+const Membership<Family>& TableOf(const SetTables& sets, size_t number) {
+  return *std::get<const Membership<Family>*>(sets[number]);
+}
 
 }  // namespace roost

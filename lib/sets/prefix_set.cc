@@ -129,10 +129,10 @@ Task<> PrefixSet<Family>::BuildAnew(Pacer& pacer) {
 }
 
 template <typename Family>
-Task<> PrefixSet<Family>::Build(bool at_once, Pacer& pacer) {
+Task<> PrefixSet<Family>::Build(bool aside, Pacer& pacer) {
   if (!reshapes_) co_return;
   bool patched = false;
-  if (!IsLarge() && (!at_once || changed_.size() == 1)) {
+  if (!IsLarge() && !aside) {
     std::vector<Range> changes;
     changes.reserve(changed_.size());
     for (const Key& key : changed_) changes.push_back({key.address.number(), key.Last().number()});

@@ -50,9 +50,9 @@ class PrefixSet {
   bool HasDue(Expiry now) const { return !queue_.empty() && queue_.begin()->first <= now; }
   Task<> DraftDue(Expiry now, Pacer& pacer);
 
-  // With `at_once` workers will see all of the change by one store. Otherwise each address changes
-  // once, but not all at the same instant. May throw std::bad_alloc.
-  Task<> Build(bool at_once, Pacer& pacer);
+  // With `aside` it makes another table, and leaves the one that workers have as it is. Otherwise
+  // each address may change there, once, but not all at the same instant. May throw std::bad_alloc.
+  Task<> Build(bool aside, Pacer& pacer);
 
   // Calls visit(prefix, drafted) for some more of the draft's differences. False after the last.
   using Cursor = std::pair<size_t, Key>;
@@ -138,12 +138,17 @@ class PrefixSet {
 
 // What `@NAME` stands for.
 struct AddressSet : PerFamily<PrefixSet> {
-  AddressSet(std::string own_name, Reclaimer& reclaimer, Isa isa)
-      : PerFamily<PrefixSet>(std::in_place, reclaimer, isa), name(std::move(own_name)) {}
+  AddressSet(std::string own_name, size_t own_number, Reclaimer& reclaimer, Isa isa)
+      : PerFamily<PrefixSet>(std::in_place, reclaimer, isa),
+        name(std::move(own_name)),
+        number(own_number) {}
+
+  SetTables::value_type Read() const { return {&v4.Read(), &v6.Read()}; }
 
   size_t size() const { return v4.size() + v6.size(); }
 
   std::string name;
+  size_t number;  // Its place in SetTables.
 };
 
 }  // namespace roost

@@ -12,61 +12,125 @@ uint32_t RecordsFor(uint32_t capacity) { return 1 + capacity + 16'384; }
 static_assert(sizeof(Record<Ipv4>) == 32 && sizeof(Record<Ipv6>) == 64);
 static_assert(kMostConnections + 20'000 < cuckoo::Index<>::kMostNumbers);
 
-Finding WithoutConnection(Event event) {
-  if (CanOpen(event)) return {PacketState::kNew, 0, true};
-  return {event == Event::kUntracked ? PacketState::kUntracked : PacketState::kInvalid};
-}
+constexpr State kFreeRecord = {Phase::kFree};
+
+// Running pins are evicted only while there are more than so many for each other evictable record.
+// So a flood of SYNs moves no flow, and a flood of pinned flows leaves handshakes room.
+constexpr uint64_t kMostPinsForEachUnassured = 7;
+
+// A new pin replaces only an idle one, and looks at so many.
+constexpr int kPinsTried = 8;
 
 }  // namespace
 
 template <typename Family>
-ConnectionTable<Family>::ConnectionTable(Reclaimer& reclaimer, uint32_t capacity, Counts& counts)
+ConnectionTable<Family>::ConnectionTable(Reclaimer& reclaimer, uint32_t capacity, Counts& counts,
+                                         balance::PathLoads& loads)
     : digest_(SecretSeed()),
       records_(RecordsFor(capacity)),
       index_(capacity, records_.size()),
+      loads_(loads),
       reclaimer_(reclaimer),
       counts_(counts),
       capacity_(capacity),
       released_(records_.size()),
-      yielding_(records_.size() / 64 + 1) {}
+      pinned_{PageArray<uint64_t>(records_.size() / 64 + 1)},
+      unassured_{PageArray<uint64_t>(records_.size() / 64 + 1)} {}
 
 template <typename Family>
 uint32_t ConnectionTable<Family>::Find(const Key& key, uint64_t digest) const {
-  return index_.Find(digest, [&](uint32_t number) { return records_[number].key == key; });
+  return index_.Find(digest, [&](uint32_t number) {
+    return records_[number].HasEndsOf(key) && records_[number].Load().protocol == key.protocol;
+  });
 }
 
 template <typename Family>
-Finding ConnectionTable<Family>::Examine(const Sighting<Family>& packet, uint64_t digest,
-                                         const Moment& moment, bool for_real) const {
-  const uint32_t number = packet.event <= Event::kError ? Find(packet.key, digest) : 0;
-  Record<Family>& record = records_[number];
-  Progress progress = record.progress.load(std::memory_order_acquire);  // Pairs with the exchange.
-  while (progress.is_open()) {
-    const Ticks seen = record.seen.load(std::memory_order_relaxed);
-    if (moment.HasExpired(progress, seen)) break;
-    if (packet.event == Event::kError) return {PacketState::kRelated, number};
-    const Step step = Advance(progress, packet.event, packet.side);
-    if (for_real && step.refreshes && Since(seen, moment.now) > 0)
-      record.seen.store(moment.now, std::memory_order_relaxed);
-    // It fails only if another thread has got on.
-    if (for_real && step.next != progress &&
-        !record.progress.compare_exchange_strong(progress, step.next, std::memory_order_acq_rel)) {
-      continue;
-    }
-    if (!step.next.is_open() && CanOpen(packet.event)) break;
-    return {step.state, number};
+Finding ConnectionTable<Family>::Examine(const Tuple<Family>& packet, uint64_t digest,
+                                         const Moment& moment, Purpose purpose) const {
+  const Event event = packet.event;
+  Finding finding;
+  finding.opens = CanOpen(event);
+  finding.state = finding.opens                ? PacketState::kNew
+                  : event == Event::kUntracked ? PacketState::kUntracked
+                                               : PacketState::kInvalid;
+  const uint32_t number = Find(packet.key, digest);
+  if (number == 0) return finding;
+  const State before = records_[number].Load();
+  State state = moment.Remaining(before, records_[number].seen.load(std::memory_order_relaxed));
+  if (state.empty()) return finding;
+  finding.number = number;
+  finding.before = finding.after = before;
+  if (event == Event::kError) {
+    finding.connected = state.is_open();
+    if (finding.connected) finding.state = PacketState::kRelated;
+    return finding;
   }
-  return WithoutConnection(packet.event);
+
+  if (purpose == Purpose::kPin) {
+    // Nothing follows the connection now, and the pin's packets would keep it for ever.
+    if (state.has_pin() && !state.Has(State::kSteady)) state = state.WithoutConnection();
+  } else if (state.is_open() && event < Event::kError) {
+    const Step step = Advance(state, event, packet.side);
+    state = step.next;
+    finding.state = step.state;
+    finding.opens &= !state.is_open();
+    finding.connected = !finding.opens;
+    finding.refreshes = step.refreshes;
+  }
+  finding.after = state.has_pin() ? AdvancePin(state, event) : state;
+  finding.refreshes |= state.has_pin();
+  return finding;
 }
 
 template <typename Family>
-std::optional<Connection<Family>> ConnectionTable<Family>::Read(uint32_t number,
-                                                                const Moment& moment) const {
+bool ConnectionTable<Family>::Exchange(uint32_t number, State before, State after) const {
+  auto expected = std::bit_cast<uint64_t>(before);
+  if (!records_[number].word.compare_exchange_strong(expected, std::bit_cast<uint64_t>(after),
+                                                     std::memory_order_acq_rel)) {
+    return false;
+  }
+  for (const size_t side : {0, 1})
+    loads_.Move(Family::kIsV6, before.paths[side], after.paths[side]);
+  return true;
+}
+
+// The time is stored first, so whoever reads a phase with a short limit reads its time too. But it
+// must not revive a connection that has expired beside its pin.
+template <typename Family>
+bool ConnectionTable<Family>::Apply(const Finding& finding, Ticks now) const {
+  if (finding.number == 0) return true;
+  Record<Family>& record = records_[finding.number];
+  if (record.Load() != finding.before) return false;
+  const auto refresh = [&] {
+    if (finding.refreshes && Since(record.seen.load(std::memory_order_relaxed), now) > 0)
+      record.seen.store(now, std::memory_order_relaxed);
+  };
+  const bool ends_first = finding.before.is_open() && !finding.after.is_open();
+  if (!ends_first) refresh();
+  if (finding.after != finding.before && !Exchange(finding.number, finding.before, finding.after))
+    return false;
+  if (ends_first) refresh();
+  return true;
+}
+
+template <typename Family>
+Finding ConnectionTable<Family>::Follow(const Tuple<Family>& packet, uint64_t digest,
+                                        const Moment& moment) const {
+  while (true) {
+    const Finding finding = Examine(packet, digest, moment, Purpose::kConnection);
+    if (Apply(finding, moment.now)) return finding;
+  }
+}
+
+template <typename Family>
+std::optional<Connection<Family>> ConnectionTable<Family>::ReadAny(uint32_t number,
+                                                                   const Moment& moment) const {
   const Record<Family>& record = records_[number];
-  const Progress progress = record.progress.load(std::memory_order_acquire);  // As in Examine.
+  const State stored = record.Load();
   const Ticks seen = record.seen.load(std::memory_order_relaxed);
-  if (!progress.is_open() || moment.HasExpired(progress, seen)) return std::nullopt;
-  return Connection<Family>{record.key, progress, seen};
+  const State state = moment.Remaining(stored, seen);
+  if (state.empty()) return std::nullopt;
+  return Connection<Family>{record.Key(state), state, seen};
 }
 
 template <typename Family>
@@ -89,132 +153,195 @@ bool ConnectionTable<Family>::Insert(const Connection<Family>& connection, uint6
   if (number == records_.size()) return false;
   // The index publishes all of this.
   Record<Family>& record = records_[number];
-  record.key = connection.key;
+  record.ends = LoadRaw<decltype(record.ends)>(&connection.key);
   record.seen.store(connection.seen, std::memory_order_relaxed);
-  record.progress.store(connection.progress, std::memory_order_relaxed);
+  record.word.store(std::bit_cast<uint64_t>(connection.state), std::memory_order_relaxed);
   for (auto& verdict : record.verdicts) verdict.store(cuckoo::kAbsent, std::memory_order_relaxed);
   if (!index_.Insert(digest, number)) {
-    record.progress.store({}, std::memory_order_relaxed);
+    record.word.store(std::bit_cast<uint64_t>(kFreeRecord), std::memory_order_relaxed);
     return false;
   }
+  for (const PinPath path : connection.state.paths) loads_.Move(Family::kIsV6, 0, path);
   reuses ? ++reused_ : ++fresh_;
   newest_ = number;
   ++size_;
-  MarkYielding(number, !connection.progress.Has(Progress::kSettled));
+  if (Evictable* const kind = KindOf(connection.state)) kind->Mark(number, true);
   return true;
 }
 
 template <typename Family>
-bool ConnectionTable<Family>::Open(const Sighting<Family>& packet, uint64_t digest,
-                                   const Moment& moment) {
+bool ConnectionTable<Family>::Open(const Tuple<Family>& packet, uint64_t digest,
+                                   const Moment& moment, Purpose purpose) {
+  const auto opened = [&](State state) {
+    if (purpose == Purpose::kPin) return state.WithPin(packet.event);
+    return state.WithConnection(packet.event, packet.side, packet.key.protocol == kIcmpOf<Family>);
+  };
   const uint32_t earlier = Find(packet.key, digest);
-  if (earlier != 0 && Tidy(earlier, moment)) return true;
+  while (earlier != 0 && Expire(earlier, moment)) {
+    if (purpose == Purpose::kPin || Read(earlier, moment)) return true;
+    const State pin = records_[earlier].Load();
+    records_[earlier].seen.store(moment.now, std::memory_order_relaxed);
+    if (!Exchange(earlier, pin, opened(pin))) continue;
+    File(earlier, KindOf(opened(pin)));
+    ++counts_.opened;
+    return true;
+  }
+
   const bool has_room = size_ < capacity_;
-  const bool opened =
-      (has_room || Evict()) && Insert({packet.key, Progress::Opened(packet), moment.now}, digest);
+  const State state = opened({.protocol = static_cast<uint8_t>(packet.key.protocol)});
+  const bool inserted =
+      (has_room || Evict(moment, purpose)) && Insert({packet.key, state, moment.now}, digest);
   // What has expired was oldest, and so lay just ahead of the hand.
-  if (opened && has_room && newest_ - (hand_ < fresh_ ? hand_ : 0) <= capacity_ / 8 + 1)
-    hand_ = newest_ + 1;
-  ++(opened ? counts_.opened : counts_.refused);
-  return opened;
+  uint32_t& hand = unassured_.hand;
+  if (inserted && has_room && newest_ - (hand < fresh_ ? hand : 0) <= capacity_ / 8 + 1)
+    hand = newest_ + 1;
+  if (purpose == Purpose::kConnection) ++(inserted ? counts_.opened : counts_.refused);
+  if (purpose == Purpose::kPin && !inserted)
+    pin_refused_.store(moment.now, std::memory_order_relaxed);
+  return inserted;
 }
 
+// No reader runs yet, and the connections come before the pins.
 template <typename Family>
-bool ConnectionTable<Family>::Restore(const Connection<Family>& connection) {
-  const uint64_t digest = Digest(connection.key);
-  if (Find(connection.key, digest) != 0) return true;
-  const bool has_room =
-      size_ < capacity_ || (connection.progress.Has(Progress::kSettled) && Evict());
-  return has_room && Insert(connection, digest);
+bool ConnectionTable<Family>::Restore(const Connection<Family>& saved) {
+  const uint64_t digest = Digest(saved.key);
+  const uint32_t number = Find(saved.key, digest);
+  if (number == 0) {
+    const bool has_room = size_ < capacity_ || (saved.state.Has(State::kAssured) &&
+                                                Evict({saved.seen}, Purpose::kConnection));
+    return has_room && Insert(saved, digest);
+  }
+  Record<Family>& record = records_[number];
+  State state = record.Load();
+  if (!state.is_open() && Since(record.seen, saved.seen) > 0) record.seen = saved.seen;
+  if (saved.state.has_pin()) state.pin_phase = saved.state.pin_phase;
+  for (const size_t side : {0, 1})
+    state.paths[side] = std::max(state.paths[side], saved.state.paths[side]);
+  return Exchange(number, record.Load(), state.Completed());
 }
 
+// A reader's exchange fails after this, and so cannot bring the record back.
 template <typename Family>
-void ConnectionTable<Family>::Unlink(uint32_t number) {
-  index_.Erase(Digest(records_[number].key), number);
-  MarkYielding(number, false);
+bool ConnectionTable<Family>::RemoveIfStill(uint32_t number, State state) {
+  if (!Exchange(number, state, kFreeRecord)) return false;
+  index_.Erase(Digest(records_[number].Key(state)), number);
+  File(number, nullptr);
   released_[given_++ % released_.size()] = number;
   --size_;
-}
-
-template <typename Family>
-void ConnectionTable<Family>::Remove(uint32_t number) {
-  // A reader's exchange fails on this, and so cannot bring the connection back.
-  records_[number].progress.store({}, std::memory_order_relaxed);
-  Unlink(number);
-}
-
-template <typename Family>
-bool ConnectionTable<Family>::RemoveIfStill(uint32_t number, Progress progress) {
-  if (!records_[number].progress.compare_exchange_strong(progress, {}, std::memory_order_relaxed))
-    return false;
-  Unlink(number);
   return true;
 }
 
 template <typename Family>
-bool ConnectionTable<Family>::Tidy(uint32_t number, const Moment& moment) {
-  const Record<Family>& record = records_[number];
+void ConnectionTable<Family>::EndConnection(uint32_t number) {
   while (true) {
-    const Progress progress = record.progress.load(std::memory_order_acquire);  // As in Examine.
-    if (progress.phase == Phase::kFree) return false;
-    if (progress.is_open() &&
-        !moment.HasExpired(progress, record.seen.load(std::memory_order_relaxed))) {
-      return true;
-    }
-    if (RemoveIfStill(number, progress)) counts_.expired += progress.is_open() ? 1 : 0;
+    const State state = records_[number].Load();
+    if (!state.has_pin() && RemoveIfStill(number, state)) return;
+    if (state.has_pin() && Exchange(number, state, state.WithoutConnection()))
+      return File(number, KindOf(state.WithoutConnection()));
   }
 }
 
 template <typename Family>
-void ConnectionTable<Family>::Tidy(uint32_t first, uint32_t end, const Moment& moment) {
+bool ConnectionTable<Family>::Expire(uint32_t number, const Moment& moment) {
+  const Record<Family>& record = records_[number];
+  while (true) {
+    const State state = record.Load();
+    if (state.phase == Phase::kFree) return false;
+    if (!moment.Remaining(state, record.seen.load(std::memory_order_relaxed)).empty()) return true;
+    if (RemoveIfStill(number, state)) counts_.expired += state.is_open() ? 1 : 0;
+  }
+}
+
+template <typename Family>
+void ConnectionTable<Family>::Expire(uint32_t first, uint32_t end, const Moment& moment) {
   // Most are far from their limits. By phase, the least that any has:
   std::array<int32_t, static_cast<size_t>(Phase::kOther) + 1> safe{INT32_MAX, INT32_MIN};
   for (size_t phase = static_cast<size_t>(Phase::kSynSent); phase < safe.size(); ++phase)
     safe[phase] = moment.limits.Of({static_cast<Phase>(phase)});
   for (uint32_t number = first; number < end; ++number) {
     const Record<Family>& record = records_[number];
-    const Phase phase = record.progress.load(std::memory_order_relaxed).phase;
-    if (Since(record.seen.load(std::memory_order_relaxed), moment.now) >
-        safe[static_cast<size_t>(phase)]) {
-      Tidy(number, moment);
+    const State state = record.Load();
+    const int32_t idle = Since(record.seen.load(std::memory_order_relaxed), moment.now);
+    if (idle > safe[static_cast<size_t>(state.phase)] &&
+        (!state.has_pin() || idle > moment.limits.OfPin(state))) {
+      Expire(number, moment);
     }
   }
 }
 
 template <typename Family>
-void ConnectionTable<Family>::MarkYielding(uint32_t number, bool yields) {
-  uint64_t& word = yielding_[number / 64];
-  if (((word >> number % 64 & 1) != 0) == yields) return;
+void ConnectionTable<Family>::Evictable::Mark(uint32_t number, bool member) {
+  uint64_t& word = bits[number / 64];
+  if (((word >> number % 64 & 1) != 0) == member) return;
   word ^= uint64_t{1} << number % 64;
-  yields ? ++yielding_count_ : --yielding_count_;
+  member ? ++count : --count;
 }
 
 template <typename Family>
-std::optional<Progress> ConnectionTable<Family>::FindYielding() {
-  while (yielding_count_ != 0) {
-    if (hand_ >= fresh_) hand_ = 0;
-    const uint64_t ahead = yielding_[hand_ / 64] >> hand_ % 64;
+typename ConnectionTable<Family>::Evictable* ConnectionTable<Family>::KindOf(State state) {
+  if (state.Has(State::kAssured)) return nullptr;
+  return state.pin_phase == PinPhase::kRunning ? &pinned_ : &unassured_;
+}
+
+template <typename Family>
+void ConnectionTable<Family>::File(uint32_t number, const Evictable* kind) {
+  unassured_.Mark(number, kind == &unassured_);
+  if (kind == &pinned_ || pinned_.count != 0) pinned_.Mark(number, kind == &pinned_);
+}
+
+// To the next record that is still of that kind. False if there is none.
+template <typename Family>
+bool ConnectionTable<Family>::MoveHand(Evictable& kind) {
+  while (kind.count != 0) {
+    if (kind.hand >= fresh_) kind.hand = 0;
+    const uint64_t ahead = kind.bits[kind.hand / 64] >> kind.hand % 64;
     if (ahead == 0) {
-      hand_ = (hand_ / 64 + 1) * 64;
+      kind.hand = (kind.hand / 64 + 1) * 64;
       continue;
     }
-    hand_ += std::countr_zero(ahead);
-    const Progress progress = records_[hand_].progress.load(std::memory_order_relaxed);
-    if (!progress.Has(Progress::kSettled)) return progress;
-    MarkYielding(hand_, false);
+    kind.hand += std::countr_zero(ahead);
+    const Evictable* const now = KindOf(records_[kind.hand].Load());
+    if (now == &kind) return true;
+    File(kind.hand, now);
   }
-  return std::nullopt;
+  return false;
+}
+
+// The kind whose hand is at the record to evict, or null.
+template <typename Family>
+typename ConnectionTable<Family>::Evictable* ConnectionTable<Family>::NextToEvict() {
+  while (unassured_.count + pinned_.count != 0) {
+    Evictable& kind =
+        pinned_.count > kMostPinsForEachUnassured * unassured_.count ? pinned_ : unassured_;
+    if (MoveHand(kind)) return &kind;
+  }
+  return nullptr;
 }
 
 template <typename Family>
-bool ConnectionTable<Family>::Evict() {
-  while (const std::optional<Progress> progress = FindYielding()) {
-    if (!RemoveIfStill(hand_, *progress)) continue;
-    counts_.evicted += progress->is_open() ? 1 : 0;
-    // The next to yield are most likely the records that follow.
+bool ConnectionTable<Family>::Evict(const Moment& moment, Purpose purpose) {
+  for (int tried = 0; tried < kPinsTried;) {
+    Evictable* const kind = NextToEvict();
+    if (kind == nullptr) break;
+    const uint32_t number = kind->hand;
+    const State state = records_[number].Load();
+    if (KindOf(state) != kind) continue;
+    if (kind == &pinned_ && purpose == Purpose::kPin &&
+        Since(records_[number].seen.load(std::memory_order_relaxed), moment.now) <=
+            moment.limits.pin_seconds * kTicksPerSecond) {
+      ++kind->hand;
+      ++tried;
+      continue;
+    }
+    if (!RemoveIfStill(number, state)) continue;
+    counts_.evicted += state.empty() ? 0 : 1;
+    // The next to go are most likely the records that follow.
     constexpr uint32_t kAhead = 8;
-    if (hand_ + kAhead < fresh_) index_.FetchFirst(Digest(records_[hand_ + kAhead].key));
-    ++hand_;
+    if (number + kAhead < fresh_) {
+      const Record<Family>& next = records_[number + kAhead];
+      index_.FetchFirst(Digest(next.Key(next.Load())));
+    }
+    ++kind->hand;
     return true;
   }
   return false;
@@ -232,7 +359,8 @@ Task<> ConnectionTable<Family>::TouchAhead(Pacer& pacer) {
 
 template <typename Family>
 size_t ConnectionTable<Family>::bytes() const {
-  return sizeof(*this) + records_.bytes() + index_.bytes() + released_.bytes() + yielding_.bytes();
+  return sizeof(*this) + records_.bytes() + index_.bytes() + released_.bytes() +
+         pinned_.bits.bytes() + unassured_.bits.bytes();
 }
 
 template class ConnectionTable<Ipv4>;

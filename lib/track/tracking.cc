@@ -1,12 +1,12 @@
 #include "lib/track/tracking.h"
 
-#include "lib/track/sighting_avx2.h"
+#include "lib/track/tuple_avx2.h"
 
 namespace roost::track {
 
 template <typename Family>
-[[gnu::noinline]] void Tracking<Family>::SightInFull(size_t i) {
-  const Sighting<Family> seen = Sight(packets_->Packet(i), packets_->keys[i], packets_->traits[i]);
+[[gnu::noinline]] void Tracking<Family>::ReadTuple(size_t i) {
+  const Tuple<Family> seen = TupleOf(packets_->Packet(i), packets_->keys[i], packets_->traits[i]);
   keys_[i] = seen.key;
   sides_[i] = seen.side;
   events_[i] = seen.event;
@@ -14,14 +14,12 @@ template <typename Family>
 }
 
 template <typename Family>
-void Tracking<Family>::Start(Columns<Family>& packets, const Tables& tables, Isa isa,
-                             FetchQueue& queue) {
+void Tracking<Family>::Start(Columns<Family>& packets, const ConnectionTable<Family>& table,
+                             Isa isa, FetchQueue* queue) {
   packets_ = &packets;
-  table_ = &tables.connections[Family{}];
-  fragments_ = &tables.fragments;
+  table_ = &table;
   isa_ = isa;
   WithBits(isa, [&] {
-    const ConnectionTable<Family>& table = *table_;
     const size_t count = packets.size;
     const cuckoo::ProductHash<FlowKey<Family>> digest = table.hash();
     uint32_t plain = 0;
@@ -41,84 +39,89 @@ void Tracking<Family>::Start(Columns<Family>& packets, const Tables& tables, Isa
 #pragma GCC unroll 2
     for (size_t i = 0; i < count; ++i) digests_[i] = digest(keys_[i]);
     plain_ = plain;
-    for (const size_t i : Bits(FirstBits(count) & ~plain)) SightInFull(i);
-    table.index().FetchFirsts({digests_, count}, queue);
+    for (const size_t i : Bits(FirstBits(count) & ~plain)) ReadTuple(i);
+    if (queue != nullptr) table.index().FetchFirsts({digests_, count}, *queue);
   });
 }
 
 template <typename Family>
-void Tracking<Family>::Advance(FetchQueue& queue) {
+void Tracking<Family>::Advance(FetchQueue* queue) {
   WithBits(isa_, [&] {
     const ConnectionTable<Family>& table = *table_;
     const size_t count = packets_->size;
     table.index().Guess(isa_, {digests_, count}, numbers_);
     const Record<Family>* const records = &table.record(0);
-    queue.Add(FirstBits(count), [this, records](size_t i) { return records + numbers_[i]; });
+    if (queue != nullptr)
+      queue->Add(FirstBits(count), [this, records](size_t i) { return records + numbers_[i]; });
   });
 }
 
 template <typename Family>
-void Tracking<Family>::Finish(uint32_t chosen, const Moment& moment) {
+void Tracking<Family>::Finish(uint32_t chosen, const Moment& moment, Purpose purpose) {
   memorable = chosen;
-  unconnected = opening = orphans = firsts = 0;
-  Record<Family>* const records = &table_->record(0);
+  unrecorded = unconnected = opening = changing = aging = examined_ = 0;
+  const Record<Family>* const records = &table_->record(0);
   PacketTraits* const traits = packets_->traits;
   const uint32_t plain = plain_;
   const Ticks now = moment.now;
   const int32_t slack = moment.limits.slack();
   const int32_t alive = moment.limits.ShortestSteady();
+  const bool tracks = purpose == Purpose::kConnection;
+  const PacketState shown = tracks ? PacketState::kEstablished : PacketState::kUntracked;
+  constexpr int kProtocolAt = 8 * offsetof(State, protocol);
+  const uint32_t steady = (tracks ? State::kSteady : State::kPinSteady)
+                          << 8 * offsetof(State, flags);
+  const uint32_t deciding = steady | 0xff << kProtocolAt;
   for (const size_t i : Bits(FirstBits(packets_->size) & ~chosen)) verdicts_[i] = cuckoo::kAbsent;
   // Calls stay out of the inner loop, which so keeps all in registers.
   for (uint32_t rest = chosen; rest != 0; rest &= rest - 1) {
     for (; (rest & -rest & plain) != 0; rest &= rest - 1) {
       const size_t i = *Bits(rest);
       // No phase changes here, so nothing need be ordered.
-      Record<Family>& record = records[numbers_[i]];
+      const Record<Family>& record = records[numbers_[i]];
       const int32_t idle = Since(record.seen.load(std::memory_order_relaxed), now);
-      if (record.key != keys_[i] || !record.progress.load(std::memory_order_relaxed).steady)
-          [[unlikely]]
+      const uint64_t word = record.word.load(std::memory_order_relaxed);
+      if (!record.HasEndsOf(keys_[i]) ||
+          (word & deciding) != (steady | keys_[i].protocol << kProtocolAt)) [[unlikely]]
         break;
       if (idle > slack) [[unlikely]] {
         if (idle > alive) break;
-        record.seen.store(now, std::memory_order_relaxed);
+        aging |= rest & -rest;
       }
-      traits[i].state = PacketState::kEstablished;
+      traits[i].state = shown;
+      states_[i] = word;
       verdicts_[i] = record.verdicts[sides_[i]].load(std::memory_order_relaxed);
     }
-    if (rest != 0) FollowInFull(*Bits(rest), moment);
+    if (rest != 0) Examine(*Bits(rest), moment, purpose);
   }
 }
 
 template <typename Family>
-std::optional<uint64_t> Tracking<Family>::DatagramOfFirstFragment(size_t i) const {
-  const PacketTraits& traits = packets_->traits[i];
-  if (!traits.Has(PacketTraits::kFragment) || traits.Has(PacketTraits::kLaterFragment))
-    return std::nullopt;
-  return table_->Digest(DatagramOf(packets_->Packet(i), packets_->keys[i]));
-}
-
-template <typename Family>
-[[gnu::noinline]] void Tracking<Family>::FollowInFull(size_t i, const Moment& moment) {
+[[gnu::noinline]] void Tracking<Family>::Examine(size_t i, const Moment& moment, Purpose purpose) {
   PacketTraits& traits = packets_->traits[i];
   const uint32_t bit = 1U << i;
-  Finding finding = table_->Follow(sighting(i), digests_[i], moment);
-  if (events_[i] == Event::kLaterFragment) {
-    const std::optional<PacketState> first = fragments_->Find(digests_[i], moment.now);
-    finding.state = first.value_or(PacketState::kInvalid);
-    if (!first) orphans |= bit;
-  } else if (const std::optional<uint64_t> datagram = DatagramOfFirstFragment(i)) {
-    fragments_->Note(*datagram, finding.state, moment.now);
-    firsts |= bit;
-  }
-  traits.state = finding.state;
+  const Finding& finding = findings_[i] = table_->Examine(tuple(i), digests_[i], moment, purpose);
+  const Record<Family>& record = table_->record(finding.number);
+  examined_ |= bit;
   numbers_[i] = finding.number;
-  if (finding.number == 0) unconnected |= bit;
-  if (finding.opens) opening |= bit;
-  if (finding.state != PacketState::kEstablished || traits.is_odd()) memorable &= ~bit;
-  verdicts_[i] =
-      HasBit(memorable, i)
-          ? table_->record(finding.number).verdicts[sides_[i]].load(std::memory_order_relaxed)
-          : cuckoo::kAbsent;
+  states_[i] = std::bit_cast<uint64_t>(finding.after);
+  if (finding.number == 0) unrecorded |= bit;
+  if (finding.after != finding.before) {
+    changing |= bit;
+  } else if (finding.refreshes &&
+             Since(record.seen.load(std::memory_order_relaxed), moment.now) > 0) {
+    aging |= bit;
+  }
+  bool alike = finding.number != 0 && events_[i] != Event::kError;
+  if (purpose == Purpose::kConnection) {
+    traits.state = finding.state;
+    if (!finding.connected) unconnected |= bit;
+    if (finding.opens) opening |= bit;
+    alike = finding.state == PacketState::kEstablished;
+  }
+  if (!alike || traits.is_odd()) memorable &= ~bit;
+  verdicts_[i] = HasBit(memorable, i) ? record.verdicts[sides_[i]].load(std::memory_order_relaxed)
+                                      : cuckoo::kAbsent;
 }
 
 template class Tracking<Ipv4>;

@@ -8,7 +8,7 @@
 
 #include "daemon/api/handlers.h"
 #include "daemon/control/appliance.h"
-#include "daemon/dataplane/worker.h"
+#include "daemon/worker/worker.h"
 #include "lib/net/checksum.h"
 #include "lib/net/offload.h"
 #include "tests/fuzz/targets.h"
@@ -121,7 +121,7 @@ void ParseTightly(Bytes payload) {
   const Datagram packet(whole.begin(), whole.end());
   FlowKey<Family> key;
   const PacketTraits traits = ParseTransport(packet, key);
-  track::Sight(packet, key, traits);
+  track::TupleOf(packet, key, traits);
   HasUnfinishedChecksum(packet);
   if (Family::kIsV6) ParseNdp(packet);
   if (const auto message = ParseIcmp(packet); message && message->IsError()) QuotedEcho(*message);

@@ -61,14 +61,16 @@ class Way:
     def error(self, quoted):
         return self.icmp(1 if self.six else 3, body=quoted[:48 if self.six else 28], code=3)
 
-    def fragments(self, packet, identification, size=512):
+    def fragments(self, packet, identification, size=512, **fields):
         protocol, payload = (packet[6], packet[40:]) if self.six else (packet[9], packet[20:])
         for at in range(0, len(payload), size):
             more, piece = at + size < len(payload), payload[at:at + size]
             if self.six:
-                yield self.ip(44, struct.pack("!BBHI", protocol, 0, at | more, identification) + piece)
+                yield self.ip(44, struct.pack("!BBHI", protocol, 0, at | more, identification) + piece,
+                              **fields)
             else:
-                yield self.ip(protocol, piece, identification=identification, fragment=at // 8 | more << 13)
+                yield self.ip(protocol, piece, identification=identification, fragment=at // 8 | more << 13,
+                              **fields)
 
     def frame(self, packet):
         macs = bytes.fromhex((router_mac(self.port) + host_mac(self.port)).replace(":", ""))

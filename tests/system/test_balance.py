@@ -5,12 +5,13 @@ import socket
 import struct
 import threading
 import time
+import zlib
 
 import pytest
 
 from file_ports import through
 from lab import FAR4, FAR6, LINKS, Wire, family_of, wait_for
-from packets import Way, is_upkeep
+from packets import Way, is_upkeep, packed
 
 TWO_WORKERS = "workers = [0, 1]"
 SERVICE = ("203.0.113.7", "2001:db8:f::7")
@@ -183,13 +184,81 @@ def test_a_damaged_file_of_pins_is_reported_and_forwarding_goes_on(lab):
 
 
 def test_a_full_table_hashes_and_counts_and_moves_nothing_once_it_has_room(lab):
-    balancer = Balancer(lab, False, [1] * 4, rest="[flows]\ncapacity = 1000")
+    balancer = Balancer(lab, False, [1] * 4, rest="[connections]\ncapacity = 1000", movable_clock=True)
     roost, flows = balancer.roost, balancer.send(range(1, 1301))
     assert (balancer.pins(), roost.stats()["pins"]["hashed_packets"]) == (1000, 300)
-    roost.ctl("flow resize 5000")
-    rounds = []
-    wait_for(lambda: rounds.append(balancer.send(flows)) or balancer.pins() == 1300)
-    assert all(paths == flows for paths in rounds) and balancer.send(flows) == flows
+    assert roost.stats()["connections"]["refused"] == 0
+    late = {port: flows[port] for port in range(1001, 1301)}
+    roost.advance(40)
+    assert balancer.send(late) == late
+    roost.advance(40)
+    wait_for(lambda: balancer.pins() == 0)
+    assert balancer.send(late) == late and balancer.pins() == 300
+
+
+@families
+@pytest.mark.parametrize("rule", ["1 dport 22 drop", "1 state related accept",
+                                  "1 not state related accept notrack"])
+def test_a_tcp_connection_keeps_its_server_with_no_answer_and_a_new_one_chooses_anew(lab, six, rule):
+    balancer = Balancer(lab, six, [1, 0], movable_clock=True, durable=True)
+    roost = balancer.roost
+    roost.ctl(f"rule add {rule}")
+
+    def paths(port, *flags):
+        return [path for path, _ in balancer.paths([balancer.way.tcp(port, 80, one) for one in flags])]
+    assert [paths(port, "S", "A") for port in (1, 2, 3, 4)] == [[0, 0]] * 4
+    roost.ctl(route(six, [0, 1]))
+    roost.advance(80_000)
+    assert paths(1, "A", "S", "A") == [0, 0, 0]
+    assert paths(1, "FA", "A", "S", "A") == [0, 0, 1, 1]
+    assert paths(2, "R", "R", "S") == [0, 0, 1]
+    assert paths(3, "FA") == [0]
+    roost.ctl("conn flush")
+    roost.stop()
+    roost.start()
+    assert paths(3, "S") == [1] and paths(4, "S", "A") == [0, 0] and balancer.shown() == [1, 3]
+
+    # The server ends this one.
+    back = balancer.way.back()
+    balancer.right.send(back.frame(back.tcp(80, 4, "R")))
+    wait_for(lambda: any(not is_upkeep(frame) for frame in balancer.left.collect()))
+    assert paths(4, "S") == [1]
+    roost.advance(90_000)
+    wait_for(lambda: balancer.pins() == 0)
+
+
+def test_a_pin_is_no_connection_to_the_rules(lab):
+    balancer = Balancer(lab, False, [1, 1])
+    roost, answer = balancer.roost, f"explain udp {SERVICE[0]}:9 192.0.2.2:{{}} iif wan"
+    roost.do("rule add 1 sport 1 accept notrack", "rule add 2 state established accept")
+    flows = balancer.send([1, 2])
+    assert [roost.json(answer.format(port))["state"] for port in (1, 2)] == ["new", "established"]
+    assert len(roost.json("conn show")) == roost.json("conn flush")["removed"] == 1
+    assert roost.json(answer.format(2))["state"] == "new" and balancer.pins() == 2
+    assert balancer.send([2, 1]) == flows and roost.json(answer.format(2))["state"] == "established"
+
+
+def test_the_pins_of_a_path_that_is_gone_do_not_last(lab):
+    balancer = Balancer(lab, False, [1, 1], movable_clock=True)
+    balancer.paths([balancer.way.tcp(port, 80, "A") for port in range(1, 11)])
+    balancer.roost.ctl(route(False, [1, None, 1]))
+    balancer.roost.advance(70)
+    wait_for(lambda: len(balancer.roost.stats()["pins"]["paths"]["wan"]) == 2)
+    assert balancer.pins() == 5
+
+
+def test_a_released_file_of_pins_opens(lab):
+    balancer = Balancer(lab, False, [0, 1], durable=True)
+    balancer.roost.stop()
+
+    def block(kind, *rows):
+        rest = b"RoostPn1" + struct.pack("!QBH", int(8 * time.time()), kind, len(rows)) + b"".join(rows)
+        return struct.pack("!I", zlib.crc32(rest)) + rest
+    pins = [balancer.way.addresses + struct.pack("!HHBHI", port, 9, 17, 5, 8) for port in (1, 2)]
+    (balancer.roost.folder / "state.pins").write_bytes(
+        block(1, struct.pack("!H64sB16s", 5, b"wan", 4, packed(gateway(False, 0)))) + block(4, *pins) + block(0))
+    assert "restored 2 pins" in balancer.roost.start().log()
+    assert balancer.send([1, 2, 3]) == {1: 0, 2: 0, 3: 1}
 
 
 def test_flows_are_shown_and_explain_pins_nothing(lab):

@@ -3,7 +3,7 @@ import re
 
 from lab import TOP
 
-DAEMON = ["base", "ports", "dataplane", "store", "tables", "host", "watch", "control", "api"]
+DAEMON = ["base", "ports", "dataplane", "worker", "store", "tables", "host", "watch", "control", "api"]
 
 
 def includes(folder):

@@ -25,6 +25,7 @@ class ColumnsTest : public testing::Test {
     const uint16_t payload = random_.Below(24);
     constexpr std::array<uint8_t, 8> kProtocols = {6, 6, 6, 17, 17, 17, 1, 44};
     ip.protocol = kProtocols[random_.Below(kProtocols.size())];
+    if (random_.Below(16) == 0) ip.hop_limit = random_.Below(3);
     if constexpr (Family::kIsV6) {
       bytes[0] = 0x60 | (bytes[0] & 15);
       ip.payload_length = payload;
@@ -44,7 +45,7 @@ class ColumnsTest : public testing::Test {
 
   bool IsUsual(size_t i) const {
     const Header& ip = *columns_.headers[i];
-    return IsWhole<Family>(frames_[i].data(), columns_.sizes[i]) &&
+    return IsWhole<Family>(frames_[i].data(), columns_.sizes[i]) && ip.hop_limit > 1 &&
            ip.header_size() == sizeof(ip) && (Family::kIsV6 || SumsRight(Sum(BytesOf(ip)))) &&
            filter_.Suspicion(ip.source) == 0 && filter_.Suspicion(ip.destination) == 0;
   }

@@ -1,10 +1,8 @@
 // Real threads against the writer. CI runs these under ThreadSanitizer too.
 #include <atomic>
 #include <functional>
-#include <mutex>
 #include <thread>
 
-#include "lib/balance/pins.h"
 #include "lib/classify/rule_set.h"
 #include "lib/route/fib.h"
 #include "lib/synthetic/generate.h"
@@ -108,22 +106,23 @@ TEST(Concurrency, TheSameChurnFindsAReaderThatDoesNotRecheck) {
 
 // Readers answer the connections that the writer is about to evict. Each that they have answered
 // must stay, until the writer removes it outright.
-TYPED_TEST(ConcurrencyTest, AConnectionThatAReaderHasAnsweredNeverYields) {
+TYPED_TEST(ConcurrencyTest, AConnectionThatAReaderHasAnsweredIsNeverEvicted) {
   constexpr uint32_t kCapacity = 8;
   Readers readers;
   Reclaimer reclaimer(&readers);
   track::Counts counts;
-  track::ConnectionTable<TypeParam> table(reclaimer, kCapacity, counts);
+  balance::PathLoads loads;
+  track::ConnectionTable<TypeParam> table(reclaimer, kCapacity, counts, loads);
   const track::Moment moment = {};
   const auto packet = [](uint32_t flow, uint8_t side) {
-    track::Sighting<TypeParam> sighting = {synthetic::NthFlow<TypeParam>(flow), side};
-    sighting.key.protocol = protocol::kUdp;
-    return sighting;
+    track::Tuple<TypeParam> tuple = {synthetic::NthFlow<TypeParam>(flow), side};
+    tuple.key.protocol = protocol::kUdp;
+    return tuple;
   };
   std::atomic<uint32_t> newest = 0;
   std::atomic<uint32_t> answered = 0;
   readers.Run([&](Random& random) {
-    const track::Sighting<TypeParam> answer = packet(newest - random.Below(kCapacity), 1);
+    const track::Tuple<TypeParam> answer = packet(newest - random.Below(kCapacity), 1);
     const uint64_t digest = table.Digest(answer.key);
     const track::Finding first = table.Follow(answer, digest, moment);
     if (first.state != PacketState::kEstablished) return 0;
@@ -136,12 +135,12 @@ TYPED_TEST(ConcurrencyTest, AConnectionThatAReaderHasAnsweredNeverYields) {
   for (uint32_t flow = 1; (counts.evicted < 100'000 || answered < 1000) && readers.wrong() == 0;
        ++flow) {
     while (!table.IsReadyFor(1)) std::this_thread::yield();
-    const track::Sighting<TypeParam> opener = packet(flow, 0);
+    const track::Tuple<TypeParam> opener = packet(flow, 0);
     if (table.Open(opener, table.Digest(opener.key), moment)) newest = flow;
     const uint32_t old = table.Find(packet(flow - 2 * kCapacity, 0).key);
     if (old == 0) continue;
     table.record(old).verdicts[1] = 1;
-    table.Remove(old);
+    table.EndConnection(old);
   }
   readers.Stop();
   EXPECT_EQ(readers.wrong(), 0);
@@ -314,53 +313,7 @@ TYPED_TEST(ConcurrencyTest, RuleReadersAlwaysSeeTheRulesThatStay) {
   EXPECT_EQ(readers.wrong(), 0);
 }
 
-// All flows here share one set of claims.
-uint64_t CrowdedDigest(uint64_t flow) { return flow << 16; }
-
-TEST(Claims, AFreedWordTakesNoSecondClaimForAFlow) {
-  const balance::Claims claims;
-  const auto stake = [&](uint32_t flow, PinPath path) {
-    bool staked = false;
-    const PinPath given = claims.Stake(CrowdedDigest(flow), path, staked);
-    EXPECT_EQ(staked, given == path);
-    return given;
-  };
-  for (uint32_t flow = 0; flow < 16; ++flow) EXPECT_EQ(stake(flow, 1), 1);
-  for (uint32_t flow = 16; flow < 100; ++flow) {
-    EXPECT_EQ(stake(flow, 1), 0);
-    claims.Clear(CrowdedDigest(flow - 16), 1);
-    EXPECT_EQ(claims.Find(CrowdedDigest(flow - 16)), 0);
-    EXPECT_EQ(stake(flow - 1, 2), 1);
-    EXPECT_EQ(stake(flow, 1), 1);
-  }
-}
-
-TEST(Concurrency, OneWorkerWinsAClaimWhileItsNeighboursAreCleared) {
-  constexpr uint32_t kFlows = 2000;
-  const balance::Claims claims;
-  std::vector<std::atomic<PinPath>> winners(kFlows + 1);
-  std::atomic<uint32_t> newest = 0;
-  Readers readers;
-  readers.Run([&](Random& random) {
-    uint32_t flow = newest;
-    bool staked = false;
-    const PinPath path = claims.Stake(CrowdedDigest(flow), 1 + random.Below(1000), staked);
-    if (!staked) return 0;
-    const bool is_second = winners[flow].exchange(path) != 0;
-    newest.compare_exchange_strong(flow, std::min(flow + 1, kFlows));
-    return is_second ? 1 : 0;
-  });
-  for (uint32_t cleared = 0; cleared < kFlows && readers.wrong() == 0;) {
-    const uint32_t end = newest;
-    for (const uint64_t token = readers.Start(); !readers.HasElapsed(token);)
-      std::this_thread::yield();
-    for (; cleared < end; ++cleared) claims.Clear(CrowdedDigest(cleared), winners[cleared]);
-  }
-  readers.Stop();
-  EXPECT_EQ(readers.wrong(), 0);
-}
-
-// Both readers meet each new flow at about the same time, while the writer turns claims into pins.
+// Both readers meet each new flow at about the same time, and each offers the path that it chose.
 TEST(Concurrency, RacingWorkersGiveAFlowOnePathAndCountItOnce) {
   constexpr uint32_t kFlows = 40'000;
   constexpr PinPath kPaths = 8;
@@ -373,47 +326,64 @@ TEST(Concurrency, RacingWorkersGiveAFlowOnePathAndCountItOnce) {
     each.push_back({{Forwarding::kOnLink, pin}, pin, 1, pin, pin});
   }
   const Paths paths(each);
-  const auto pins = std::make_unique<balance::Pins>(next_hops, reclaimer, 2 * kFlows);
+  track::Counts counts;
+  const auto tables = std::make_unique<track::Tables>(reclaimer, kFlows, counts);
+  track::ConnectionTable<Ipv4>& table = tables->connections.v4;
+  const auto packet = [](uint32_t flow) {
+    return track::Tuple<Ipv4>{{Address<Ipv4>::FromNumber(flow)}};
+  };
+  for (uint32_t flow = 0; flow < kFlows; ++flow)
+    ASSERT_TRUE(table.Open(packet(flow), table.Digest(packet(flow).key), {}, track::Purpose::kPin));
+
   std::vector<std::atomic<PinPath>> first_paths(kFlows);
   std::atomic<uint32_t> newest = 0;
-  std::mutex mutex;
-  std::vector<balance::Claimed<Ipv4>> asked;
-  const auto submit = [&](const balance::Claimed<Ipv4>& claimed) {
-    const std::scoped_lock lock(mutex);
-    asked.push_back(claimed);
-    return true;
-  };
   const auto moves = [&](uint32_t flow) {
-    const FlowKey<Ipv4> key = {Address<Ipv4>::FromNumber(flow)};
-    const PinPath path = pins->Steer<Ipv4>({paths, key, pins->Digest(key), 0}, submit).path->pin;
+    track::Finding finding;
+    do {
+      finding =
+          table.Examine(packet(flow), table.Digest(packet(flow).key), {}, track::Purpose::kPin);
+      if (finding.after.paths[0] == 0)
+        finding.after.paths[0] = LighterOfTwo(next_hops, paths, tables->loads, flow)->pin;
+    } while (!table.Apply(finding, 0));
+    const PinPath path = finding.after.paths[0];
     const PinPath before = first_paths[flow].exchange(path, std::memory_order_relaxed);
     return before != 0 && before != path ? 1 : 0;
   };
   readers.Run([&](Random& random) {
     uint32_t flow = newest.load(std::memory_order_relaxed);
-    const int wrong = moves(flow) + moves(random.Below(flow + 1));
-    newest.compare_exchange_strong(flow, std::min(flow + 1, kFlows - 1), std::memory_order_relaxed);
+    const int wrong = moves(std::min(flow, kFlows - 1)) + moves(random.Below(std::max(flow, 1U)));
+    newest.compare_exchange_strong(flow, std::min(flow + 1, kFlows), std::memory_order_relaxed);
     return wrong;
   });
-
-  for (uint32_t honoured = 0; honoured < kFlows;) {
-    std::unique_lock lock(mutex);
-    const auto batch = std::exchange(asked, {});
-    lock.unlock();
-    for (const auto& claimed : batch) pins->Honour(claimed, 0);
-    for (const uint64_t token = readers.Start(); !readers.HasElapsed(token);)
-      std::this_thread::yield();
-    for (const auto& [key, path] : batch) pins->claims.Clear(pins->Digest(key), path);
-    honoured += batch.size();
-  }
+  while (newest != kFlows) std::this_thread::yield();
   readers.Stop();
   EXPECT_EQ(readers.wrong(), 0);
-  EXPECT_TRUE(asked.empty());
   for (PinPath pin = 1; pin <= kPaths; ++pin) {
-    EXPECT_EQ(pins->flows(pin),
+    EXPECT_EQ(tables->loads.flows(pin),
               std::ranges::count_if(first_paths, [&](const auto& path) { return path == pin; }));
-    EXPECT_LE(pins->flows(pin), kFlows / kPaths + 5);
+    EXPECT_LE(tables->loads.flows(pin), kFlows / kPaths + 5);
   }
+}
+
+// All datagrams here share one set, which both readers overwrite.
+TEST(Concurrency, NoFragmentFindsWhatAnotherDatagramsFirstShowed) {
+  const track::FragmentTable table;
+  const auto first_of = [](uint16_t number) {
+    return track::FirstFragment{.source_port = number, .connection = number, .length = number};
+  };
+  std::atomic<uint32_t> found = 0;
+  Readers readers;
+  readers.Run([&](Random& random) {
+    const uint16_t put = random.Below(6);
+    const uint16_t wanted = random.Below(6);
+    table.Put(uint64_t{put} << 32, first_of(put));
+    const std::optional<track::FirstFragment> first = table.Find(uint64_t{wanted} << 32, 0);
+    if (first) ++found;
+    return first && first != first_of(wanted) ? 1 : 0;
+  });
+  while (found < 200'000 && readers.wrong() == 0) std::this_thread::yield();
+  readers.Stop();
+  EXPECT_EQ(readers.wrong(), 0);
 }
 
 class StalledReader : public GracePeriods {
@@ -433,7 +403,7 @@ TEST(Reclaimer, ACommittedRouteTableKeepsWhatAStalledReaderMayHold) {
   // With a longer route inside, no change is made in place.
   SetAside(fib, Prefix<Ipv4>::Of(prefix.Last(), 24), 10);
   Fib<Ipv4>::Search search;
-  fib.Start({&prefix.address, 1}, search);
+  fib.Start(fib.Read(), {&prefix.address, 1}, search);
   Fib<Ipv4>::Advance({&prefix.address, 1}, search);
   for (GroupId group = 2; group < 10; ++group, reclaimer.Poll()) {
     fib.Set(prefix, group);
@@ -441,6 +411,25 @@ TEST(Reclaimer, ACommittedRouteTableKeepsWhatAStalledReaderMayHold) {
     Fib<Ipv4>::Finish({&prefix.address, 1}, search, &seen);
     ASSERT_EQ(seen, 1);
   }
+}
+
+TEST(Reclaimer, ABatchPublishesOnceAndFreesNothingThatTheRootStillHolds) {
+  Reclaimer reclaimer;
+  Published<int> one(reclaimer, std::make_unique<int>(1));
+  Published<int> other(reclaimer, std::make_unique<int>(1));
+  std::vector<int> sums;
+  reclaimer.SetRoot([&] { sums.push_back(*one + *other); });
+  std::weak_ptr<const int> old;
+  reclaimer.Batch([&] {
+    old = one.Replace(std::make_unique<int>(10));
+    reclaimer.Poll();
+    EXPECT_FALSE(old.expired());
+    other.Replace(std::make_unique<int>(10));
+  });
+  reclaimer.Poll();
+  EXPECT_TRUE(old.expired());
+  one.Replace(std::make_unique<int>(100));
+  EXPECT_EQ(sums, (std::vector{20, 110}));
 }
 
 TEST(Reclaimer, AStalledReaderDelaysReuseAndNothingElse) {

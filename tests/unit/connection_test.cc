@@ -108,14 +108,14 @@ class ConnectionTest : public testing::Test {
  protected:
   static constexpr uint32_t kCapacity = 200;
 
-  static Sighting<Family> Datagram(uint32_t flow, bool answers) {
+  static Tuple<Family> Datagram(uint32_t flow, bool answers) {
     FlowKey<Family> key = synthetic::NthFlow<Family>(flow);
     key.protocol = protocol::kUdp;
-    return Sight({}, answers ? Reversed(key) : key, {PacketTraits::kHasPorts});
+    return TupleOf({}, answers ? Reversed(key) : key, {PacketTraits::kHasPorts});
   }
 
   // As a worker and the control thread do it together. Nothing if it is refused.
-  std::optional<PacketState> Pass(const Sighting<Family>& packet) {
+  std::optional<PacketState> Pass(const Tuple<Family>& packet) {
     const uint64_t digest = table.Digest(packet.key);
     const Finding finding = table.Follow(packet, digest, moment);
     EXPECT_TRUE(table.IsReadyFor(1));
@@ -123,9 +123,33 @@ class ConnectionTest : public testing::Test {
     return finding.state;
   }
 
+  Finding Peek(const Tuple<Family>& packet, Purpose purpose = Purpose::kConnection) const {
+    return table.Examine(packet, table.Digest(packet.key), moment, purpose);
+  }
+
+  static Tuple<Family> Segment(uint32_t flow, Event event) {
+    Tuple<Family> packet = Datagram(flow, false);
+    packet.key.protocol = protocol::kTcp;
+    packet.event = event;
+    return packet;
+  }
+
+  // As a balancer with no `state` rule does it. Gives the flow's path, which is `offered` if it had
+  // none, or zero if it finds no room.
+  PinPath Pin(const Tuple<Family>& packet, PinPath offered) {
+    EXPECT_TRUE(table.IsReadyFor(1));
+    if (!table.Open(packet, table.Digest(packet.key), moment, Purpose::kPin)) return 0;
+    Finding finding = Peek(packet, Purpose::kPin);
+    if (finding.after.paths[packet.side] == 0)
+      finding.after = finding.after.WithPin(packet.event).WithPath(packet.side, offered);
+    EXPECT_TRUE(table.Apply(finding, moment.now));
+    return finding.after.paths[packet.side];
+  }
+
   Reclaimer reclaimer;
   Counts counts;
-  ConnectionTable<Family> table{reclaimer, kCapacity, counts};
+  balance::PathLoads loads;
+  ConnectionTable<Family> table{reclaimer, kCapacity, counts, loads};
   Moment moment = {UINT32_MAX - 1000, {}};  // It soon wraps.
 };
 TYPED_TEST_SUITE(ConnectionTest, Families);
@@ -138,9 +162,9 @@ TYPED_TEST(ConnectionTest, BothDirectionsHaveOneKeyAndNoOtherFlowHasIt) {
   for (size_t i = 0; i < 36; ++i) {
     const FlowKey<TypeParam> flow = {addresses[i % 3], addresses[i / 3 % 3], 255 + i / 9 % 2,
                                      255 + i / 18, protocol::kUdp};
-    const Sighting<TypeParam> sighting = Sight({}, flow, {PacketTraits::kHasPorts});
-    EXPECT_EQ(sighting.side == 0 ? sighting.key : Reversed(sighting.key), flow);
-    flows[FlowTuple::Of(sighting.key)].insert(FlowTuple::Of(flow));
+    const Tuple<TypeParam> tuple = TupleOf({}, flow, {PacketTraits::kHasPorts});
+    EXPECT_EQ(tuple.side == 0 ? tuple.key : Reversed(tuple.key), flow);
+    flows[FlowTuple::Of(tuple.key)].insert(FlowTuple::Of(flow));
   }
   EXPECT_EQ(flows.size(), 21);  // The unordered pairs of six endpoints.
 }
@@ -156,7 +180,7 @@ TYPED_TEST(ConnectionTest, AgreesWithANaiveModelUnderPressure) {
   this->moment.limits.udp_seconds = 3;  // So short that no time is left unwritten.
   for (int64_t now = 0; now < 1000; ++now, ++this->moment.now) {
     std::erase_if(model, [&](const auto& entry) { return now - entry.second.seen > 24; });
-    this->table.Tidy(1, this->table.end(), this->moment);
+    this->table.Expire(1, this->table.end(), this->moment);
     for (int i = 0; i < (now % 200 < 100 ? 100 : 20); ++i) {
       const uint32_t flow = random.Below(now % 200 < 100 ? 205 : 2000);
       const bool side = random.Below(2) == 0;
@@ -168,7 +192,7 @@ TYPED_TEST(ConnectionTest, AgreesWithANaiveModelUnderPressure) {
         continue;
       }
       if (model.size() == this->kCapacity) {
-        // Any one that is unanswered may have yielded, and one must.
+        // Any one that is unanswered may have been evicted, and one must.
         const bool could =
             std::ranges::any_of(model, [](auto& one) { return !one.second.answered; });
         const size_t gone = std::erase_if(model, [&](const auto& one) {
@@ -205,7 +229,7 @@ TYPED_TEST(ConnectionTest, EveryKernelGivesABurstTheStatesOfOnePacketAtATime) {
   for (const Isa isa : SupportedIsas()) {
     Tables tables(this->reclaimer, this->kCapacity, this->counts);
     ConnectionTable<TypeParam>& ours = tables.connections[TypeParam{}];
-    ConnectionTable<TypeParam> model(this->reclaimer, this->kCapacity, this->counts);
+    ConnectionTable<TypeParam> model(this->reclaimer, this->kCapacity, this->counts, this->loads);
     Random random(1);
     std::map<PacketState, int> states;
     Columns<TypeParam> burst = {};
@@ -214,23 +238,26 @@ TYPED_TEST(ConnectionTest, EveryKernelGivesABurstTheStatesOfOnePacketAtATime) {
     for (int round = 0; round < 2000; ++round) {
       burst.size = 1 + round % kBurst;
       for (size_t i = 0; i < burst.size; ++i) DrawPacket(random, burst.keys[i], burst.traits[i]);
-      tracking.Start(burst, tables, isa, queue);
-      tracking.Advance(queue);
+      tracking.Start(burst, ours, isa, &queue);
+      tracking.Advance(&queue);
       queue.FetchOneOf<1>();
-      tracking.Finish(FirstBits(burst.size), this->moment);
+      tracking.Finish(FirstBits(burst.size), this->moment, Purpose::kConnection);
       for (size_t i = 0; i < burst.size; ++i) {
-        const Sighting<TypeParam> packet = Sight({}, burst.keys[i], burst.traits[i]);
-        const Sighting<TypeParam> seen = tracking.sighting(i);
+        const Tuple<TypeParam> packet = TupleOf({}, burst.keys[i], burst.traits[i]);
+        const Tuple<TypeParam> seen = tracking.tuple(i);
         ASSERT_EQ(std::tie(seen.key, seen.side, seen.event),
                   std::tie(packet.key, packet.side, packet.event));
-        const Finding finding = model.Follow(packet, model.Digest(packet.key), this->moment);
+        const Finding finding =
+            model.Examine(packet, model.Digest(packet.key), this->moment, Purpose::kConnection);
+        ASSERT_EQ(HasBit(tracking.changing, i), finding.after != finding.before);
         ASSERT_EQ(burst.traits[i].state, finding.state) << ToString(isa) << " " << round;
         ASSERT_EQ(HasBit(tracking.opening, i), finding.opens);
         ++states[finding.state];
       }
-      for (const size_t i : Bits(tracking.opening)) {
+      for (size_t i = 0; i < burst.size; ++i) {
         for (ConnectionTable<TypeParam>* const table : {&ours, &model}) {
-          const Sighting<TypeParam> packet = tracking.sighting(i);
+          const Tuple<TypeParam> packet = tracking.tuple(i);
+          if (!table->Follow(packet, table->Digest(packet.key), this->moment).opens) continue;
           ASSERT_TRUE(table->IsReadyFor(1));
           ASSERT_TRUE(table->Open(packet, table->Digest(packet.key), this->moment));
         }
@@ -249,14 +276,14 @@ TYPED_TEST(ConnectionTest, InAFloodANewConnectionLastsUntilTheTableHasTurnedOver
   }
 }
 
-TYPED_TEST(ConnectionTest, ThoseThatReplaceTheExpiredDoNotYieldFirst) {
+TYPED_TEST(ConnectionTest, ThoseThatReplaceTheExpiredAreNotEvictedFirst) {
   uint32_t flow = 0;
   for (; flow < this->kCapacity; ++flow) {
     this->moment.now += flow == 10 ? 20 * kTicksPerSecond : 0;
     this->Pass(this->Datagram(flow, false));
   }
   this->moment.now += 20 * kTicksPerSecond;
-  this->table.Tidy(1, this->table.end(), this->moment);
+  this->table.Expire(1, this->table.end(), this->moment);
   for (; flow < this->kCapacity + 30; ++flow) this->Pass(this->Datagram(flow, false));
   EXPECT_EQ(this->counts.evicted, 20);
   for (flow = this->kCapacity; flow < this->kCapacity + 30; ++flow)
@@ -267,26 +294,92 @@ TYPED_TEST(ConnectionTest, ALimitIsNeverShortAndAtMostASixteenthLong) {
   for (const int32_t seconds : {1, 7, 120, 86'400, Limits::kMostSeconds}) {
     this->moment.limits.udp_seconds = seconds;
     this->Pass(this->Datagram(seconds, false));
-    const Sighting<TypeParam> answer = this->Datagram(seconds, true);
+    const Tuple<TypeParam> answer = this->Datagram(seconds, true);
     this->Pass(answer);
     this->moment.now += seconds * kTicksPerSecond + this->moment.limits.slack();
-    EXPECT_EQ(this->table.Peek(answer, this->moment).state, PacketState::kEstablished);
+    EXPECT_EQ(this->Peek(answer).state, PacketState::kEstablished);
     EXPECT_LE(this->moment.limits.slack() * 16, seconds * kTicksPerSecond);
     ++this->moment.now;
-    EXPECT_EQ(this->table.Peek(answer, this->moment).state, PacketState::kNew);
+    EXPECT_EQ(this->Peek(answer).state, PacketState::kNew);
   }
 }
 
-TEST(FragmentNotes, KeepTheNewestOfASetForAWhile) {
-  const FragmentNotes notes;
+TYPED_TEST(ConnectionTest, APinNeedsNoAnswerAndLastsAsItsConnectionWould) {
+  const auto after = [&](int32_t seconds, Event event, PinPath offered) {
+    this->moment.now += seconds * kTicksPerSecond;
+    return this->Pin(this->Segment(1, event), offered);
+  };
+  EXPECT_EQ(after(0, Event::kSyn, 1), 1);
+  EXPECT_EQ(after(3, Event::kSyn, 2), 1);
+  EXPECT_EQ(after(0, Event::kData, 2), 1);
+  EXPECT_EQ(after(86'000, Event::kData, 2), 1);
+  EXPECT_EQ(after(0, Event::kSyn, 2), 1);
+  EXPECT_EQ(this->Peek(this->Segment(1, Event::kSynAck)).state, PacketState::kInvalid);
+  EXPECT_EQ(after(0, Event::kFin, 2), 1);
+  EXPECT_EQ(after(50, Event::kData, 2), 1);
+  EXPECT_EQ(after(0, Event::kSyn, 2), 2);
+  EXPECT_EQ(std::pair(this->loads.flows(1), this->loads.flows(2)), std::pair(0U, 1U));
+  EXPECT_EQ(after(0, Event::kReset, 3), 2);
+  EXPECT_EQ(after(70, Event::kData, 3), 3);
+  EXPECT_EQ(after(90'000, Event::kData, 4), 4);
+  EXPECT_EQ(this->loads.total(TypeParam::kIsV6), 1);
+}
+
+TYPED_TEST(ConnectionTest, APinOutlastsItsConnectionAndDoesNotReviveIt) {
+  const Tuple<TypeParam> request = this->Datagram(1, false);
+  this->Pass(request);
+  Finding finding = this->Peek(request);
+  finding.after = finding.after.WithPin(request.event).WithPath(request.side, 7);
+  ASSERT_TRUE(this->table.Apply(finding, this->moment.now));
+  this->moment.now += 40 * kTicksPerSecond;  // Unanswered UDP lasts 30.
+  this->table.Follow(request, this->table.Digest(request.key), this->moment);
+  EXPECT_EQ(this->Peek(this->Datagram(1, true)).state, PacketState::kNew);
+  this->Pass(request);
+  EXPECT_EQ(this->Pass(this->Datagram(1, true)), PacketState::kEstablished);
+  this->table.EndConnection(finding.number);
+  EXPECT_EQ(this->Peek(this->Datagram(1, true)).state, PacketState::kNew);
+  EXPECT_EQ(this->Pin(request, 8), 7);
+}
+
+TYPED_TEST(ConnectionTest, AFloodOfSynsEvictsNoRunningPin) {
+  const uint32_t pins = this->kCapacity / 4 * 3;
+  for (uint32_t flow = 0; flow < pins; ++flow) {
+    this->Pin(this->Segment(flow, Event::kSyn), 1);
+    this->Pin(this->Segment(flow, Event::kData), 1);
+  }
+  for (uint32_t flow = pins; flow < 5000; flow += 2) {
+    ASSERT_EQ(this->Pass(this->Segment(flow, Event::kSyn)), PacketState::kNew);
+    ASSERT_EQ(this->Pin(this->Segment(flow + 1, Event::kSyn), 2), 2);
+  }
+  EXPECT_EQ(this->loads.flows(1), pins);
+}
+
+TYPED_TEST(ConnectionTest, ATableFullOfPinsRefusesPinsUntilSomeAreIdleButNoConnection) {
+  uint32_t flow = 0;
+  while (this->Pin(this->Segment(flow, Event::kData), 1) != 0) ++flow;
+  EXPECT_EQ(flow, this->kCapacity);
+  EXPECT_EQ(this->table.SincePinRefused(this->moment.now), 0);
+  for (uint32_t opener = 1000; opener < 1100; ++opener) {
+    ASSERT_EQ(this->Pass(this->Datagram(opener, false)), PacketState::kNew);
+    this->Pin(this->Segment(++flow, Event::kData), 1);
+    ASSERT_NE(this->table.Find(this->Datagram(std::max(opener, 1005U) - 5, false).key), 0);
+  }
+  this->moment.now += 61 * kTicksPerSecond;
+  for (uint32_t i = 0; i < 100; ++i)
+    ASSERT_EQ(this->Pin(this->Segment(++flow, Event::kData), 2), 2);
+}
+
+TEST(FragmentTable, KeepsTheNewestOfASetForAWhile) {
+  const FragmentTable table;
   const auto datagram = [](uint64_t number) { return number << 32 | 5; };
-  EXPECT_EQ(notes.Find(0, 0), std::nullopt);
-  for (Ticks now = 1; now <= 6; ++now) notes.Note(datagram(now), PacketState::kNew, now);
-  notes.Note(datagram(5), PacketState::kEstablished, 7);
-  EXPECT_EQ(notes.Find(datagram(2), 7), std::nullopt);
-  EXPECT_EQ(notes.Find(datagram(3), 7), PacketState::kNew);
-  EXPECT_EQ(notes.Find(datagram(5), 6), PacketState::kEstablished);
-  EXPECT_EQ(notes.Find(datagram(5), 7 + 6 * kTicksPerSecond), std::nullopt);
+  const auto first = [](Ticks seen, uint16_t port) { return FirstFragment{seen, port}; };
+  EXPECT_EQ(table.Find(0, 0), std::nullopt);
+  for (Ticks now = 1; now <= 6; ++now) table.Put(datagram(now), first(now, 1));
+  table.Put(datagram(5), first(7, 2));
+  EXPECT_EQ(table.Find(datagram(2), 7), std::nullopt);
+  EXPECT_EQ(table.Find(datagram(3), 7), first(3, 1));
+  EXPECT_EQ(table.Find(datagram(5), 6), first(7, 2));
+  EXPECT_EQ(table.Find(datagram(5), 7 + 6 * kTicksPerSecond), std::nullopt);
 }
 
 }  // namespace

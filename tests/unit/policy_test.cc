@@ -35,8 +35,14 @@ class RuleBook {
 
   std::shared_ptr<AddressSet> Set(const std::string& name) {
     if (!sets_.contains(name))
-      sets_[name] = std::make_shared<AddressSet>(name, reclaimer_, BestIsa());
+      sets_.emplace(name, std::make_shared<AddressSet>(name, sets_.size(), reclaimer_, BestIsa()));
     return sets_[name];
+  }
+
+  SetTables Tables() const {
+    SetTables tables(sets_.size());
+    for (const auto& [name, set] : sets_) tables[set->number] = set->Read();
+    return tables;
   }
 
  private:
@@ -246,34 +252,35 @@ TYPED_TEST(MatchTest, RandomRulesWithEveryMatchAgreeWithALinearScan) {
     rules->SetGeneration({1, 8});
 
     std::vector<typename WordyRules<TypeParam>::Packet> packets(kBurst);
-    cuckoo::Value verdicts[kBurst] = {};
+    cuckoo::Value cached[kBurst] = {};
     for (int turn = 0; turn < 8; ++turn) {
       wordy.ChangeSets(book);
       Columns<TypeParam> columns = {.size = kBurst};
       for (size_t i = 0; i < kBurst; ++i) {
-        if (turn % 2 == 0) std::tie(packets[i], verdicts[i]) = std::pair(wordy.AnyPacket(), 0);
+        if (turn % 2 == 0) std::tie(packets[i], cached[i]) = std::pair(wordy.AnyPacket(), 0);
         wordy.Vary(packets[i]);
         columns.keys[i] = packets[i].key;
         columns.traits[i] = packets[i].traits;
         columns.facts[i] = packets[i].facts;
         columns.odd |= static_cast<uint32_t>(packets[i].traits.is_odd()) << i;
       }
-      Rulings rulings = {};
-      Inquiry<TypeParam> inquiry = {};
-      inquiry.Start(columns, nullptr, *rules);
-      inquiry.Advance();
-      inquiry.Finish(rulings, verdicts);
+      Verdicts verdicts = {};
+      PolicyLookup<TypeParam> lookup = {};
+      const SetTables sets = book.Tables();
+      lookup.Start(columns, nullptr, *rules, sets);
+      lookup.Advance();
+      lookup.Finish(kWholeBurst, verdicts, cached);
       for (size_t i = 0; i < kBurst; ++i) {
         const auto first = std::ranges::find_if(
             texts, [&](const auto& text) { return wordy.Matches(text, packets[i]); });
         const std::string wanted = first == texts.end() ? "0 accept" : *first;
-        ASSERT_EQ(rules->rule(rulings.slot(i)).priority, std::stoi(wanted)) << wanted;
-        ASSERT_EQ(rulings.Passes(i), !wanted.ends_with("drop")) << wanted;
-        ASSERT_EQ(HasBit(rulings.limited, i), wanted.ends_with("pps")) << wanted;
+        ASSERT_EQ(rules->rule(verdicts.slot(i)).priority, std::stoi(wanted)) << wanted;
+        ASSERT_EQ(verdicts.Passes(i), !wanted.ends_with("drop")) << wanted;
+        ASSERT_EQ(HasBit(verdicts.limited, i), wanted.ends_with("pps")) << wanted;
         winners.insert(std::stoi(wanted));
-        remembered += verdicts[i] != 0 ? 1 : 0;
-        if (HasBit(rulings.learnable, i))
-          verdicts[i] = rulings.Lesson(i, packets[i].traits.ingress);
+        remembered += cached[i] != 0 ? 1 : 0;
+        if (HasBit(verdicts.learnable, i))
+          cached[i] = verdicts.CacheValue(i, packets[i].traits.ingress);
       }
     }
   }
@@ -290,9 +297,15 @@ class PolicyTest : public testing::Test {
     rules_.Add(book_.Store(text));
   }
   Verdict VerdictFor(uint8_t flags, InterfaceId ingress = 0) {
-    const PacketTraits traits = {.flags = flags, .ingress = ingress};
-    rulings_ = Decide<Ipv4>(&flows_, rules_, key_, traits);
-    return rulings_.decision(0).verdict;
+    Columns<Ipv4> packets = {
+        .keys = {key_}, .traits = {{.flags = flags, .ingress = ingress}}, .size = 1};
+    packets.odd = packets.traits[0].is_odd() ? 1 : 0;
+    const SetTables sets;
+    PolicyLookup<Ipv4> lookup = {};
+    lookup.Start(packets, &flows_, rules_, sets);
+    lookup.Advance();
+    lookup.Finish(1, verdicts_);
+    return verdicts_.decision(0).verdict;
   }
 
   static constexpr uint8_t kWhole = PacketTraits::kHasPorts | PacketTraits::kHasTcpFlags;
@@ -301,7 +314,7 @@ class PolicyTest : public testing::Test {
   RuleBook book_{reclaimer_};
   RuleSet rules_{reclaimer_, BestIsa(), 1};
   FlowTable<Ipv4> flows_{8, 1};
-  Rulings rulings_{};
+  Verdicts verdicts_{};
 };
 
 TEST_F(PolicyTest, ALearnedFlowServesOnlyItsPortAndGenerationAndNoFragment) {
@@ -310,7 +323,7 @@ TEST_F(PolicyTest, ALearnedFlowServesOnlyItsPortAndGenerationAndNoFragment) {
   EXPECT_EQ(VerdictFor(kWhole, 1), Verdict::kAccept);
   EXPECT_EQ(VerdictFor(kWhole, 0), Verdict::kDrop);
   EXPECT_EQ(VerdictFor(kWhole | PacketTraits::kFragment, 1), Verdict::kDrop);
-  EXPECT_EQ(rulings_.learnable, 0);
+  EXPECT_EQ(verdicts_.learnable, 0);
   rules_.SetGeneration({2, 16});
   EXPECT_EQ(VerdictFor(kWhole, 1), Verdict::kDrop);
 }

@@ -7,7 +7,7 @@
 #include "lib/base/bits.h"
 #include "lib/classify/rule_set.h"
 #include "lib/net/headers.h"
-#include "lib/track/sighting.h"
+#include "lib/track/tuple.h"
 #include "tools/bench/flow_peers.h"
 #include "tools/bench/rule_peer.h"
 

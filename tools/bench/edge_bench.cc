@@ -63,9 +63,9 @@ Packets4 TrafficFrom(Rig& rig, const RouteList<Ipv4>& table, const Source& sourc
   for (size_t i = 0; i < kQueries;) {
     const auto destination = synthetic::AddressIn(table[random.Below(table.size())].prefix, random);
     traffic[i] = {source(random), destination, i, i >> 16, protocol::kUdp};
-    const Screening screening =
-        rig.dataplane().interfaces.Screen(traffic[i].source, destination, 0);
-    i += screening.result == Screening::kForward ? 1 : 0;
+    const AddressCheck check =
+        rig.dataplane().interfaces.table().CheckAddresses(traffic[i].source, destination, 0);
+    i += check.result == AddressCheck::kForward ? 1 : 0;
   }
   return traffic;
 }

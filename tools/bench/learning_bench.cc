@@ -48,8 +48,12 @@ class LearningBench {
     Tables& tables = rig_.dataplane().tables;
     const Generation generation = tables.rules->generation();
     const auto run = [&](bool learning) {
-      tables.flows.v4.in_use = learning && learned != 0;
-      tables.rules->SetGeneration(learning ? generation : Generation());
+      status_.Update(rig_.Control([&](Appliance& /*appliance*/) -> Task<Status> {
+        tables.flows.v4.in_use = learning && learned != 0;
+        tables.rules->SetGeneration(learning ? generation : Generation());
+        tables.reclaimer.Republish();
+        co_return OkStatus();
+      }));
       return rig_.Forward(skewed, learning ? with_ : without_);
     };
     const Counter& hits = rig_.dataplane().counters[0].flows[0].hits;

@@ -60,11 +60,13 @@ Status BenchLearned(const Pipeline<Family>& pipeline, const PageArray<FlowKey<Fa
   return OkStatus();
 }
 
-// The work and the peer of `flows`, with every route balanced.
+// The work and the peer of `flows`, with every route balanced, and TCP in mid-stream.
 template <typename Family>
-Status BenchPinned(const Pipeline<Family>& pipeline, const PageArray<FlowKey<Family>>& traffic,
+Status BenchPinned(const Pipeline<Family>& pipeline, const PageArray<FlowKey<Family>>& flows,
                    const RouteList<Family>& routes) {
   Rig& rig = pipeline.rig;
+  const PageArray<FlowKey<Family>> traffic(flows.size());
+  for (size_t i = 0; i < flows.size(); ++i) traffic[i] = Rig::WithFlags(flows[i], tcp_flag::kAck);
   RETURN_IF_ERROR(rig.SetLearning(true));
   RETURN_IF_ERROR(rig.LoadRoutes(routes, Balance::kTwoChoice));
   const PageArray<GroupId> hops(traffic.size());
@@ -73,9 +75,9 @@ Status BenchPinned(const Pipeline<Family>& pipeline, const PageArray<FlowKey<Fam
   RteHash<Family> table(pipeline.session.flows / 9 * 10, RteHash<Family>::kOneThread);
   BareFilter<Family> filter(pipeline.acl, pipeline.rules.size(), &table);
   ASSIGN_OR_RETURN(Result result, pipeline.Compare(pipeline.Name("pinned"), traffic, filter));
-  const SharedPins& pins = *rig.dataplane().tables.pins;
+  const balance::PathLoads& loads = rig.dataplane().tables.connections->loads;
   pipeline.session.report(result.Note("rules", static_cast<double>(pipeline.rules.size()))
-                              .Note("pins", pins.sides[Family{}].taken));
+                              .Note("pins", loads.total(Family::kIsV6)));
   return rig.LoadRoutes(routes);
 }
 

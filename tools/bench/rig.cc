@@ -180,7 +180,8 @@ std::optional<FlowKey<Family>> Rig::FlowIn(const Match& match, Random& random) c
     if (match.sport || match.dport) return std::nullopt;
     flow.source_port = flow.destination_port = 0;
   }
-  if (dataplane_.interfaces.Screen(flow.source, flow.destination, 0).result != Screening::kForward)
+  if (dataplane_.interfaces.table().CheckAddresses(flow.source, flow.destination, 0).result !=
+      AddressCheck::kForward)
     return std::nullopt;
   return flow;
 }

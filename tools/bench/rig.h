@@ -12,7 +12,7 @@
 #include <thread>
 
 #include "daemon/control/appliance.h"
-#include "daemon/dataplane/worker.h"
+#include "daemon/worker/worker.h"
 #include "lib/net/checksum.h"
 #include "tools/bench/route_input.h"
 #include "tools/bench/rule_input.h"
@@ -149,7 +149,7 @@ class Rig {
     const uint64_t before = counters.ports[0].rx_packets.Read();
     do {
       worker_.Poll();
-    } while (counters.parked.Read() != counters.unparked.Read());
+    } while (counters.for_tracking.held.Read() != counters.for_tracking.released.Read());
     return counters.ports[0].rx_packets.Read() - before;
   }
 

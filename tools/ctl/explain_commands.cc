@@ -37,51 +37,52 @@ Status TakeDetails(Words& words, Json& question) {
   return OkStatus();
 }
 
-Status PrintWay(const FlowTuple& tuple, const Json& way) {
+Status PrintExplanation(const FlowTuple& tuple, const Json& steps) {
   const auto step = [](std::string_view name, const std::string& text) {
     fmt::print("{:<10} {}\n", name, text);
   };
-  step("packet", fmt::format("{} in {}", tuple, TextOf(way.at("iif"))));
-  if (const Json connection = way.value("connection", Json()); !connection.is_null())
+  step("packet", fmt::format("{} in {}", tuple, TextOf(steps.at("iif"))));
+  if (const Json connection = steps.value("connection", Json()); !connection.is_null())
     step("connection", FormatConnection(connection));
-  if (const Json state = way.value("state", Json()); !state.is_null())
-    step("state", TextOf(state) + (way.value("opens", false) ? ", and opens a connection" : ""));
-  const Json& flow = way.at("flow");
-  if (!way.at("action").is_null()) {
+  if (const Json state = steps.value("state", Json()); !state.is_null())
+    step("state", TextOf(state) + (steps.value("opens", false) ? ", and opens a connection" : ""));
+  const Json& flow = steps.at("flow");
+  if (!steps.at("action").is_null()) {
     step("flow", flow.is_null()
                      ? "no entry"
                      : fmt::format("{}: {}", flow.at("learned") == true ? "learned" : "configured",
                                    TextOf(flow.at("action"))));
-    if (!way.at("matched").is_null()) {
-      ASSIGN_OR_RETURN(const Rule rule, RuleFromJson(way["matched"]));
+    if (!steps.at("matched").is_null()) {
+      ASSIGN_OR_RETURN(const Rule rule, RuleFromJson(steps["matched"]));
       step("rule", ToString(rule));
     } else if (flow.is_null() || flow.at("learned") == true) {
       step("rule", "none matches");
     }
   }
-  if (way.contains("steered_by") && way["steered_by"].is_null()) {
+  if (steps.contains("steered_by") && steps["steered_by"].is_null()) {
     step("fragments", "all go by their route");
-  } else if (way.contains("steered_by")) {
-    ASSIGN_OR_RETURN(const Rule rule, RuleFromJson(way["steered_by"]));
+  } else if (steps.contains("steered_by")) {
+    ASSIGN_OR_RETURN(const Rule rule, RuleFromJson(steps["steered_by"]));
     step("fragments", "all go by rule " + ToString(rule));
   }
-  if (!way.at("route").is_null()) {
-    ASSIGN_OR_RETURN(const Route route, RouteFromJson(way["route"]));
-    step("route", FormatRoute(route, "", FlowsOnPaths(way["route"])));
+  if (!steps.at("route").is_null()) {
+    ASSIGN_OR_RETURN(const Route route, RouteFromJson(steps["route"]));
+    step("route", FormatRoute(route, "", FlowsOnPaths(steps["route"])));
   }
-  if (const Json& hop = way.at("nexthop"); !hop.is_null()) {
+  if (const Json& hop = steps.at("nexthop"); !hop.is_null()) {
     step("next hop",
          (hop.at("via").is_null() ? "on the link of " : "via " + TextOf(hop["via"]) + " dev ") +
              TextOf(hop.at("dev")) +
-             (!way.contains("pinned") ? ""
-              : way["pinned"] == true ? ", pinned"
-                                      : ", not pinned yet"));
-    step("neighbour", FormatNeighbour(way.at("neighbour")));
+             (!steps.contains("pinned") ? ""
+              : steps["pinned"] == true ? ", pinned"
+                                        : ", not pinned yet"));
+    step("neighbour", FormatNeighbour(steps.at("neighbour")));
   }
-  const Json& result = way.at("result");
-  step("result", result == "forward" ? "forward out " + TextOf(way.at("port")) +
-                                           (way.at("action") == "limit" ? ", within the limit" : "")
-                 : result == "drop" ? "drop: " + TextOf(way.at("drop"))
+  const Json& result = steps.at("result");
+  step("result", result == "forward"
+                     ? "forward out " + TextOf(steps.at("port")) +
+                           (steps.at("action") == "limit" ? ", within the limit" : "")
+                 : result == "drop" ? "drop: " + TextOf(steps.at("drop"))
                                     : "local: for the appliance itself");
   return OkStatus();
 }
@@ -103,9 +104,9 @@ Status Explain(const Arguments& arguments) {
   ASSIGN_OR_RETURN(const FlowTuple tuple, ParseTuple(words));
   Json question = ToJson(tuple);
   RETURN_IF_ERROR(TakeDetails(words, question));
-  ASSIGN_OR_RETURN(const Json way, Connect(arguments).Call("POST", "/v1/explain", question));
-  if (!arguments.json()) return PrintWay(tuple, way);
-  fmt::print("{}\n", Dump(way));
+  ASSIGN_OR_RETURN(const Json steps, Connect(arguments).Call("POST", "/v1/explain", question));
+  if (!arguments.json()) return PrintExplanation(tuple, steps);
+  fmt::print("{}\n", Dump(steps));
   return OkStatus();
 }
 
@@ -131,10 +132,12 @@ Status Classify(const Arguments& arguments) {
   Listing listing(
       arguments, ByRecord([&](const Json& answer) {
         const Json& rule = answer.at("rule");
-        const std::string verdict =
-            fmt::format("{:<6} {}{}", TextOf(answer.at("action")),
-                        answer.value("reason", rule.is_null() ? "no rule" : "rule " + TextOf(rule)),
-                        answer.contains("state") ? ", " + TextOf(answer["state"]) : "");
+        const bool passes = answer.at("action") != "drop" && answer.at("action") != "reject";
+        const std::string verdict = fmt::format(
+            "{:<6} {}{}{}", TextOf(answer.at("action")),
+            answer.value("reason", rule.is_null() ? "no rule" : "rule " + TextOf(rule)),
+            answer.contains("state") ? ", " + TextOf(answer["state"]) : "",
+            passes && answer.contains("drop") ? ", dropped as " + TextOf(answer["drop"]) : "");
         ++summary[{rule.is_null() ? UINT64_MAX : rule.get<uint64_t>(), verdict}];
         ++number;
         return arguments.Has("--summary") ? "" : fmt::format("{:>7}  {}", number, verdict);

@@ -1,0 +1,36 @@
+// The tables as one burst meets them.
+//
+// The control thread makes another whenever it replaces a table, and publishes it with one store.
+// It does so once for a whole transaction, so no packet meets half of one. A change of a single
+// record is made in place, as are those of next hops and connections. A snapshot, and all that it
+// leads to, lasts until its reader's next quiescent point, or the control thread's next pause.
+#pragma once
+
+#include "daemon/dataplane/interfaces.h"
+#include "lib/classify/flow_table.h"
+#include "lib/classify/rule_set.h"
+#include "lib/route/fib.h"
+#include "lib/track/connection_table.h"
+
+namespace roost {
+
+struct Snapshot {
+  template <typename Family>
+  struct OfFamily {
+    const fib::Image<Family>* fib;
+    const FlowTable<Family>* flows;  // Null while there is nothing to find.
+    bool has_configured_flows;
+  };
+
+  const InterfaceTable* interfaces;
+  const RuleSet* rules;  // With their generation.
+  SetTables sets;
+  PerFamily<OfFamily> families;
+
+  // Never null while the rules track, or some route is balanced.
+  const track::Tables* connections;
+  track::Limits limits;
+  bool balances;
+};
+
+}  // namespace roost
