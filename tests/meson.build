@@ -37,7 +37,13 @@ if gtest.found()
 endif
 
 # The system tests preload these.
-foreach shim, needs : {'scarce_memory': [], 'scripted_card': [dpdk, dependency('fmt')], 'synced_disk': []}
+shims = {
+  'movable_clock': [],
+  'scarce_memory': [],
+  'scripted_card': [dpdk, dependency('fmt')],
+  'synced_disk': [],
+}
+foreach shim, needs : shims
   shared_module(
     shim,
     'shims/' + shim + '.cc',

@@ -12,6 +12,7 @@ import http.client
 import ipaddress
 import itertools
 import json
+import mmap
 import os
 import select
 import resource
@@ -210,13 +211,22 @@ class UnixConnection(http.client.HTTPConnection):
         self.sock.connect(self.path)
 
 
+def shared_number(path, value):
+    """A file of one number, which a shim maps too. Element 0 of the result is that number."""
+    path.write_bytes(struct.pack("q", value))
+    with open(path, "r+b") as file:
+        return memoryview(mmap.mmap(file.fileno(), 8)).cast("q")
+
+
 class Roost:
     def __init__(self, host, folder):
-        self.host, self.folder, self.process = host, folder, None
+        self.host, self.folder, self.process, self.lead = host, folder, None, None
         folder.mkdir(exist_ok=True)
         self.socket, self.config, self.state = (folder / n for n in ("s", "roostd.toml", "state"))
 
-    def configure(self, ports, daemon="", rest="", durable=False):
+    def configure(self, ports, daemon="", rest="", durable=False, movable_clock=False):
+        if movable_clock:
+            self.lead = shared_number(self.folder / "clock", 0)
         state = f'state = "{self.state}"' if durable else ""
         self.config.write_text(
             f'[daemon]\nsocket = "{self.socket}"\n{state}\n{daemon}\n{rest}\n{ports}')
@@ -224,6 +234,8 @@ class Roost:
 
     def start(self, *wrapper, **options):
         self.socket.unlink(missing_ok=True)
+        if self.lead:
+            wrapper = (*preloading("movable_clock", MOVABLE_CLOCK=self.folder / "clock"), *wrapper)
         with open(self.folder / "log", "w") as log:
             self.process = self.host.start(*wrapper, BUILD / "roostd", "--config", self.config,
                                            stderr=log, **options)
@@ -246,6 +258,14 @@ class Roost:
         self.process.kill()
         self.process.wait()
         self.process = None
+
+    def advance(self, seconds):
+        """Puts the daemon's clocks ahead, also while it is down. It needs `movable_clock=True`.
+
+        The next packet or request meets the new time. Timers that fall due fire a moment later, and
+        a periodic one only once, so wait for what they do.
+        """
+        self.lead[0] += round(seconds * 1e9)
 
     def log(self):
         return (self.folder / "log").read_text()

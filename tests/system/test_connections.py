@@ -297,18 +297,19 @@ def test_a_flood_of_openings_harms_neither_established_traffic_nor_the_operator(
 
 
 def test_limits_hold_and_traffic_renews_them_and_a_reload_changes_them(lab):
-    roost = edge(lab, "udp_seconds = 2\ntcp_seconds = 600")
+    roost = edge(lab, "udp_seconds = 200\ntcp_seconds = 6000", movable_clock=True)
     frames, out = Frames(lab), Way("lan", True)
     back = out.back()
     frames.shake_hands(out, 1000)
     assert frames.passes(out, out.udp(1, 53), out.udp(2, 53), out.udp(3, 53)) == 3
     assert frames.passes(back, back.udp(53, 1), back.udp(53, 2)) == 2
     for _ in range(7):
-        time.sleep(0.4)
+        roost.advance(40)
         assert frames.passes(back, back.udp(53, 1)) == 1
     assert frames.passes(back, back.udp(53, 2), back.udp(53, 3)) == 0
+    roost.advance(201)
     wait_for(lambda: connections(roost)["expired"] == 3, 20)
-    roost.config.write_text(roost.config.read_text().replace("= 600", "= 1"))
+    roost.config.write_text(roost.config.read_text().replace("= 6000", "= 1"))
     roost.process.send_signal(signal.SIGHUP)
     wait_for(lambda: connections(roost)["count"] == 0)
 
@@ -362,7 +363,7 @@ def test_what_the_appliance_begins_gets_its_answers(lab, six):
 
 
 def test_a_clean_restart_keeps_connections_once_and_they_age(lab):
-    roost = edge(lab, "udp_seconds = 2", durable=True)
+    roost = edge(lab, "udp_seconds = 30", durable=True, movable_clock=True)
     frames, saved = Frames(lab), roost.state.with_name("state.connections")
     ways = [Way("lan", six) for six in (False, True)]
     for out in ways:
@@ -371,10 +372,10 @@ def test_a_clean_restart_keeps_connections_once_and_they_age(lab):
     backup = roost.request("GET", "/v1/backup")[1]
     roost.stop()
     assert saved.stat().st_mode & 0o077 == 0
-    time.sleep(2.5)
+    roost.advance(31)
     roost.start()
     assert not saved.exists() and "restored 2 connections" in roost.log()
-    assert [86_300 < shown["expires"] < 86_399 for shown in roost.json("conn show")] == [True] * 2
+    assert [86_300 < shown["expires"] < 86_370 for shown in roost.json("conn show")] == [True] * 2
     assert [frames.passes(out.back(), out.back().tcp(80, 1000, "A")) for out in ways] == [1, 1]
 
     # After a crash they are gone, until the permitted side speaks. No backup has them.

@@ -3,16 +3,14 @@ import contextlib
 import ipaddress
 import itertools
 import json
-import mmap
 import os
 import random
 import sqlite3
-import struct
 from pathlib import Path
 
 import pytest
 
-from lab import numbered_routes, preloading, run, wait_for
+from lab import numbered_routes, preloading, run, shared_number, wait_for
 
 MB = 1 << 20
 SHORT = "memory is short"
@@ -212,9 +210,7 @@ REQUESTS = {
 @pytest.mark.parametrize("name", REQUESTS)
 def test_memory_runs_out_at_each_allocation_of_a_transaction_in_turn(lab, name):
     control = lab.folder / "countdown"
-    control.write_bytes(struct.pack("q", -1))
-    with open(control, "r+b") as file:
-        countdown = memoryview(mmap.mmap(file.fileno(), 8)).cast("q")
+    countdown = shared_number(control, -1)
     roost = lab.alone(durable=True, start=False, rest="[flows]\ncapacity = 100")
     roost.start(*preloading("scarce_memory", SCARCE_MEMORY=control))
     roost.ctl("route add blackhole 10.9.0.0/16")
