@@ -22,7 +22,9 @@ KERNEL = Path("/var/cache/roost/guest-kernel")
 MODULES = ("virtio_pci", "9pnet_virtio", "9p", "overlay", "vfio-pci", "vfio_iommu_type1",
            "uio_pci_generic", "tun", "veth", "sch_ingress", "cls_bpf")
 MODELS = ("virtio-net", "e1000", "e1000e", "vmxnet3")
-PATIENCE = 120  # Emulation is slow, and slower beside other work.
+PATIENCE = 300  # Emulation is slow, and slower beside other work.
+# With these two features Linux clears pages by an instruction that QEMU emulates a byte at a time.
+CPU = "max,-erms,-fsrm"
 
 TUNSETIFF, IFF_TAP, IFF_MULTI_QUEUE, IFF_NO_PI = 0x400454ca, 0x2, 0x100, 0x1000
 
@@ -97,7 +99,7 @@ class Guest:
         run("sh", "-c", "find . | cpio -o -H newc >../initramfs.cpio", cwd=root)
 
     def arguments(self):
-        words = ["qemu-system-x86_64", "-accel", "tcg", "-cpu", "max", "-smp", "2,sockets=2", "-m", "2G",
+        words = ["qemu-system-x86_64", "-accel", "tcg", "-cpu", CPU, "-smp", "2,sockets=2", "-m", "2G",
                  "-machine", "q35,kernel-irqchip=split", "-nodefaults", "-display", "none", "-no-reboot",
                  "-kernel", KERNEL / "vmlinuz", "-initrd", self.folder / "initramfs.cpio", "-append",
                  "console=ttyS0 panic=-1 quiet no_timer_check mitigations=off intel_iommu=on iommu=pt "
@@ -213,13 +215,17 @@ class GuestRoost:
         (self.guest.shared / "log").write_text("")
         self.guest.sh(f"(set +e; {wrapper} /build/roostd --config /shared/roostd.toml 2>>/shared/log &\n"
                       "echo $! >/shared/pid; wait $!; echo $? >/shared/status) &")
-        wait_for(lambda: "ready on" in self.log() or self.status(), PATIENCE)
+        try:
+            wait_for(lambda: "ready on" in self.log() or self.status(), PATIENCE)
+        except AssertionError:
+            self.stop("KILL")  # Or it would hold the socket and the cards against the next test.
+            raise
         self.running = not self.status()
         assert self.running, self.log()
         return self
 
     def fails_to_start(self):
-        return self.guest.sh(f"timeout {PATIENCE // 2} /build/roostd --config /shared/roostd.toml", 1)
+        return self.guest.sh(f"timeout -sKILL {PATIENCE // 2} /build/roostd --config /shared/roostd.toml", 1)
 
     def status(self):
         path = self.guest.shared / "status"
