@@ -49,7 +49,7 @@ def wait_for(condition, seconds=15):
 
 def run(*command, check=True, **options):
     options.setdefault("text", True)
-    options.setdefault("timeout", 60)
+    options.setdefault("timeout", 180)
     done = subprocess.run([str(word) for word in command], capture_output=True, **options)
     assert not check or done.returncode == 0, f"{command}: {done.stdout} {done.stderr}"
     return done

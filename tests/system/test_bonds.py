@@ -116,6 +116,7 @@ def test_lacp_spreads_flows_and_carries_vlans_and_a_tap(lab):
     wait_for(lambda: roost.unaccounted() == 0)
 
 
+@pytest.mark.deadline
 @pytest.mark.parametrize("mode", ["lacp", "active-backup"])
 def test_a_lost_member_costs_under_a_second(lab, mode):
     roost, switch = start(lab, mode)

@@ -97,6 +97,7 @@ def router(guest, model):
         made.roost.stop()
 
 
+@pytest.mark.xdist_group("iommu")
 class TestWithAnIommuAndNoHugePages:
     @pytest.fixture(scope="class")
     def guest(self):
@@ -208,6 +209,7 @@ class TestWithAnIommuAndNoHugePages:
             guest.sh("mv /hidden/* /usr/lib/*/dpdk/pmds-*/")
 
 
+@pytest.mark.xdist_group("no-iommu")
 class TestWithNoIommuAndTwoNodes:
     @pytest.fixture(scope="class")
     def guest(self):

@@ -140,7 +140,7 @@ def test_a_later_fragment_waits_for_its_first_but_not_for_long_nor_in_numbers(la
     wait_for(lambda: connections(roost)["waiting_packets"] == 0 and roost.unaccounted() == 0)
 
 
-@pytest.mark.parametrize("starved", [False, True])
+@pytest.mark.parametrize("starved", [False, pytest.param(True, marks=pytest.mark.deadline)])
 def test_packets_of_a_flow_stay_in_order_while_it_is_opened(lab, starved):
     """Inserts overtake the packets that wait, or come so late that there is no room to wait.
 
@@ -259,6 +259,7 @@ def test_unanswered_connections_and_handshakes_yield_and_no_others(lab):
     assert frames.passes(out, out.udp(1, 1)) == 1 and roost.unaccounted() == 0
 
 
+@pytest.mark.deadline
 def test_a_flood_of_openings_harms_neither_established_traffic_nor_the_operator(lab):
     """A third port reads the flood from memory, as fast as the worker can."""
     lab.wire_up()

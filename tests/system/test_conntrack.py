@@ -91,6 +91,9 @@ def wires_of(lab):
     return {port: Wire(host) for port, host in hosts.items()}
 
 
+pytestmark = pytest.mark.xdist_group("conntrack")
+
+
 @pytest.fixture(scope="module")
 def pair(tmp_path_factory):
     labs = Lab(tmp_path_factory.mktemp("l")), Lab(tmp_path_factory.mktemp("r"))

@@ -120,6 +120,7 @@ def test_sigterm_during_a_load_is_a_clean_exit(lab):
         assert roost.start().stats()["routes"]["ipv4"]["count"] in (2, 600_002)
 
 
+@pytest.mark.deadline
 def test_an_idle_worker_sleeps_unless_told_to_poll(lab):
     def sleeps(roost):
         time.sleep(0.3)

@@ -144,6 +144,9 @@ def outputs(lab):
     return results
 
 
+pytestmark = pytest.mark.xdist_group("differential")
+
+
 @pytest.fixture(scope="module")
 def results(tmp_path_factory):
     linux, roost = Lab(tmp_path_factory.mktemp("l")), Lab(tmp_path_factory.mktemp("r"))

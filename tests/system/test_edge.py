@@ -182,6 +182,7 @@ def test_a_port_that_has_left_matches_nothing_and_the_rest_of_its_rule_applies(l
             for port in ("wan", "lan")] == [2, 3]
 
 
+@pytest.mark.deadline
 @pytest.mark.parametrize("limit, flows, sources, rate", [
     ("500pps", 1, 1, 500), ("500pps", 200, 4, 500), ("2mbit", 200, 1, 500),
     ("200pps burst 10 per-source", 200, 3, 600)])

@@ -42,6 +42,7 @@ def check_prompt_changes(lab, roost):
             assert time.monotonic() - start < DEADLINE
 
 
+@pytest.mark.deadline
 def test_changes_that_wait_for_the_state_file_hold_up_no_route(lab, router):
     with contextlib.closing(sqlite3.connect(router.state, isolation_level=None)) as reader:
         reader.execute("BEGIN")
@@ -64,6 +65,7 @@ def test_changes_that_wait_for_the_state_file_hold_up_no_route(lab, router):
     assert ports_for(router, "11.0.0.1") == {"wan"}
 
 
+@pytest.mark.deadline
 def test_a_long_load_holds_up_no_route(lab, router):
     routes = lab.folder / "routes"
     routes.write_text(numbered_routes(3_000_000))

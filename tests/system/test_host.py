@@ -183,6 +183,7 @@ def test_link_local_control_frames_reach_the_tap_and_leave_by_it(lab):
     assert frames[0] in wire.collect(0.3)
 
 
+@pytest.mark.deadline
 @pytest.mark.parametrize("kind", ["ping", "other", "error"])
 def test_a_flood_costs_sessions_and_routing_protocols_nothing(lab, kind):
     roost = lab.start(TAPS).know_the_hosts()

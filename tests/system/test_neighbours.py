@@ -117,6 +117,7 @@ def test_multipath_passes_over_a_silent_gateway(lab):
     assert len(sink.collect()) == 50
 
 
+@pytest.mark.deadline
 def test_an_unused_host_ages_out_and_a_static_one_stays(lab):
     roost = lab.start(rest=QUICK)
     roost.ctl("neigh add 198.18.0.2 lladdr 02:00:00:00:09:09 dev alt")

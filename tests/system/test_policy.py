@@ -177,6 +177,7 @@ def test_counters_outlast_a_load_that_keeps_the_rule(lab):
     assert [rule["packets"] for rule in roost.json("rule show")] == [1, 0, 0, 0, 0, 0]
 
 
+@pytest.mark.deadline
 def test_learned_flows_age_out_and_yield_and_a_flood_evicts_no_busy_one(lab):
     roost = lab.start(rest="[flows]\ncapacity = 200\nidle_seconds = 2")
     roost.ctl("rule add 1 dport 1000-60000 drop")

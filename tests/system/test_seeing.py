@@ -35,6 +35,7 @@ def test_a_few_packets_are_counted_exactly_before_the_rules_and_then_forgotten(l
     wait_for(lambda: roost.json("talkers") == [], 60)
 
 
+@pytest.mark.deadline
 def test_in_a_flood_of_spoofed_sources_the_heavy_ones_have_their_shares(lab):
     """Their places in the loop are regular, which sampling by a fixed step would get wrong."""
     heavy = {0: "10.9.0.1", 1: "10.9.0.1", 2: "10.9.0.2"}

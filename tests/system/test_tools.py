@@ -25,6 +25,7 @@ def installed(tmp_path_factory):
     return root
 
 
+@pytest.mark.xdist_group("package")
 def test_the_demo_runs_from_the_package(installed, tmp_path):
     (tmp_path / "bin").mkdir()
     for program in (installed / "usr/sbin/roostd", installed / "usr/bin/roostctl"):
@@ -37,6 +38,7 @@ def test_the_demo_runs_from_the_package(installed, tmp_path):
     assert run("ip", "netns").stdout == before
 
 
+@pytest.mark.xdist_group("package")
 def test_systemd_accepts_the_unit(installed, tmp_path):
     unit = (installed / "lib/systemd/system/roostd.service").read_text()
     (tmp_path / "roostd.service").write_text(unit.replace("=/usr/", f"={installed}/usr/"))
@@ -63,6 +65,7 @@ def test_the_capabilities_of_the_unit_suffice(lab, driver):
     wait_for(lambda: lab.left.pings("198.51.100.2"))
 
 
+@pytest.mark.xdist_group("package")
 @pytest.mark.parametrize("page, word", [("man8/roostd.8", "SIGHUP"), ("man1/roostctl.1", "onlink"),
                                         ("man5/roostd.toml.5", "EXAMPLE"), ("man1/roost-plan.1", "reproduce"),
                                         ("man1/roost-bench.1", "forward")])
@@ -83,6 +86,7 @@ def test_the_man_page_has_each_setting_under_its_table():
     assert described == tables
 
 
+@pytest.mark.xdist_group("package")
 def test_bash_completes_verbs(installed):
     script = (f". {installed}/usr/share/bash-completion/completions/roostctl; COMP_CWORD=2; "
               f"COMP_WORDS=(roostctl route l); _roost {installed}/usr/bin/roostctl l; "

@@ -9,6 +9,8 @@ import subprocess
 import time
 from pathlib import Path
 
+import pytest
+
 from lab import TOP, Stream, run, wait_for
 
 LISTENER = 'metrics = "127.0.0.1:9717"'
@@ -121,6 +123,7 @@ def test_capture_writes_what_tcpdump_reads(lab):
     wait_for(lambda: roost.stats()["memory"]["free_buffers"] == free)
 
 
+@pytest.mark.deadline
 def test_a_name_in_a_capture_filter_holds_nothing_else_up(lab):
     roost = lab.alone(start=False)
     (lab.folder / "resolv.conf").write_text("nameserver 127.0.0.1\noptions timeout:4 attempts:1\n")
