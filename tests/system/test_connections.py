@@ -331,14 +331,14 @@ def test_a_flush_under_traffic_leaves_no_verdict_behind(lab):
 
 
 def test_without_a_state_rule_nothing_is_opened_refreshed_or_kept_in_memory(lab):
-    roost = edge(lab, "udp_seconds = 3")
+    roost = edge(lab, "udp_seconds = 30", movable_clock=True)
     frames, out = Frames(lab), Way("lan", False)
     assert frames.passes(out, out.udp(1, 53)) == roost.stats()["flows"]["ipv4"]["misses"] == 1
     families = connections(roost)["families"]
     assert 0 < families["ipv4"]["bytes"] <= 64 * families["ipv4"]["capacity"]
     roost.ctl("rule del 10")
     assert len(roost.json("conn show")) == 1 and not connections(roost)["tracking"]
-    wait_for(lambda: frames.passes(out, out.udp(1, 53), out.udp(2, 53)) == 2
+    wait_for(lambda: roost.advance(3) or frames.passes(out, out.udp(1, 53), out.udp(2, 53)) == 2
              and connections(roost)["families"]["ipv4"]["bytes"] == 0)
     assert connections(roost)["opened"] == 1
     roost.ctl("rule add 10 state established accept")

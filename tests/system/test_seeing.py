@@ -17,7 +17,7 @@ FOUR, SIX = Way("lan", False), Way("lan", True)
 
 
 def test_a_few_packets_are_counted_exactly_before_the_rules_and_then_forgotten(lab):
-    roost, wire = lab.start(daemon="workers = [0, 1]"), Wire(lab.left)
+    roost, wire = lab.start(daemon="workers = [0, 1]", movable_clock=True), Wire(lab.left)
     roost.ctl("rule add 1 drop")
     for host in (lab.left, lab.right, lab.spare):
         host.ip("address flush dev eth0")
@@ -32,6 +32,7 @@ def test_a_few_packets_are_counted_exactly_before_the_rules_and_then_forgotten(l
     assert [one["key"] for one in roost.json("talkers -c 1")] == ["192.0.2.2"]
     assert roost.ctl("talkers --by destination").split()[5::3] == ["198.51.100.2", "2001:db8:2::2"]
     assert "--by takes" in roost.refuses("talkers --by port", status=2)
+    roost.advance(5)
     wait_for(lambda: roost.json("talkers") == [], 60)
 
 

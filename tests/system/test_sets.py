@@ -95,27 +95,30 @@ def test_a_set_reads_what_routes_read(roost):
 
 
 def test_each_entry_expires_by_itself_even_while_the_state_file_is_locked(lab):
-    roost = lab.alone(durable=True)
-    start = time.monotonic()
-    roost.ctl("set add ban 10.0.0.0/20 10.9.0.1 10.9.0.2 ::1 timeout 1")
+    roost = lab.alone(durable=True, movable_clock=True)
+    roost.ctl("set add ban 10.0.0.0/20 10.9.0.1 10.9.0.2 ::1 timeout 100")
     roost.ctl("set add ban 10.0.0.7 10.9.0.1 timeout 30d")
     roost.ctl("set add ban 10.9.0.2 timeout -1")
     roost.ctl("set add ban 10.9.0.3 timeout 0")
+    roost.advance(90)
     with contextlib.closing(sqlite3.connect(roost.state, isolation_level=None)) as other:
         other.execute("BEGIN EXCLUSIVE")
         waiting = roost.host.start(*roost.command("route add blackhole 10.0.0.0/8"))
+        time.sleep(0.5)  # The change begins to wait, and the daemon looks for what is due.
+        assert roost.stats()["expired_set_entries"] == 0
+        roost.advance(10)
         wait_for(lambda: roost.stats()["expired_set_entries"] == 2, 4.5)
-        assert time.monotonic() - start > 1 and waiting.poll() is None
-    month = pytest.approx(30 * 86_400, abs=20)
+        assert waiting.poll() is None
+    month = pytest.approx(30 * 86_400 - 100, abs=20)
     assert entries(roost, "ban") == {"10.0.0.7/32": month, "10.9.0.1/32": month, "10.9.0.2/32": None,
                                      "10.9.0.3/32": None}
     assert [one["prefix"] for one in roost.json("set test ban 10.0.0.7 10.0.0.8")] == ["10.0.0.7/32", None]
     roost.ctl("set del ban 10.0.0.0/20")
 
     # The clock runs on while the daemon is down, and what has expired leaves the file.
-    roost.ctl("set add ban 10.8.0.1 timeout 1")
+    roost.ctl("set add ban 10.8.0.1 timeout 100")
     roost.kill()
-    time.sleep(1.1)
+    roost.advance(100)
     assert len(entries(roost.start(), "ban")) == 4
     roost.ctl("set add ban 10.8.0.2")
     with contextlib.closing(sqlite3.connect(roost.state)) as state:
@@ -125,7 +128,7 @@ def test_each_entry_expires_by_itself_even_while_the_state_file_is_locked(lab):
 @pytest.mark.parametrize("six", [False, True])
 @pytest.mark.parametrize("rules", ["10 proto udp accept", "10 state established accept\n20 iif lan accept"])
 def test_a_change_bites_on_the_next_packet_and_outdates_nothing(lab, six, rules):
-    roost = lab.start(daemon="workers = [1, 1]").know_the_hosts()
+    roost = lab.start(daemon="workers = [1, 1]", movable_clock=True).know_the_hosts()
     frames, out = Frames(lab), Way("lan", six)
     back = out.back()
     roost.ctl("set add ban")
@@ -139,11 +142,12 @@ def test_a_change_bites_on_the_next_packet_and_outdates_nothing(lab, six, rules)
     wait_for(lambda: cached() in ((2, 2, 0), (0, 0, 1)))
     before = cached()
     for command, passing in ((f"add ban {back.source}", 0), (f"del ban {back.source}", 1),
-                             (f"add ban {back.source} timeout 1", 0)):
+                             (f"add ban {back.source} timeout 20", 0)):
         roost.ctl(f"set {command}")
         assert frames.passes(back, back.udp(2, 1)) == passing and cached() == before
     assert frames.passes(back, back.udp(7, 1)) == 1
-    wait_for(lambda: frames.passes(back, back.udp(2, 1)) == 1, 11)
+    roost.advance(20)
+    wait_for(lambda: frames.passes(back, back.udp(2, 1)) == 1, 10)
 
 
 def test_an_address_in_both_lists_never_passes_a_replacement(lab):
