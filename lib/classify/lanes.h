@@ -1,7 +1,7 @@
 // Packets as points and rules as boxes, in a space of 16-bit lanes.
 //
 // A prefix is a range in each lane that it spans, so one vector comparison tests addresses, ports,
-// protocol and ingress port at once. A rule that asks more than its box says is "picky", and is
+// protocol and ingress port at once. A rule that asks more than its box says is "inexact", and is
 // checked in full when the box matches.
 //
 // So that a box is one cache line, an IPv6 address is folded into 96 bits, in one of two ways:
@@ -76,7 +76,7 @@ struct BoxedRule {
   }
 
   Box<Family> box;
-  bool picky;
+  bool inexact;
 };
 
 // Narrows the box that holds every point.
@@ -85,7 +85,7 @@ class BoxBuilder {
  public:
   explicit BoxBuilder(View view) : view_(view) {}
 
-  void BePicky() { boxed_.picky = true; }
+  void MarkInexact() { boxed_.inexact = true; }
   void SetProtocol(uint8_t number) { protocol_ = number; }
   void SetIngress(InterfaceId port) { Set(L::kIngress, port, port); }
 
@@ -109,7 +109,7 @@ class BoxBuilder {
 
   BoxedRule<Family> Finish() {
     if (protocol_) Set(L::kProtocol, 2 * *protocol_ + (needs_ports_ ? 1 : 0), 2 * *protocol_ + 1);
-    boxed_.picky |= needs_ports_ && !protocol_;
+    boxed_.inexact |= needs_ports_ && !protocol_;
     return boxed_;
   }
 
@@ -117,7 +117,7 @@ class BoxBuilder {
   using L = Layout<Family>;
 
   Prefix<Ipv6> Folded(Prefix<Ipv6> prefix, View which) {
-    boxed_.picky = true;
+    boxed_.inexact = true;
     if ((view_ & which) != 0) {
       return Prefix<Ipv6>::Of(FoldTop(prefix.address),
                               prefix.length - (prefix.length <= 96 ? 32 : 0));
@@ -149,7 +149,7 @@ BoxedRule<Family> BoxOf(const StoredRule& rule, View view) {
   if (match.to) builder.SetPrefix(false, *match.to);
   if (match.sport) builder.SetPorts(true, *match.sport);
   if (match.dport) builder.SetPorts(false, *match.dport);
-  if (rule.has_tests()) builder.BePicky();
+  if (rule.has_tests()) builder.MarkInexact();
   if (rule.iif != kAnyInterface) builder.SetIngress(rule.iif);
   return builder.Finish();
 }

@@ -97,7 +97,7 @@ template <typename Family>
 typename RuleIndex<Family>::Entry RuleIndex<Family>::EntryOf(RuleSlot slot, View view) const {
   const BoxedRule<Family> boxed = BoxOf<Family>(rules_[slot], view);
   const RuleMatch match = MatchFor(slot, rules_[slot].decision);
-  return {Rank{rules_[slot].priority} << 32 | (boxed.picky ? kPicky : 0) | match, boxed.box};
+  return {Rank{rules_[slot].priority} << 32 | (boxed.inexact ? kInexact : 0) | match, boxed.box};
 }
 
 template <typename Family>

@@ -16,9 +16,9 @@
 
 namespace roost::classify {
 
-// A rule's priority, whether it is picky, and its RuleMatch. The least one wins.
+// A rule's priority, whether its box is inexact, and its RuleMatch. The least one wins.
 using Rank = uint64_t;
-inline constexpr Rank kPicky = Rank{1} << 31;
+inline constexpr Rank kInexact = Rank{1} << 31;
 inline constexpr Rank kNone = ~Rank{kMatchMask};
 
 struct alignas(32) Unit {

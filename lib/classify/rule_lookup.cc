@@ -46,8 +46,8 @@ class Search {
     count = Sift<kMedium>(count);
     count = Sift<kWide>(count);
     for (const uint32_t visit : scans) Scan(visit);
-    if (picky_count_ != 0) [[unlikely]]
-      ScanPicky();
+    if (inexact_count_ != 0) [[unlikely]]
+      ScanInexact();
     while (count != 0) count = TryCandidates(count);
   }
 
@@ -81,19 +81,19 @@ class Search {
     const uint32_t holding = Kernel::Holding(list, points_.rows[packet]);
     const uint64_t hit = -static_cast<uint64_t>(holding != 0);
     const Rank rank = list.ranks()[std::countr_zero(holding) & hit];
-    if ((rank & hit & kPicky) == 0) [[likely]] {
+    if ((rank & hit & kInexact) == 0) [[likely]] {
       best_[packet] = std::min(best_[packet], rank | ~hit);
       return;
     }
     const StoredRule* const rule = &rules_[SlotOf(rank)];
     __builtin_prefetch(rule);
     __builtin_prefetch(reinterpret_cast<const char*>(rule + 1) - 1);
-    picky_[picky_count_++] = {visit, holding};
+    inexact_[inexact_count_++] = {visit, holding};
   }
 
-  // The scans that met a picky rule, which has been fetched meanwhile.
-  void ScanPicky() {
-    for (auto [visit, holding] : std::span(picky_, std::exchange(picky_count_, 0))) {
+  // The scans that met an inexact rule, which has been fetched meanwhile.
+  void ScanInexact() {
+    for (auto [visit, holding] : std::span(inexact_, std::exchange(inexact_count_, 0))) {
       const Rank* const ranks = ShortList<Family>(ListOf(visit)).ranks();
       while (holding != 0 && !Settles(ranks[std::countr_zero(holding)], PacketOf(visit)))
         holding &= holding - 1;
@@ -143,7 +143,7 @@ class Search {
       const size_t packet = PacketOf(open.visit);
       const Rank rank = firsts[j]->rank;
       const bool holds = Kernel::Holds(firsts[j]->box, points_.rows[packet]);
-      if ((rank & kPicky) == 0) [[likely]] {
+      if ((rank & kInexact) == 0) [[likely]] {
         best_[packet] = std::min(best_[packet], rank | (static_cast<Rank>(holds) - 1));
       } else if (holds) {
         Settles(rank, packet);
@@ -173,7 +173,7 @@ class Search {
   // Takes a rule whose box holds the packet. Returns whether later ones need no look.
   bool Settles(Rank rank, size_t packet) {
     if (rank > best_[packet]) return true;
-    if ((rank & kPicky) != 0 && !Satisfies(rank, packet)) return false;
+    if ((rank & kInexact) != 0 && !Satisfies(rank, packet)) return false;
     best_[packet] = rank;
     return true;
   }
@@ -205,8 +205,8 @@ class Search {
 
   Visits visits_;
   Open open_[kBurst];
-  Open picky_[kBurst];  // With a bit for each rule that holds the packet.
-  size_t picky_count_ = 0;
+  Open inexact_[kBurst];  // With a bit for each rule that holds the packet.
+  size_t inexact_count_ = 0;
   Sieve sieves_[kBurst];
 };
 
