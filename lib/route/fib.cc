@@ -7,7 +7,7 @@
 namespace roost {
 namespace {
 
-using fib::Stroke;
+using fib::ShadowEntry;
 
 constexpr uint32_t kIndexWords = 1U << fib::kIndexBits;
 
@@ -15,22 +15,22 @@ constexpr size_t kHashedStemsPerSet = 2;
 
 // Returns whether the node has anything on that side.
 template <typename Family, typename Leaf, size_t Count, typename Node>
-bool Paint(const Node* node, int side, std::array<Leaf, Count>& leaves) {
+bool ExpandPrefixes(const Node* node, int side, std::array<Leaf, Count>& leaves) {
   if (node == nullptr) return false;
-  bool painted = false;
-  for (const Stroke& stroke : *node) {
-    if (stroke.values[side] == 0) continue;
-    painted = true;
-    const int rank = stroke.order >> 8;
-    Leaf* const first = &leaves[stroke.order & 0xff];
-    if (rank < Stroke::kAnnouncement) {
-      std::fill_n(first, Count >> rank, stroke.values[side]);
+  bool expanded = false;
+  for (const ShadowEntry& entry : *node) {
+    if (entry.values[side] == 0) continue;
+    expanded = true;
+    const int rank = entry.order >> 8;
+    Leaf* const first = &leaves[entry.order & 0xff];
+    if (rank < ShadowEntry::kAnnouncement) {
+      std::fill_n(first, Count >> rank, entry.values[side]);
     } else {
-      const int level = rank - Stroke::kAnnouncement;
+      const int level = rank - ShadowEntry::kAnnouncement;
       *first |= level < fib::kFirstHashedLevel<Family> ? fib::kChild : 1U << (kGroupBits + level);
     }
   }
-  return painted;
+  return expanded;
 }
 
 }  // namespace
@@ -43,12 +43,12 @@ Fib<Family>::Fib(Reclaimer& reclaimer, Isa isa)
             .covers = PageArray<GroupId>(kIndexWords)} {}
 
 // A long route draws its node and those above it, each with one new child at most. A short one
-// draws every root below it, in which a stroke makes two runs at most.
+// draws every root below it, in which an entry makes two runs at most.
 template <typename Family>
 size_t Fib<Family>::RoomFor(const Version& version, const Prefix<Family>& prefix) {
   if (prefix.length > fib::kIndexBits) return Image::kMostForOneSet;
   return std::min<size_t>(size_t{fib::kRootLeaves} << (fib::kIndexBits - prefix.length),
-                          3 * version.root_strokes);
+                          3 * version.root_entries);
 }
 
 // So that the fail-over of the shortest routes finds its memory there.
@@ -141,7 +141,7 @@ void Fib<Family>::Prepare(const Prefix<Family>& prefix) const {
   image_->Prepare(index);
   Prefetch(&live_.covers[index]);
   // The processor goes on with the caller's work while these loads wait.
-  if (const auto* const node = strokes_.FindRoot(index)) {
+  if (const auto* const node = shadow_.FindRoot(index)) {
     Prefetch(node->data());
     Prefetch(node->data() + node->size() / 2);
     Prefetch(node->data() + node->size());
@@ -172,42 +172,43 @@ void Fib<Family>::Cover(Version& version, uint32_t tree_node, GroupId group) {
   if (std::exchange(version.covers[index], group) != group) TouchRoot(version, index);
 }
 
-// Sets a stroke to `value`, or with a `delta` changes it by that much. Zero removes it.
+// Sets an entry to `value`, or with a `delta` changes it by that much. Zero removes it.
 template <typename Family>
 void Fib<Family>::Edit(Version& version, const Address<Family>& address, int level, int rank,
                        uint8_t leaf, uint32_t value, int delta) {
   const int side = version.side;
   const bool drafting = draft_ != nullptr;
   uint32_t old = 0;
-  bool alone = false;  // Whether the node has no other stroke on this side.
-  const auto change = [&](typename Strokes::Node& node) {
+  bool alone = false;  // Whether the node has no other entry on this side.
+  const auto change = [&](typename ShadowTrie::Node& node) {
     const uint16_t order = rank << 8 | leaf;
-    auto stroke = Strokes::PlaceOf(node, order);
-    if (stroke == node.end() || stroke->order != order) stroke = node.insert(stroke, {order, {}});
-    old = std::exchange(stroke->values[side], 0);
-    alone = level != fib::kRootLevel &&
-            std::ranges::none_of(node, [&](const Stroke& other) { return other.values[side]; });
+    auto entry = ShadowTrie::PlaceOf(node, order);
+    if (entry == node.end() || entry->order != order) entry = node.insert(entry, {order, {}});
+    old = std::exchange(entry->values[side], 0);
+    alone = level != fib::kRootLevel && std::ranges::none_of(node, [&](const ShadowEntry& other) {
+              return other.values[side];
+            });
     if (delta != 0) value = old + delta;
-    stroke->values[side] = value;
-    if (!drafting) stroke->values[1 - side] = value;
-    if (value == 0 && stroke->values[1 - side] == 0) node.erase(stroke);
+    entry->values[side] = value;
+    if (!drafting) entry->values[1 - side] = value;
+    if (value == 0 && entry->values[1 - side] == 0) node.erase(entry);
   };
   const uint32_t index = fib::IndexOf(LoadBig<uint32_t>(&address));
-  const StemId id = level == fib::kRootLevel ? StemId{} : Strokes::IdOf(address, level);
+  const StemId id = level == fib::kRootLevel ? StemId{} : ShadowTrie::IdOf(address, level);
   if (level == fib::kRootLevel) {
-    strokes_.ChangeRoot(index, drafting, change);
+    shadow_.ChangeRoot(index, drafting, change);
   } else {
-    strokes_.ChangeStem(id, drafting, change);
+    shadow_.ChangeStem(id, drafting, change);
   }
   const int gained = (value != 0) - (old != 0);
   if (delta != 0 ? gained == 0 : value == old) return;
 
   if (level == fib::kRootLevel) {
-    version.root_strokes += gained;
-    const bool in_place = !version.defers_roots && rank < Stroke::kAnnouncement &&
+    version.root_entries += gained;
+    const bool in_place = !version.defers_roots && rank < ShadowEntry::kAnnouncement &&
                           value != kNoRoute &&
                           ImageOf(version).IsOneRun(index, leaf, fib::kRootLeaves >> rank) &&
-                          !strokes_.IsPaintedOver(index, rank, leaf);
+                          !shadow_.HasMoreSpecific(index, rank, leaf);
     if (in_place) {
       ImageOf(version).SetRootLeaf(index, leaf, value);
     } else {
@@ -229,7 +230,7 @@ void Fib<Family>::Announce(Version& version, const Address<Family>& address, int
   const int announcer = fib::AnnouncerOf(level);
   const uint8_t leaf = announcer == fib::kRootLevel ? address.bytes[2] % fib::kRootLeaves
                                                     : address.bytes[fib::StemBits(announcer) / 8];
-  Edit(version, address, announcer, Stroke::kAnnouncement + level, leaf, 0, delta);
+  Edit(version, address, announcer, ShadowEntry::kAnnouncement + level, leaf, 0, delta);
 }
 
 template <typename Family>
@@ -248,7 +249,7 @@ template <typename Family>
 void Fib<Family>::DrawRoot(const Version& version, uint32_t index) {
   std::array<Leaf, fib::kRootLeaves> leaves;
   leaves.fill(version.covers[index]);
-  if (Paint<Family>(strokes_.FindRoot(index), version.side, leaves)) {
+  if (ExpandPrefixes<Family>(shadow_.FindRoot(index), version.side, leaves)) {
     ImageOf(version).SetRoot(index, leaves);
   } else {
     ImageOf(version).SetRoot(index, version.covers[index]);
@@ -257,10 +258,10 @@ void Fib<Family>::DrawRoot(const Version& version, uint32_t index) {
 
 template <typename Family>
 void Fib<Family>::DrawStem(const Version& version, const StemId& id) {
-  const Address<Family> address = Strokes::AddressOf(id);
+  const Address<Family> address = ShadowTrie::AddressOf(id);
   const int level = address.bytes.back();
   std::array<Leaf, fib::kNodeLeaves> leaves{};
-  if (Paint<Family>(strokes_.FindStem(id), version.side, leaves)) {
+  if (ExpandPrefixes<Family>(shadow_.FindStem(id), version.side, leaves)) {
     ImageOf(version).SetNode(address, level, leaves);
   } else {
     ImageOf(version).EraseNode(address, level);
@@ -275,7 +276,7 @@ Task<> Fib<Family>::Begin(Pacer& pacer) {
   draft_ = std::make_unique<Version>(Version{.side = 1 - live_.side,
                                              .short_routes = PageArray<GroupId>(live_.short_routes),
                                              .covers = PageArray<GroupId>(live_.covers),
-                                             .root_strokes = live_.root_strokes,
+                                             .root_entries = live_.root_entries,
                                              .hashed_stems = live_.hashed_stems,
                                              .image = std::move(image),
                                              .built = false,

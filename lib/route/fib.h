@@ -19,7 +19,7 @@
 #include "lib/base/task.h"
 #include "lib/net/address.h"
 #include "lib/route/fib_image.h"
-#include "lib/route/fib_strokes.h"
+#include "lib/route/fib_shadow.h"
 
 namespace roost {
 
@@ -87,7 +87,7 @@ class Fib {
   Task<> Build(Pacer& pacer);
   void Commit();
   void Abandon() { draft_.reset(); }
-  Task<> Settle(Pacer& pacer) { return strokes_.Settle(live_.side, pacer); }
+  Task<> Settle(Pacer& pacer) { return shadow_.Settle(live_.side, pacer); }
 
   size_t lookup_bytes() const { return image_->live_bytes(); }
   int LinesRead(const Address<Family>& address) const { return image_->LinesRead(address); }
@@ -98,16 +98,16 @@ class Fib {
  private:
   using Image = fib::Image<Family>;
   using Leaf = fib::Leaf<Family>;
-  using Strokes = fib::Strokes<Family>;
-  using StemId = typename Strokes::StemId;
+  using ShadowTrie = fib::ShadowTrie<Family>;
+  using StemId = typename ShadowTrie::StemId;
 
   struct Version {
-    int side = 0;  // Which of a stroke's two values is its own.
+    int side = 0;  // Which of an entry's two values is its own.
 
     // Routes no longer than the index, as a binary heap, and the longest of them over each word.
     PageArray<GroupId> short_routes;
     PageArray<GroupId> covers;
-    size_t root_strokes = 0;
+    size_t root_entries = 0;
     size_t hashed_stems = 0;
 
     // Of a draft. Until it is built, a change only notes the stems that are to be drawn, and
@@ -140,7 +140,7 @@ class Fib {
 
   // The writer's own, on lines that readers do not load.
   alignas(kCacheLine) Reclaimer& reclaimer_;
-  Strokes strokes_;
+  ShadowTrie shadow_;
   Version live_;
   std::unique_ptr<Version> draft_;
   size_t held_ = 0;  // Leaves.

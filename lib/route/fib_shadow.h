@@ -1,6 +1,7 @@
-// What the writer draws the nodes of a route table from.
+// The writer's shadow of a route table: a trie of unexpanded prefixes, from which it builds the
+// nodes that readers see.
 //
-// Each stroke has two values, one for the live table and one for a draft, so neither a commit nor
+// Each entry has two values, one for the live table and one for a draft, so neither a commit nor
 // its refusal has to copy or allocate. The containers grow by small steps only.
 #pragma once
 
@@ -20,9 +21,9 @@
 
 namespace roost::fib {
 
-// In the order of drawing, a node's strokes are its routes from short to long, and then, for each
-// leaf and level, how many stems lie below.
-struct Stroke {
+// In the order of prefix expansion, a node's entries are its routes from short to long, and then,
+// for each leaf and level, how many stems lie below.
+struct ShadowEntry {
   static constexpr int kAnnouncement = 16;
 
   uint16_t order;  // The route's bits within the node, or kAnnouncement + level; then the leaf.
@@ -30,9 +31,9 @@ struct Stroke {
 };
 
 template <typename Family>
-class Strokes {
+class ShadowTrie {
  public:
-  using Node = absl::InlinedVector<Stroke, 1>;
+  using Node = absl::InlinedVector<ShadowEntry, 1>;
 
   // A stem as an address with its level in the last byte, which no stem uses. So in order, each
   // node comes just before its children.
@@ -63,22 +64,23 @@ class Strokes {
     return found == stems_.end() ? nullptr : &found->second;
   }
 
-  // The first stroke that is not before `order`. The usual node is counted through, which neither
+  // The first entry that is not before `order`. The usual node is counted through, which neither
   // mispredicts nor waits for one line before asking for the next.
-  static Stroke* PlaceOf(Node& node, uint16_t order) {
-    if (node.size() > kRootLeaves) return std::ranges::lower_bound(node, order, {}, &Stroke::order);
+  static ShadowEntry* PlaceOf(Node& node, uint16_t order) {
+    if (node.size() > kRootLeaves)
+      return std::ranges::lower_bound(node, order, {}, &ShadowEntry::order);
     size_t before = 0;
-    for (const Stroke& stroke : node) before += stroke.order < order ? 1 : 0;
+    for (const ShadowEntry& entry : node) before += entry.order < order ? 1 : 0;
     return node.data() + before;
   }
 
-  // Whether a later stroke, of either side, lies within this one of a root.
-  bool IsPaintedOver(uint32_t index, int rank, uint8_t leaf) const {
+  // Whether a later entry, of either side, lies within this one of a root.
+  bool HasMoreSpecific(uint32_t index, int rank, uint8_t leaf) const {
     const Node& node = *FindRoot(index);
     const unsigned leaves = kRootLeaves >> rank;
     bool found = false;
-    for (auto stroke = node.end(); leaves > 1 && (--stroke)->order >> 8 > rank;)
-      found |= static_cast<uint8_t>(stroke->order - leaf) < leaves;
+    for (auto entry = node.end(); leaves > 1 && (--entry)->order >> 8 > rank;)
+      found |= static_cast<uint8_t>(entry->order - leaf) < leaves;
     return found;
   }
 
@@ -123,9 +125,9 @@ class Strokes {
   using Block = std::array<Node, kBlock>;
 
   static void SettleNode(Node& node, int side) {
-    const auto absent = [&](const Stroke& stroke) { return stroke.values[side] == 0; };
+    const auto absent = [&](const ShadowEntry& entry) { return entry.values[side] == 0; };
     node.erase(std::remove_if(node.begin(), node.end(), absent), node.end());
-    for (Stroke& stroke : node) stroke.values[1 - side] = stroke.values[side];
+    for (ShadowEntry& entry : node) entry.values[1 - side] = entry.values[side];
     if (node.empty()) node.clear();
   }
 
