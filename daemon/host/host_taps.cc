@@ -39,7 +39,7 @@ Status SetAddresses(uint32_t link, const std::vector<IpPrefix>& wanted,
   return status;
 }
 
-// The way back to a sender may be another than that by which it came.
+// Routing may be asymmetric: the reverse path to a sender need not be the one by which it came.
 void LoosenSourceCheck(const std::string& device) {
   const InterfaceSetting own = {"ipv4", device, "rp_filter"};
   if (std::max(own.Read(), InterfaceSetting{"ipv4", "all", "rp_filter"}.Read()) == "1")
@@ -54,7 +54,7 @@ Status HostTaps::Open(const Config& config) {
   ASSIGN_OR_RETURN(const std::vector<KernelMessage> links, network.Links());
   const auto open = [&](const std::string& name, std::string_view kind) {
     if (name.empty() || held_.contains(name)) return OkStatus();
-    ASSIGN_OR_RETURN(LastingDevice device, LastingDevice::Open(name, kind, links));
+    ASSIGN_OR_RETURN(PersistentDevice device, PersistentDevice::Open(name, kind, links));
     opened_[name] = std::make_shared<Held>(Held{std::move(device)});
     return OkStatus();
   };
@@ -63,7 +63,7 @@ Status HostTaps::Open(const Config& config) {
                        open(interface->host, LinkMark::kTap)));
   }
   frame_.resize(UINT16_MAX);
-  return open(WayBack::NameFor(owner_), LinkMark::kTun);
+  return open(PolicyRouting::NameFor(owner_), LinkMark::kTun);
 }
 
 Status HostTaps::FollowTap(Held& tap, const Interface& interface,
@@ -83,7 +83,7 @@ Status HostTaps::FollowTap(Held& tap, const Interface& interface,
   return status;
 }
 
-Status HostTaps::FollowWayBack(const Config& config, LinuxNetwork& network) {
+Status HostTaps::FollowPolicyRouting(const Config& config, LinuxNetwork& network) {
   const Interfaces& interfaces = dataplane_.interfaces;
   std::set<IpAddress> sources(interfaces.loopback().begin(), interfaces.loopback().end());
   // What Linux sends this way should fit whichever port it leaves by.
@@ -100,8 +100,8 @@ Status HostTaps::FollowWayBack(const Config& config, LinuxNetwork& network) {
   RETURN_IF_ERROR(tun_->device.Keep(owner_, network));
   // With no address of its own, any check would refuse all.
   InterfaceSetting{"ipv4", link.name(), "rp_filter"}.Write("0");
-  if (!way_back_) way_back_.emplace(link.index());
-  return way_back_->Follow(sources, config.kernel_table == RT_TABLE_MAIN, network);
+  if (!policy_routing_) policy_routing_.emplace(link.index());
+  return policy_routing_->Follow(sources, config.kernel_table == RT_TABLE_MAIN, network);
 }
 
 Status HostTaps::FollowAll(const Config& config) {
@@ -117,16 +117,16 @@ Status HostTaps::FollowAll(const Config& config) {
     if (!status.ok()) LogWarning("the TAP {}: {}", tap->device.link().name(), Message(status));
   }
   return !tun_ ? OkStatus()
-               : At("Linux cannot answer by Roost's routes", FollowWayBack(config, network));
+               : At("Linux cannot answer by Roost's routes", FollowPolicyRouting(config, network));
 }
 
 void HostTaps::Commit() {
   for (const auto& [name, held] : std::exchange(opened_, {})) {
     held_[name] = held;
     loop_.Spawn(Relay(held));
-    if (name != WayBack::NameFor(owner_)) continue;
+    if (name != PolicyRouting::NameFor(owner_)) continue;
     tun_ = held;
-    way_back_.reset();
+    policy_routing_.reset();
   }
 }
 
@@ -144,7 +144,7 @@ void HostTaps::Follow(const Config& config) {
 Task<> HostTaps::Prune(const Config& config) {
   std::set<std::string> kept;
   if (config.HasHost()) {
-    kept.insert(WayBack::NameFor(owner_));
+    kept.insert(PolicyRouting::NameFor(owner_));
     for (const InterfaceConfig* const interface : config.Interfaces()) kept.insert(interface->host);
     for (const PortConfig& port : config.ports) kept.insert(port.interface);
   } else {

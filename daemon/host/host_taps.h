@@ -11,7 +11,7 @@
 
 #include "daemon/base/loop.h"
 #include "daemon/dataplane/output.h"
-#include "daemon/host/way_back.h"
+#include "daemon/host/policy_routing.h"
 
 namespace roost {
 
@@ -50,7 +50,7 @@ class HostTaps {
 
  private:
   struct Held {
-    LastingDevice device;
+    PersistentDevice device;
     std::optional<InterfaceId> interface;
     bool pruned = false;
   };
@@ -58,7 +58,7 @@ class HostTaps {
   Status FollowAll(const Config& config);
   Status FollowTap(Held& tap, const Interface& interface,
                    const std::vector<KernelMessage>& addresses, LinuxNetwork& network);
-  Status FollowWayBack(const Config& config, LinuxNetwork& network);
+  Status FollowPolicyRouting(const Config& config, LinuxNetwork& network);
   Task<> Relay(std::shared_ptr<Held> held);
 
   Dataplane& dataplane_;
@@ -69,7 +69,7 @@ class HostTaps {
   std::map<std::string, std::shared_ptr<Held>> held_;    // and so are these.
   std::map<InterfaceId, std::shared_ptr<Held>> taps_;
   std::shared_ptr<Held> tun_;
-  std::optional<WayBack> way_back_;
+  std::optional<PolicyRouting> policy_routing_;
   std::vector<uint8_t> frame_;
 };
 

@@ -1,5 +1,5 @@
 // What Linux leaves for a device to do: finishing a checksum, and cutting a merged frame into the
-// packets that it stands for. Also the way back, for a kernel that takes them merged.
+// packets that it stands for. Also the reverse (GRO), for a kernel that takes them merged.
 #pragma once
 
 #include <array>

@@ -1,4 +1,4 @@
-#include "daemon/host/way_back.h"
+#include "daemon/host/policy_routing.h"
 
 #include <linux/rtnetlink.h>
 
@@ -26,7 +26,7 @@ Policy IntoRoost(bool is_v6, uint32_t link, const std::optional<IpAddress>& sour
 
 }  // namespace
 
-Status WayBack::RemovePolicies(uint32_t link, bool is_last, LinuxNetwork& network) {
+Status PolicyRouting::RemovePolicies(uint32_t link, bool is_last, LinuxNetwork& network) {
   Status status;
   for (const bool is_v6 : {false, true}) {
     status.Update(network.RemovePolicies(IntoRoost(is_v6, link)));
@@ -37,7 +37,7 @@ Status WayBack::RemovePolicies(uint32_t link, bool is_last, LinuxNetwork& networ
   return status;
 }
 
-Status WayBack::Start(bool is_v6, bool mirrors_main, LinuxNetwork& network) {
+Status PolicyRouting::Start(bool is_v6, bool mirrors_main, LinuxNetwork& network) {
   ASSIGN_OR_RETURN(const std::vector<KernelMessage> earlier, network.Policies(is_v6));
   for (const KernelMessage& policy : earlier) {
     if (policy.id == TableBehind(link_)) sources_.insert(policy.prefix.address);
@@ -48,8 +48,8 @@ Status WayBack::Start(bool is_v6, bool mirrors_main, LinuxNetwork& network) {
                       : network.AddPolicy(MainThroughTaps(is_v6));
 }
 
-Status WayBack::Follow(const std::set<IpAddress>& sources, bool mirrors_main,
-                       LinuxNetwork& network) {
+Status PolicyRouting::Follow(const std::set<IpAddress>& sources, bool mirrors_main,
+                             LinuxNetwork& network) {
   Status status;
   for (const bool is_v6 : {false, true}) {
     if (started_[is_v6]) continue;

@@ -1,4 +1,5 @@
-// Lets Linux answer, from the appliance's addresses, those to whom only Roost has a route.
+// Policy routing for the host's replies. It lets Linux answer, from the appliance's addresses,
+// those to whom only Roost has a route.
 //
 // Policy rules send such packets into a TUN, and Roost routes them. They pass over only the default
 // route of Linux's main table, and not even that if it leads through a TAP and Roost does not know
@@ -7,11 +8,11 @@
 
 #include <set>
 
-#include "daemon/host/lasting_devices.h"
+#include "daemon/host/persistent_devices.h"
 
 namespace roost {
 
-class WayBack {
+class PolicyRouting {
  public:
   // Of the TAPs, by which a rule tells them from other interfaces.
   static constexpr uint32_t kGroup = 114;
@@ -22,7 +23,7 @@ class WayBack {
   static Status RemovePolicies(uint32_t link, bool is_last, LinuxNetwork& network);
 
   // `link` is the TUN's, and is up.
-  explicit WayBack(uint32_t link) : link_(link) {}
+  explicit PolicyRouting(uint32_t link) : link_(link) {}
 
   Status Follow(const std::set<IpAddress>& sources, bool mirrors_main, LinuxNetwork& network);
 

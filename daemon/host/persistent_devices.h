@@ -1,5 +1,5 @@
-// What Roost leaves in Linux while it is down: its TAPs, its way back, and the settings that keep
-// Linux off the borrowed interfaces.
+// What Roost leaves in Linux while it is down: its persistent TAPs, its policy routing, and the
+// settings that keep Linux off the borrowed interfaces.
 //
 // Each such interface bears a mark, as an alternative name: "roost-OWNER-INDEX-NOTE". Only what is
 // marked is ever adopted or removed. The owner tells daemons on one machine apart.
@@ -30,12 +30,12 @@ struct LinkMark {
 // A daemon is told by its socket's path.
 std::string OwnerFor(const std::string& socket);
 
-// A TAP or a TUN.
-class LastingDevice {
+// A TAP or a TUN that outlives the daemon (TUNSETPERSIST).
+class PersistentDevice {
  public:
-  // Adopts a marked device that no process holds, or makes one, which lasts only after Keep.
-  static StatusOr<LastingDevice> Open(const std::string& name, std::string_view kind,
-                                      const std::vector<KernelMessage>& links);
+  // Adopts a marked device that no process holds, or makes one, which persists only after Keep.
+  static StatusOr<PersistentDevice> Open(const std::string& name, std::string_view kind,
+                                         const std::vector<KernelMessage>& links);
 
   // Readies it for Roost's addresses.
   void Prepare() const;

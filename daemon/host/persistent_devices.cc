@@ -1,4 +1,4 @@
-#include "daemon/host/lasting_devices.h"
+#include "daemon/host/persistent_devices.h"
 
 #include <absl/strings/str_split.h>
 #include <fcntl.h>
@@ -13,7 +13,7 @@
 #include <map>
 
 #include "daemon/base/log.h"
-#include "daemon/host/way_back.h"
+#include "daemon/host/policy_routing.h"
 
 namespace roost {
 namespace {
@@ -52,9 +52,9 @@ std::string OwnerFor(const std::string& socket) {
                      crc32(0, reinterpret_cast<const Bytef*>(socket.data()), socket.size()));
 }
 
-StatusOr<LastingDevice> LastingDevice::Open(const std::string& name, std::string_view kind,
-                                            const std::vector<KernelMessage>& links) {
-  LastingDevice device;
+StatusOr<PersistentDevice> PersistentDevice::Open(const std::string& name, std::string_view kind,
+                                                  const std::vector<KernelMessage>& links) {
+  PersistentDevice device;
   device.kind_ = kind;
   const auto link = std::ranges::find_if(
       links, [&](const KernelMessage& other) { return other.names[0] == name; });
@@ -82,7 +82,7 @@ StatusOr<LastingDevice> LastingDevice::Open(const std::string& name, std::string
   return device;
 }
 
-void LastingDevice::Prepare() const {
+void PersistentDevice::Prepare() const {
   const auto set = [&](std::string_view family, std::string_view key, std::string_view value) {
     InterfaceSetting{family, link_.name(), key}.Write(value);
   };
@@ -94,11 +94,11 @@ void LastingDevice::Prepare() const {
   set("ipv4", "promote_secondaries", "1");
 }
 
-Status LastingDevice::Keep(const std::string& owner, LinuxNetwork& network) {
+Status PersistentDevice::Keep(const std::string& owner, LinuxNetwork& network) {
   if (!mark_) Prepare();
   if (!link_.IsUp()) RETURN_IF_ERROR(link_.BringUp());
   if (mark_ && mark_->owner == owner) return OkStatus();
-  RETURN_IF_ERROR(network.SetGroup(link_.index(), WayBack::kGroup));
+  RETURN_IF_ERROR(network.SetGroup(link_.index(), PolicyRouting::kGroup));
   const LinkMark mark = {owner, static_cast<uint32_t>(link_.index()), std::string(kind_)};
   RETURN_IF_ERROR(network.SetOtherName(mark.index, mark.Text(), true));
   if (mark_) RETURN_IF_ERROR(network.SetOtherName(mark.index, mark_->Text(), false));
@@ -137,10 +137,10 @@ Status RemoveLeftovers(const std::string& owner, const std::set<std::string>& ke
   ASSIGN_OR_RETURN(LinuxNetwork network, LinuxNetwork::Open());
   ASSIGN_OR_RETURN(const std::vector<KernelMessage> links, network.Links());
   std::vector<std::pair<std::string, LinkMark>> left;
-  size_t ways_back = 0;
+  size_t tuns = 0;
   for (const KernelMessage& link : links) {
     const std::optional<LinkMark> mark = LinkMark::Of(link);
-    ways_back += mark && mark->note == LinkMark::kTun ? 1 : 0;
+    tuns += mark && mark->note == LinkMark::kTun ? 1 : 0;
     if (mark && mark->owner == owner && !kept.contains(link.names[0]))
       left.emplace_back(link.names[0], *mark);
   }
@@ -149,7 +149,7 @@ Status RemoveLeftovers(const std::string& owner, const std::set<std::string>& ke
   Status status;
   for (const auto& [name, mark] : left) {
     if (mark.note == LinkMark::kTun)
-      status.Update(WayBack::RemovePolicies(mark.index, ways_back == 1, network));
+      status.Update(PolicyRouting::RemovePolicies(mark.index, tuns == 1, network));
     status.Update(
         At(name, IsDevice(mark) ? network.RemoveLink(mark.index) : GiveBack(name, mark, network)));
   }
@@ -164,9 +164,9 @@ StatusOr<size_t> RemoveAllLeftovers() {
   for (const KernelMessage& link : links) {
     const std::optional<LinkMark> mark = LinkMark::Of(link);
     if (!mark) continue;
-    owners[mark->owner].Update(IsDevice(*mark)
-                                   ? LastingDevice::Open(link.names[0], mark->note, links).status()
-                                   : OkStatus());
+    owners[mark->owner].Update(
+        IsDevice(*mark) ? PersistentDevice::Open(link.names[0], mark->note, links).status()
+                        : OkStatus());
     taps += mark->note == LinkMark::kTap ? 1 : 0;
   }
   Status status;
