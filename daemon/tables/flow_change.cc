@@ -98,15 +98,14 @@ Task<StatusOr<bool>> FlowChange::BuildAside(Side<Family>& side) {
       !(options_.clear && side.staged.empty()))
     co_await table.Touch(pacer);
 
-  std::array<cuckoo::Outlook, kBurst> outlooks;
+  std::array<cuckoo::InsertHint, kBurst> hints;
   for (size_t i = 0; i < side.staged.size(); ++i) {
     if (i % kBurst == 0) {
-      table.Prepare({outlooks.data(), std::min(kBurst, side.staged.size() - i)},
+      table.Prepare({hints.data(), std::min(kBurst, side.staged.size() - i)},
                     [&](size_t j) { return side.staged[i + j].key; });
     }
     const auto& [key, value, origin] = side.staged[i];
-    if (table.size() == settings_.capacity ||
-        !table.TryInsert(key, value, 0, outlooks[i % kBurst])) {
+    if (table.size() == settings_.capacity || !table.TryInsert(key, value, 0, hints[i % kBurst])) {
       const cuckoo::Value known = table.Find(key);
       if (known == value) continue;
       if (known != cuckoo::kAbsent) {

@@ -110,14 +110,13 @@ size_t Flows::TakeOffers() {
       turned_away_[Family::kIsV6] |= table<Family>().Find(offers[0].key) == cuckoo::kAbsent;
       continue;
     }
-    std::array<cuckoo::Outlook, kBurst> outlooks;
-    table<Family>().Prepare({outlooks.data(), offers.size()},
-                            [&](size_t i) { return offers[i].key; });
+    std::array<cuckoo::InsertHint, kBurst> hints;
+    table<Family>().Prepare({hints.data(), offers.size()}, [&](size_t i) { return offers[i].key; });
     for (size_t i = 0; i < offers.size(); ++i) {
       const Offer<Family>& offer = offers[i];
       if (offer.generation != stamps.generation() || table<Family>().size() >= settings.capacity)
         continue;
-      if (table<Family>().TryInsert(offer.key, offer.value, tick_, outlooks[i])) {
+      if (table<Family>().TryInsert(offer.key, offer.value, tick_, hints[i])) {
         Recount(Family::kIsV6, offer.value, 1);
       } else {
         const FlowValue known(table<Family>().Find(offer.key));

@@ -14,39 +14,39 @@
 namespace roost::cuckoo {
 
 // What is known of an insert beforehand.
-struct Outlook {
+struct InsertHint {
   const void* table;  // It holds for no other.
   uint64_t hash;
   Position mover;  // An entry that could make room, if both buckets were full.
 };
 
-// For outlooks that have their hashes. Calls also(bucket) for each in which a slot will change.
+// For hints that have their hashes. Calls also(bucket) for each in which a slot will change.
 template <typename S, typename Also>
-void LookAhead(const S& table, std::span<Outlook> outlooks, const Also& also) {
+void LookAhead(const S& table, std::span<InsertHint> hints, const Also& also) {
   constexpr int kSlots = S::Bucket::kSlots;
   const auto fetch = [&](uint32_t bucket) {
     PrefetchBucket<SharedMemory>(table.buckets[bucket]);
     also(bucket);
   };
-  for (const Outlook& outlook : outlooks) {
-    table.PrefetchForIsFull(table.First(outlook.hash));
-    table.PrefetchForIsFull(table.Second(outlook.hash));
+  for (const InsertHint& hint : hints) {
+    table.PrefetchForIsFull(table.First(hint.hash));
+    table.PrefetchForIsFull(table.Second(hint.hash));
   }
 
   uint32_t crowded = 0;
-  for (size_t i = 0; i < outlooks.size(); ++i) {
-    const uint32_t target = table.Preferred(outlooks[i].hash);
+  for (size_t i = 0; i < hints.size(); ++i) {
+    const uint32_t target = table.Preferred(hints[i].hash);
     fetch(target);
-    Prefetch(&table.buckets[table.First(outlooks[i].hash)].state);
+    Prefetch(&table.buckets[table.First(hints[i].hash)].state);
     crowded |= static_cast<uint32_t>(table.IsFull(target)) << i;
   }
-  for (const size_t i : Bits(crowded)) fetch(table.First(outlooks[i].hash));
+  for (const size_t i : Bits(crowded)) fetch(table.First(hints[i].hash));
 
   // In the order of the breadth-first search, so that the move is the one that it would find.
   for (const bool of_first : {true, false}) {
     uint32_t others[kBurst][kSlots];
     const auto bucket_of = [&](size_t i) {
-      return of_first ? table.First(outlooks[i].hash) : table.Second(outlooks[i].hash);
+      return of_first ? table.First(hints[i].hash) : table.Second(hints[i].hash);
     };
     for (const size_t i : Bits(crowded)) {
 #pragma GCC unroll 4
@@ -62,7 +62,7 @@ void LookAhead(const S& table, std::span<Outlook> outlooks, const Also& also) {
         if (!of_first) std::ranges::for_each(others[i], fetch);  // The search goes on from these.
         continue;
       }
-      outlooks[i].mover = {bucket_of(i), std::countr_zero(open)};
+      hints[i].mover = {bucket_of(i), std::countr_zero(open)};
       fetch(others[i][std::countr_zero(open)]);
       crowded ^= 1U << i;
     }

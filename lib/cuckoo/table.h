@@ -100,28 +100,27 @@ class Table {
     return PutResult::kInserted;
   }
 
-  // Starts the memory reads for inserting up to kBurst keys, and gives each an outlook.
+  // Starts the memory reads for inserting up to kBurst keys, and gives each a hint.
   template <typename KeyAt>
-  void Prepare(std::span<Outlook> outlooks, const KeyAt& key_at) const {
-    for (size_t i = 0; i < outlooks.size(); ++i)
-      outlooks[i] = {this, shared_.hash(key_at(i)), kNowhere};
-    LookAhead(shared_, outlooks, [&](uint32_t bucket) {
+  void Prepare(std::span<InsertHint> hints, const KeyAt& key_at) const {
+    for (size_t i = 0; i < hints.size(); ++i) hints[i] = {this, shared_.hash(key_at(i)), kNowhere};
+    LookAhead(shared_, hints, [&](uint32_t bucket) {
       if (options_.marks) Prefetch(&marks_[size_t{bucket} * Slots]);
     });
   }
 
   // The quick way for a new key with room in a bucket. Otherwise it changes nothing and gives
   // false.
-  bool TryInsert(const Key& key, Value value, uint8_t mark, const Outlook& outlook) {
-    const uint64_t hash = outlook.hash;
-    if (outlook.table != this || (MayHold(hash) && Locate(key, hash))) return false;
+  bool TryInsert(const Key& key, Value value, uint8_t mark, const InsertHint& hint) {
+    const uint64_t hash = hint.hash;
+    if (hint.table != this || (MayHold(hash) && Locate(key, hash))) return false;
     int moves = 0;
     Position room = FreeSlot(shared_.Preferred(hash));
-    if (!room && outlook.mover && options_.placement == Placement::kBreadthFirst &&
+    if (!room && hint.mover && options_.placement == Placement::kBreadthFirst &&
         options_.max_moves != 0) {
       // It may be another entry by now, but its bucket is full.
-      if (const Position free = FreeSlot(OtherBucket(shared_, outlook.mover))) {
-        Move(room = outlook.mover, free);
+      if (const Position free = FreeSlot(OtherBucket(shared_, hint.mover))) {
+        Move(room = hint.mover, free);
         moves = 1;
       }
     }

@@ -56,8 +56,8 @@ TYPED_TEST(TableTest, EveryKernelAndPlacementAgreesWithAMap) {
   }
 }
 
-// The outlooks of a burst are made before any of its inserts, so some are outdated.
-TYPED_TEST(TableTest, InsertsByOutlooksTakeTheKeysThatPutTakes) {
+// The hints of a burst are made before any of its inserts, so some are outdated.
+TYPED_TEST(TableTest, InsertsWithHintsTakeTheKeysThatPutTakes) {
   for (Options options : EveryWayToLookUp()) {
     options.stash = false;
     FlowTable<TypeParam> quick(200, 1, options);
@@ -65,14 +65,14 @@ TYPED_TEST(TableTest, InsertsByOutlooksTakeTheKeysThatPutTakes) {
     Random random(3);
     for (int round = 0; round < 60; ++round) {
       std::array<uint32_t, kBurst> numbers;
-      std::array<Outlook, kBurst> outlooks;
+      std::array<InsertHint, kBurst> hints;
       for (uint32_t& number : numbers) number = random.Below(590);
-      quick.Prepare(outlooks, [&](size_t i) { return NthFlow<TypeParam>(numbers[i]); });
+      quick.Prepare(hints, [&](size_t i) { return NthFlow<TypeParam>(numbers[i]); });
       for (size_t i = 0; i < kBurst; ++i) {
         const auto key = NthFlow<TypeParam>(numbers[i]);
-        ASSERT_FALSE(plain.TryInsert(key, 1, 0, outlooks[i]));
+        ASSERT_FALSE(plain.TryInsert(key, 1, 0, hints[i]));
         const bool is_new = quick.Find(key) == kAbsent;
-        const bool inserted = quick.TryInsert(key, numbers[i] + 1, 0, outlooks[i]);
+        const bool inserted = quick.TryInsert(key, numbers[i] + 1, 0, hints[i]);
         ASSERT_EQ(inserted, plain.Put(key, numbers[i] + 1) == PutResult::kInserted);
         ASSERT_TRUE(is_new || !inserted);
       }

@@ -122,13 +122,13 @@ class FlowBench {
       for (size_t i = 0; i < flows_; i += 64) table.Put(keys[i], 1, 1);
       for (size_t i = 0; i < flows_; i += 64) table.Erase(keys[i]);
       const double seconds = Seconds([&] {
-        std::array<cuckoo::Outlook, kBurst> outlooks;
+        std::array<cuckoo::InsertHint, kBurst> hints;
         for (size_t i = 0; i < flows_; ++i) {
           if (i % kBurst == 0) {
-            table.Prepare({outlooks.data(), std::min(kBurst, flows_ - i)},
+            table.Prepare({hints.data(), std::min(kBurst, flows_ - i)},
                           [&](size_t j) -> auto& { return keys[i + j]; });
           }
-          if (!table.TryInsert(keys[i], i + 1, 0, outlooks[i % kBurst])) table.Put(keys[i], i + 1);
+          if (!table.TryInsert(keys[i], i + 1, 0, hints[i % kBurst])) table.Put(keys[i], i + 1);
         }
       });
       for (size_t i = 0; i < flows_; ++i) inserted += table.Find(keys[i]) == i + 1;
