@@ -130,9 +130,9 @@ Task<Status> Answer(Appliance& appliance, Exchange& exchange, Audience audience)
   co_return outcome;
 }
 
-// Each client holds a copy of `seat`, and so does the listener.
+// Clients are counted by the references to `refcount`. The listener holds one too.
 Task<> Converse(Appliance& appliance, Loop& loop, FileDescriptor socket, Audience audience,
-                [[maybe_unused]] std::shared_ptr<void> seat, bool refused) {
+                [[maybe_unused]] std::shared_ptr<void> refcount, bool refused) {
   Exchange exchange(loop, std::move(socket));
   if (refused) {
     co_await exchange.Finish(Error(StatusCode::kUnavailable,
@@ -155,15 +155,15 @@ Task<> Converse(Appliance& appliance, Loop& loop, FileDescriptor socket, Audienc
 }  // namespace
 
 Task<> Serve(Appliance& appliance, Loop& loop, int listener, Audience audience) {
-  const auto seats = std::make_shared<char>();
+  const auto refcount = std::make_shared<char>();
   while (true) {
     FileDescriptor socket(accept4(listener, nullptr, nullptr, SOCK_NONBLOCK | SOCK_CLOEXEC));
     if (socket) {
       // A few more are told why they are refused, and the rest are just closed.
-      const int64_t clients = seats.use_count();
+      const int64_t clients = refcount.use_count();
       if (clients <= kMostClients + kMostRefused)
-        loop.Spawn(
-            Converse(appliance, loop, std::move(socket), audience, seats, clients > kMostClients));
+        loop.Spawn(Converse(appliance, loop, std::move(socket), audience, refcount,
+                            clients > kMostClients));
       co_await loop.Yield();
     } else if (errno == EAGAIN) {
       co_await loop.Readable(listener);

@@ -327,7 +327,7 @@ uint64_t Reader::CountFlows() {
   return most;
 }
 
-void Reader::Tidy() {
+void Reader::DeleteUnusedTexts() {
   Statement remove(database_, "DELETE FROM texts WHERE id = ?");
   for (Statement row(database_, "SELECT id FROM texts"); row.Next();) {
     if (!places_.contains(row.Integer(0))) remove.Bind(row.Integer(0)).Next();

@@ -36,7 +36,7 @@ class Reader {
   uint64_t CountFlows();
 
   // After the last part, removes the texts that no row names any longer.
-  void Tidy();
+  void DeleteUnusedTexts();
 
  private:
   enum Table : uint8_t { kHead, kNeighbours, kSets, kMembers, kRules, kFlows, kRoutes, kEnd };

@@ -142,7 +142,7 @@ StatusOr<bool> Store::Read(Delta& part) {
   // On a full disk the daemon starts all the same.
   if (!path_.empty()) {
     database_->Run("BEGIN");
-    reader_->Tidy();
+    reader_->DeleteUnusedTexts();
     Commit().IgnoreError();
   }
   reader_.reset();

@@ -15,7 +15,7 @@ class LocalSearch : public Bins {
   explicit LocalSearch(const Parameters& parameters)
       : Bins(parameters),
         labels_(parameters.buckets),
-        hopeless_(8 * std::bit_width(parameters.buckets)) {}
+        label_limit_(8 * std::bit_width(parameters.buckets)) {}
 
   std::optional<int> Insert(const Item& item) override {
     std::vector<uint32_t> kicked;
@@ -25,7 +25,7 @@ class LocalSearch : public Bins {
       for (int i = 0; i < parameters_.choices; ++i) choices[i] = Choice(homeless, i);
       std::ranges::partial_sort(choices, choices.begin() + 2, {},
                                 [&](uint32_t bin) { return labels_[bin]; });
-      if (labels_[bins[0]] >= hopeless_) {
+      if (labels_[bins[0]] >= label_limit_) {
         for (auto bin = kicked.rbegin(); bin != kicked.rend(); ++bin)
           std::swap(homeless, bins_[*bin][0]);
         return std::nullopt;
@@ -41,7 +41,7 @@ class LocalSearch : public Bins {
 
  private:
   std::vector<uint32_t> labels_;
-  uint32_t hopeless_;
+  uint32_t label_limit_;
 };
 
 }  // namespace

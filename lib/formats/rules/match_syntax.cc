@@ -93,7 +93,7 @@ Status ParseProtocols(std::string_view list, const Rule& rule, Clause& clause) {
 // A number is taken as written, with whatever else the rule says.
 std::string PrintProtocols(const Clause& clause, const Rule& rule) {
   return JoinItems(clause.numbers, [&](PortRange number) {
-    return HasStrayPorts(rule) && !clause.negated
+    return ViolatesPortPrerequisite(rule) && !clause.negated
                ? std::to_string(number.first)
                : FormatProtocol(number.first, !rule.AppliesTo(false));
   });
@@ -266,7 +266,7 @@ uint8_t ProtocolMeant(std::string_view word, uint8_t number, bool for_v6) {
   return for_v6 && Lower(word) == "icmp" ? protocol::kIcmpv6 : number;
 }
 
-bool HasStrayPorts(const Rule& rule) {
+bool ViolatesPortPrerequisite(const Rule& rule) {
   const Match& match = rule.match;
   return match.protocol && !HasPorts(*match.protocol) &&
          (match.sport || match.dport || std::ranges::any_of(rule.clauses, [](const Clause& clause) {

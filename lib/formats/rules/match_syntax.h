@@ -57,7 +57,7 @@ std::string FormatProtocol(uint8_t number, bool for_v6 = false);
 uint8_t ProtocolMeant(std::string_view word, uint8_t number, bool for_v6);
 
 // Whether the rule has ports and a protocol that has none, as ClassBench rules may.
-bool HasStrayPorts(const Rule& rule);
+bool ViolatesPortPrerequisite(const Rule& rule);
 
 StatusOr<PacketState> ParseState(std::string_view word);
 std::string_view ToString(PacketState state);

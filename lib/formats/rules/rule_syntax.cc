@@ -238,7 +238,7 @@ StatusOr<Rule> ParseStoredRule(std::string_view text) {
 StatusOr<Rule> ParseRule(std::string_view text) {
   bool named = false;
   ASSIGN_OR_RETURN(Rule rule, ParseWords(text, named));
-  if (HasStrayPorts(rule) && named)
+  if (ViolatesPortPrerequisite(rule) && named)
     return Invalid("protocol {} has no ports", FormatProtocol(rule.match.protocol.value_or(0)));
   return rule;
 }
