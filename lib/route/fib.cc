@@ -42,8 +42,8 @@ Fib<Family>::Fib(Reclaimer& reclaimer, Isa isa)
       live_{.short_routes = PageArray<GroupId>(2UL * kIndexWords),
             .covers = PageArray<GroupId>(kIndexWords)} {}
 
-// A long route draws its node and those above it, each with one new child at most. A short one
-// draws every root below it, in which an entry makes two runs at most.
+// A long route rebuilds its node and those above it, each with one new child at most. A short one
+// rebuilds every root below it, in which an entry makes two runs at most.
 template <typename Family>
 size_t Fib<Family>::RoomFor(const Version& version, const Prefix<Family>& prefix) {
   if (prefix.length > fib::kIndexBits) return Image::kMostForOneSet;
@@ -217,12 +217,12 @@ void Fib<Family>::Edit(Version& version, const Address<Family>& address, int lev
     return;
   }
   if (!version.built) version.dirty_stems.insert(version.dirty_stems.end(), id);
-  // A node is announced before it is drawn, since that is what makes room for a child.
+  // A node is announced before it is rebuilt, since that is what makes room for a child.
   if (alone && gained != 0) {
     if (level >= fib::kFirstHashedLevel<Family>) version.hashed_stems += gained;
     Announce(version, address, level, gained);
   }
-  if (version.built) DrawStem(version, id);
+  if (version.built) RebuildStem(version, id);
 }
 
 template <typename Family>
@@ -238,7 +238,7 @@ void Fib<Family>::TouchRoot(Version& version, uint32_t index) {
   // One that waits may need many new children, for which only Build makes room.
   if (!version.built && version.root_is_dirty[index]) return;
   if (!version.defers_roots) {
-    DrawRoot(version, index);
+    RebuildRoot(version, index);
   } else {
     version.root_is_dirty[index] = true;
     version.dirty_roots.push_back(index);
@@ -246,7 +246,7 @@ void Fib<Family>::TouchRoot(Version& version, uint32_t index) {
 }
 
 template <typename Family>
-void Fib<Family>::DrawRoot(const Version& version, uint32_t index) {
+void Fib<Family>::RebuildRoot(const Version& version, uint32_t index) {
   std::array<Leaf, fib::kRootLeaves> leaves;
   leaves.fill(version.covers[index]);
   if (ExpandPrefixes<Family>(shadow_.FindRoot(index), version.side, leaves)) {
@@ -257,7 +257,7 @@ void Fib<Family>::DrawRoot(const Version& version, uint32_t index) {
 }
 
 template <typename Family>
-void Fib<Family>::DrawStem(const Version& version, const StemId& id) {
+void Fib<Family>::RebuildStem(const Version& version, const StemId& id) {
   const Address<Family> address = ShadowTrie::AddressOf(id);
   const int level = address.bytes.back();
   std::array<Leaf, fib::kNodeLeaves> leaves{};
@@ -284,41 +284,41 @@ Task<> Fib<Family>::Begin(Pacer& pacer) {
 }
 
 template <typename Family>
-Task<> Fib<Family>::DrawDraft(Pacer& pacer) {
+Task<> Fib<Family>::RebuildDirty(Pacer& pacer) {
   Version& draft = *draft_;
   Image& image = *draft.image;
   auto& stems = image.stems();
-  // After any pause it looks again at what is to be drawn.
+  // After any pause it looks again at what is to be rebuilt.
   while (!draft.dirty_roots.empty() || !draft.dirty_stems.empty()) {
     if (!stems.Fits(stems.Read().size())) {
       co_await stems.Reserve(stems.Read().size(), pacer);
     } else if (!image.HasRoom(Image::kMostForOneSet)) {
       co_await image.Enlarge(SpareRoom(draft), pacer);
     } else if (!draft.dirty_roots.empty()) {
-      DrawRoot(draft, draft.dirty_roots.front());
+      RebuildRoot(draft, draft.dirty_roots.front());
       draft.root_is_dirty[draft.dirty_roots.front()] = false;
       draft.dirty_roots.pop_front();
     } else {
-      DrawStem(draft, *draft.dirty_stems.begin());
+      RebuildStem(draft, *draft.dirty_stems.begin());
       draft.dirty_stems.erase(draft.dirty_stems.begin());
     }
     co_await pacer.Step();
   }
 }
 
-// The stems' table is resized only here, in slices: before the drawing if it grows, and after it if
-// it shrinks.
+// The stems' table is resized only here, in slices: before the rebuilding if it grows, and after it
+// if it shrinks.
 template <typename Family>
 Task<> Fib<Family>::Build(Pacer& pacer) {
   Version& draft = *draft_;
   auto& stems = draft.image->stems();
   co_await stems.Reserve(std::max(draft.hashed_stems, stems.Read().size()) + kHashedStemsPerSet,
                          pacer);
-  co_await DrawDraft(pacer);
+  co_await RebuildDirty(pacer);
   co_await stems.Reserve(draft.hashed_stems + kHashedStemsPerSet, pacer);
   if (!draft.image->HasRoom(RoomFor(draft, {})))
     co_await draft.image->Enlarge(SpareRoom(draft), pacer);
-  co_await DrawDraft(pacer);
+  co_await RebuildDirty(pacer);
   stems.Release();
   draft.built = true;
   draft.defers_roots = false;

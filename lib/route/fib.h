@@ -110,8 +110,9 @@ class Fib {
     size_t root_entries = 0;
     size_t hashed_stems = 0;
 
-    // Of a draft. Until it is built, a change only notes the stems that are to be drawn, and
-    // SetDraft the roots too. A Set draws its roots, or a flapping short route would outrun Build.
+    // Of a draft. Until it is built, a change only notes the stems that are to be rebuilt, and
+    // SetDraft the roots too. A Set rebuilds its roots, or a flapping short route would outrun
+    // Build.
     std::unique_ptr<Image> image;
     bool built = true;
     bool defers_roots = false;
@@ -131,9 +132,9 @@ class Fib {
             uint32_t value, int delta);
   void Announce(Version& version, const Address<Family>& address, int level, int delta);
   void TouchRoot(Version& version, uint32_t index);
-  void DrawRoot(const Version& version, uint32_t index);
-  void DrawStem(const Version& version, const StemId& id);
-  Task<> DrawDraft(Pacer& pacer);
+  void RebuildRoot(const Version& version, uint32_t index);
+  void RebuildStem(const Version& version, const StemId& id);
+  Task<> RebuildDirty(Pacer& pacer);
   void Publish(std::unique_ptr<Image> image);
 
   Published<Image> image_;
