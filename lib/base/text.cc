@@ -11,8 +11,6 @@
 namespace roost {
 namespace {
 
-bool IsSpace(char c) { return c == ' ' || (c >= '\t' && c <= '\r'); }
-
 // Counts a swap of two neighbours as one edit.
 size_t EditDistance(std::string_view a, std::string_view b) {
   std::vector<std::vector<size_t>> cost(a.size() + 1, std::vector<size_t>(b.size() + 1));
@@ -108,9 +106,7 @@ std::string Quote(std::string_view text) {
 }
 
 std::string_view Trim(std::string_view text) {
-  while (!text.empty() && IsSpace(text.front())) text.remove_prefix(1);
-  while (!text.empty() && IsSpace(text.back())) text.remove_suffix(1);
-  return text;
+  return FromAbsl(absl::StripAsciiWhitespace(ToAbsl(text)));
 }
 
 std::string Lower(std::string_view text) {
@@ -203,8 +199,8 @@ std::string Hint(std::string_view word, std::span<const std::string_view> known)
 }
 
 std::string_view Words::Next() {
-  const auto* const begin = std::find_if_not(rest_.begin(), rest_.end(), IsSpace);
-  const auto* const end = std::find_if(begin, rest_.end(), IsSpace);
+  const auto* const begin = std::find_if_not(rest_.begin(), rest_.end(), absl::ascii_isspace);
+  const auto* const end = std::find_if(begin, rest_.end(), absl::ascii_isspace);
   rest_ = {end, rest_.end()};
   return std::exchange(word_, {begin, end});
 }

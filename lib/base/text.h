@@ -1,6 +1,8 @@
 // Words, numbers and names as operators type them.
 #pragma once
 
+#include <absl/strings/string_view.h>
+
 #include <cstdint>
 #include <limits>
 #include <optional>
@@ -11,6 +13,10 @@
 #include "lib/base/status.h"
 
 namespace roost {
+
+// Debian builds Abseil with a string_view of its own.
+inline absl::string_view ToAbsl(std::string_view text) { return {text.data(), text.size()}; }
+inline std::string_view FromAbsl(absl::string_view text) { return {text.data(), text.size()}; }
 
 // Whether Unicode has the number for a character.
 constexpr bool IsCharacter(uint32_t c) { return c < 0xd800 || (c > 0xdfff && c <= 0x10ffff); }

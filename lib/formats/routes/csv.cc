@@ -1,6 +1,6 @@
 #include "lib/formats/routes/csv.h"
 
-#include <algorithm>
+#include <absl/strings/str_split.h>
 
 #include "lib/base/text.h"
 
@@ -8,11 +8,8 @@ namespace roost {
 
 std::vector<std::string_view> SplitAt(std::string_view line, char separator) {
   std::vector<std::string_view> fields;
-  for (size_t begin = 0; begin <= line.size();) {
-    const size_t end = std::min(line.find(separator, begin), line.size());
-    fields.push_back(Trim(line.substr(begin, end - begin)));
-    begin = end + 1;
-  }
+  for (const absl::string_view field : absl::StrSplit(ToAbsl(line), separator))
+    fields.push_back(Trim(FromAbsl(field)));
   return fields;
 }
 
