@@ -173,7 +173,7 @@ def number_of(packet):
 
 @pytest.mark.parametrize("tracks", [False, True])
 def test_the_wire_explain_and_classify_agree_with_a_model(lab, tmp_path, tracks):
-    roost = lab.start().know_the_hosts()
+    roost = lab.start(rest="[icmp]\nerrors_per_second = 0").know_the_hosts()
     roost.ctl("set add inside", *INSIDE[0], *INSIDE[1])
     for six in (False, True):
         roost.ctl(f"neigh add {LINKS['wan'][six]}3 lladdr {host_mac('wan')} dev wan")

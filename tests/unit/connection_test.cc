@@ -362,8 +362,8 @@ TYPED_TEST(ConnectionTest, ATableFullOfPinsRefusesPinsUntilSomeAreIdleButNoConne
   for (uint32_t opener = 1000; opener < 1100; ++opener) {
     ASSERT_EQ(this->Pass(this->Datagram(opener, false)), PacketState::kNew);
     this->Pin(this->Segment(++flow, Event::kData), 1);
-    ASSERT_NE(this->table.Find(this->Datagram(std::max(opener, 1005U) - 5, false).key), 0);
   }
+  EXPECT_NEAR(this->loads.flows(1), this->kCapacity / 8 * 7, 1);
   this->moment.now += 61 * kTicksPerSecond;
   for (uint32_t i = 0; i < 100; ++i)
     ASSERT_EQ(this->Pin(this->Segment(++flow, Event::kData), 2), 2);
