@@ -77,9 +77,16 @@ std::optional<uint32_t> TakeUtf8(std::string_view& text) {
     if ((byte & 0xc0) != 0x80) return std::nullopt;
     c = c << 6 | (byte & 0x3f);
   }
-  if (c < kLeast[size] || !IsCharacter(c)) return std::nullopt;
+  if (c < kLeast[size] || (c >= 0xd800 && c <= 0xdfff) || c > 0x10ffff) return std::nullopt;
   text.remove_prefix(size);
   return c;
+}
+
+bool IsUtf8(std::string_view text) {
+  while (!text.empty()) {
+    if (!TakeUtf8(text)) return false;
+  }
+  return true;
 }
 
 std::string Escape(std::string_view text) {
@@ -102,7 +109,8 @@ std::string Quote(std::string_view text) {
   constexpr size_t kLongest = 80;
   size_t size = std::min(text.size(), kLongest);
   while (size < text.size() && size < kLongest + 3 && (text[size] & 0xc0) == 0x80) ++size;
-  return fmt::format("'{}{}'", Escape(text.substr(0, size)), size < text.size() ? "..." : "");
+  return fmt::format("'{}{}'{}", Escape(text.substr(0, size)), size < text.size() ? "..." : "",
+                     IsUtf8(text) ? "" : " (not UTF-8)");
 }
 
 std::string_view Trim(std::string_view text) {

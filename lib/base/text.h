@@ -18,18 +18,18 @@ namespace roost {
 inline absl::string_view ToAbsl(std::string_view text) { return {text.data(), text.size()}; }
 inline std::string_view FromAbsl(absl::string_view text) { return {text.data(), text.size()}; }
 
-// Whether Unicode has the number for a character.
-constexpr bool IsCharacter(uint32_t c) { return c < 0xd800 || (c > 0xdfff && c <= 0x10ffff); }
-
 // Takes a character off the front of text that is not empty. If that is not UTF-8, it takes
 // nothing.
 std::optional<uint32_t> TakeUtf8(std::string_view& text);
+
+bool IsUtf8(std::string_view text);
 
 // Text from outside, made safe for a terminal, a log or JSON: bytes that are not of a visible
 // character in UTF-8 are written as \xNN.
 std::string Escape(std::string_view text);
 
-// The same in quotes, and cut if it is long.
+// The same in quotes, and cut if it is long. Text that is not UTF-8 is said to be so, since that is
+// then the likely cause of the error that quotes it.
 std::string Quote(std::string_view text);
 
 std::string_view Trim(std::string_view text);

@@ -199,6 +199,19 @@ def test_text_that_is_not_ascii_comes_back(lab, roost):
     assert f"{path}:2: unknown key 'größe'" in error
 
 
+@pytest.mark.parametrize("data, cause", [
+    ("1 drop # büro\n2 drop comment büro\n".encode("latin-1"), r":2: the comment 'b\xfcro' (not UTF-8)"),
+    ("1 drop\n2 drop\n".encode("utf-16")[:-1], ":2: the UTF-16 text is cut off"),
+    ("1 drop\n2 drop\n".encode("utf-16-le"), ":1: the line holds a zero byte; text must be UTF-8")])
+def test_a_file_in_a_wrong_encoding_changes_nothing(lab, roost, data, cause):
+    path = lab.folder / "rules"
+    path.write_bytes("9 accept comment büro\n".encode("utf-16"))
+    roost.ctl("rule load", path)
+    path.write_bytes(data)
+    assert f"{path}{cause}" in roost.refuses("rule load --replace", path)
+    assert [rule["comment"] for rule in roost.json("rule show")] == ["büro"]
+
+
 def test_check_warns_of_a_doubled_subnet_and_a_missing_length(lab):
     path = lab.folder / "c.toml"
     path.write_text("".join(

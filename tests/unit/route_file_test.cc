@@ -21,12 +21,17 @@ TEST(RouteList, ReadsTheSamePrefixesHoweverTheyAreSaved) {
           "name,network\n\"two\nlines\",10.1.0.0/16\nb,10.2.0.7\n"s,
           "\xef\xbb\xbf# list\r\n\r\n 10.1.0.0/16 ; one\r\n10.2.0.7/32\t// two\r\n\x1a"s,
           "\xc2\xa0"
-          "10.1.0.0/16\xe2\x80\x8b\n\xa0"
+          "10.1.0.0/16\xe2\x80\x8b\n\xef\xbb\xbf"
           "10.2.0.7 # b\xfcro\n"s,
           "\xff\xfe" + Widened(plain, false),
           "\xfe\xff" + Widened(plain, true),
-          Widened(plain, false),
-          Widened(plain, true),
+          "\xff\xfe\0\0"s + Widened(Widened(plain, false), false),
+          "\0\0\xfe\xff"s + Widened(Widened(plain, true), true),
+          "\xef\xbb\xbf# b\xfcro\n" + plain,
+          "Stra\xdf"
+          "e;Prefix\nb\xfcro;10.1.0.0/16\n5\x80;10.2.0.7\n"s,
+          "10.1.0.0/16,b\xfcro\n10.2.0.7,\xe9t\xe9\n"s,
+          "# list\xe2\x80\xa8" + plain,
           "10.1.0.0 255.255.0.0\n10.2.0.7/255.255.255.255\n"s,
           "10.1.0.0-10.1.255.255\n10.2.0.7 \xe2\x80\x93 10.2.0.7\n"s,
           "10.1.0.0\t10.1.255.255\t16\t99\tsome net\n10.2.0.7\ta host\n"s,
@@ -61,7 +66,7 @@ TEST(RouteList, RefusesWithFileLineAndCause) {
            {"l0.0.0.1\n10.0.0.0/8\n", "f:1: 'l0.0.0.1' is not"},
            {"2001:db8:zz\n10.0.0.0/8\n", "f:1: '2001:db8:zz' is not"},
            {"10.0.0.0/8\nb\xc3\xbcro\n", "f:2: 'büro' is not"},
-           {"10.0.0.0/8\nb\xfcro\x80\n", "f:2: 'büro€' is not"},
+           {"10.0.0.0/8\nb\xfcro\x80\n", R"(f:2: 'b\xfcro\x80' (not UTF-8) is not)"},
            {"\xff\xfe" + Widened("10.0.0.0/8\n", false) + "\x3d\xd8\x26\xdc", "f:2: '🐦' is not"},
            {"10.0.0.0/8\nbanana\n", "f:2: 'banana' is not"},
            {"10.0.0\n10.0.0.0/8\n", "f:1: '10.0.0' is not"},
@@ -82,6 +87,48 @@ TEST(RouteList, RefusesWithFileLineAndCause) {
            {"\x1f\x8b\x08\0\0\0\0\0\0\x03\x33"s, "cut off or damaged"},
        }) {
     EXPECT_TRUE(Says(Routes(text).status(), error)) << Quote(text);
+  }
+}
+
+TEST(RouteList, RefusesOtherEncodingsWithLineAndCause) {
+  const std::string two = "\xff\xfe" + Widened("10.0.0.0/8\r\n10.1.0.0/16\r\n", false);
+  const std::string advice = "; text must be UTF-8, or UTF-16 or UTF-32 with a byte-order mark";
+  ExpectRefusals({
+      {Widened("10.0.0.0/8\n", false), "f:1: this is neither text nor MRT" + advice},
+      {Widened("10.0.0.0/8\n", true), "f:1: this is neither text nor MRT" + advice},
+      {"10.2.0.0/16 # one\n" + two, "f:2: the line holds a zero byte" + advice},
+      {two + "1", "f:3: the UTF-16 text is cut off"},
+      {two + "\x3d\xd8", "f:3: the UTF-16 text is cut off"},
+      {two + "\x26\xdc" + Widened("\n", false), "f:3: the byte-order mark says UTF-16"},
+      {"\xff\xfe" + Widened("[\n\n", false) + "\x26\xdc", "f:3: the byte-order mark says UTF-16"},
+      {"[\n\"b\xfcro\"]", "f:2: this is not JSON: invalid string: ill-formed UTF-8"},
+      {"prefix,dev\n10.0.0.0/8,b\xfcro\n", R"(f:2: the port 'b\xfcro' (not UTF-8))"},
+      // Latin-1's no-break space makes neither a title of a row nor a remark of a length.
+      {"\xa0"
+       "10.0.0.0/8,a\n10.1.0.0/16,b\n",
+       R"(f:1: '\xa010.0.0.0' (not UTF-8))"},
+      {"2001:db8::/32\xa0,a\n10.1.0.0/16,b\n", "(not UTF-8)"},
+      {"10.0.0.0,\xa0"
+       "24\n",
+       R"(f:1: '\xa024' (not UTF-8) may be a length)"},
+  });
+}
+
+// The file is read 64 KiB at a time.
+TEST(RouteList, ACharacterOrALineEndMaySpanTwoReads) {
+  for (size_t padding = 32'750; padding < 32'770; ++padding) {
+    const std::string comment = "#" + std::string(padding, 'x');
+    ExpectRefusals({{"\xff\xfe" + Widened(comment, false) + "\x3d\xd8\x26\xdc" +
+                         Widened("\r\n10.0.0.1/8", false),
+                     "f:2: 10.0.0.1/8 has host bits"},
+                    {comment + "\r\n" + comment +
+                         "\r\n\xe2\x80\x8b"
+                         "10.0.0.1/8",
+                     "f:3: 10.0.0.1/8 has host bits"},
+                    {comment + "x\r\n" + comment +
+                         "\r\n\xe2\x80\x8b"
+                         "10.0.0.1/8",
+                     "f:3: 10.0.0.1/8 has host bits"}});
   }
 }
 

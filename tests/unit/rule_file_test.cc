@@ -119,5 +119,16 @@ TEST(RuleFile, NumbersClassBenchRulesAndNamesABadLine) {
   EXPECT_TRUE(Says(reader.Next().status(), "f:5: 'nonsense'"));
 }
 
+TEST(RuleFile, Latin1IsRefusedOnlyWhereItWouldBeKept) {
+  for (const std::string comment : {"b\xfcro", "\"b\xfcro\""}) {
+    const auto input = Must(Input::FromBytes("f", "1 drop # b\xfcro\n2 drop comment " + comment));
+    RuleReader reader(*input, std::nullopt);
+    EXPECT_EQ(ToString(Must(reader.Next()).value()), "1 drop");
+    const Status refusal = reader.Next().status();
+    EXPECT_TRUE(Says(refusal, "f:2: the comment"));
+    EXPECT_TRUE(Says(refusal, "(not UTF-8)"));
+  }
+}
+
 }  // namespace
 }  // namespace roost

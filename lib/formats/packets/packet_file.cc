@@ -118,7 +118,8 @@ StatusOr<std::unique_ptr<PacketReader>> OpenPackets(Input& input) {
   if (!start.ok()) return At(input.name(), start.status());
   if (!LooksLikeCapture(*start)) {
     if (!LooksLikeText(*start))
-      return Invalid("{}: this is neither a capture nor a trace", input.name());
+      return Invalid("{}:1: this is neither a capture nor a trace; {}", input.name(),
+                     kEncodingAdvice);
     return std::make_unique<TraceReader>(input);
   }
   if (start->starts_with("\n\r\r\n")) return NewPcapngReader(input);

@@ -87,6 +87,10 @@ struct Attributes {
   std::optional<ByteCursor> unreach;
 };
 
+bool IsPlausible(const MrtHeader& header, size_t longest) {
+  return header.type != 0 && header.type <= kLastType && header.length <= longest;
+}
+
 class MrtReader : public RouteReader {
  public:
   MrtReader(Input& input, BgpView& view) : input_(input), view_(view) {}
@@ -116,7 +120,8 @@ class MrtReader : public RouteReader {
     if (bytes.empty()) return false;
     if (bytes.size() < sizeof(MrtHeader)) return cut_off;
     const auto header = LoadRaw<MrtHeader>(bytes.data());
-    if (!LooksLikeMrt(bytes)) return Invalid("this is not an MRT record; the file is damaged");
+    if (!IsPlausible(header, kLongestRecord))
+      return Invalid("this is not an MRT record; the file is damaged");
     const size_t size = sizeof(header) + header.length;
     ASSIGN_OR_RETURN(bytes, input_.Peek(size));
     if (bytes.size() < size) return cut_off;
@@ -257,9 +262,10 @@ class MrtReader : public RouteReader {
 }  // namespace
 
 bool LooksLikeMrt(std::string_view start) {
-  if (start.size() < sizeof(MrtHeader)) return false;
-  const auto header = LoadRaw<MrtHeader>(start.data());
-  return header.type != 0 && header.type <= kLastType && header.length <= kLongestRecord;
+  // A collector's table of peers is far shorter. Text, even in UTF-16, reads as a greater length.
+  constexpr size_t kLongestFirstRecord = size_t{512} << 10;
+  return start.size() >= sizeof(MrtHeader) &&
+         IsPlausible(LoadRaw<MrtHeader>(start.data()), kLongestFirstRecord);
 }
 
 std::unique_ptr<RouteReader> NewMrtReader(Input& input, BgpView& view) {

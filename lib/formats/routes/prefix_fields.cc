@@ -8,6 +8,16 @@
 namespace roost {
 namespace {
 
+// A byte that is not UTF-8 may be a space or a quote of another encoding. It must not make an
+// address or a length pass for a title or a remark, so such a word is judged by its first run of
+// ASCII.
+std::string_view LegiblePart(std::string_view word) {
+  const auto is_ascii = [](char c) { return static_cast<uint8_t>(c) < 0x80; };
+  if (std::ranges::all_of(word, is_ascii) || IsUtf8(word)) return word;
+  const auto* const begin = std::ranges::find_if(word, is_ascii);
+  return {begin, std::find_if_not(begin, word.end(), is_ascii)};
+}
+
 using Prefixes = std::vector<IpPrefix>;
 
 bool IsDigit(char c) { return c >= '0' && c <= '9'; }
@@ -51,6 +61,7 @@ StatusOr<Prefixes> TakePair(std::span<const std::string_view>& words) {
 bool IsNumber(std::string_view word) { return !word.empty() && std::ranges::all_of(word, IsDigit); }
 
 bool MayWiden(const IpAddress& address, std::string_view word) {
+  word = LegiblePart(word);
   if (word.starts_with('/')) word.remove_prefix(1);
   std::string mask(word);
   uint32_t bits = 0;
@@ -75,6 +86,7 @@ Status AskForColumn(std::string_view doubt) {
 }
 
 bool LooksLikeAddress(std::string_view word) {
+  word = LegiblePart(word);
   if (word.empty()) return false;
   if (IsDigit(word[0]) && word.find_first_of("./") != std::string_view::npos &&
       std::ranges::count(word, '.') >= 3) {

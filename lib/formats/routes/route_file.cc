@@ -23,7 +23,8 @@ StatusOr<std::unique_ptr<RouteReader>> OpenRoutes(Input& input, BgpView& view,
   const StatusOr<std::string_view> start = input.Peek(1024);
   if (!start.ok()) return At(input.name(), start.status());
   if (!LooksLikeText(*start)) {
-    if (!LooksLikeMrt(*start)) return Invalid("{}: this is neither text nor MRT", input.name());
+    if (!LooksLikeMrt(*start))
+      return Invalid("{}:1: this is neither text nor MRT; {}", input.name(), kEncodingAdvice);
     if (column) return Invalid("{}: this is MRT, which has no --column", input.name());
     return NewMrtReader(input, view);
   }

@@ -49,8 +49,8 @@ StatusOr<std::vector<IpPrefix>> ParseBlock(const TableHeader& columns, const Fie
 Status CheckRemarks(const IpAddress& address, std::span<const std::string_view> words) {
   for (const std::string_view word : words) {
     if (MayWiden(address, word))
-      return AskForColumn(
-          fmt::format("{} may be a length or mask of {}, or a remark", Escape(word), address));
+      return AskForColumn(fmt::format("{} may be a length or mask of {}, or a remark",
+                                      IsUtf8(word) ? Escape(word) : Quote(word), address));
     if (LooksLikeAddress(word) &&
         (ParseInterfaceAddress(word).ok() || word.find('-') != std::string_view::npos))
       return AskForColumn(fmt::format("the row holds both {} and {}", address, Quote(word)));
@@ -168,6 +168,7 @@ StatusOr<std::vector<Route>> ParseRow(const TableHeader& header, Fields row) {
   Route route;
   if (header.block >= 0 || header.mask >= 0) {
     NextHop hop = {.dev = std::string(Cell(row, header.port))};
+    if (!IsUtf8(hop.dev)) return CheckName(hop.dev, "the port");
     if (!Cell(row, header.gateway).empty()) {
       ASSIGN_OR_RETURN(const IpAddress address, ParseAddress(Cell(row, header.gateway)));
       if (!address.IsUnspecified()) hop.via = address;

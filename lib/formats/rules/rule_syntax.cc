@@ -161,7 +161,7 @@ StatusOr<std::vector<StatedMatch>> TakeMatches(Words& words) {
 StatusOr<std::string> ParseComment(std::string_view text) {
   if (text.empty()) return Ungrammatical("'comment' needs a text");
   std::string comment(text);
-  if (text.starts_with('"')) {
+  if (text.starts_with('"') && IsUtf8(text)) {
     const auto quoted = nlohmann::json::parse(text, nullptr, false);
     if (!quoted.is_string())
       return Invalid(R"(the comment {} must end the rule, in quotes, with \" and \\ inside)",

@@ -15,8 +15,7 @@ namespace roost {
 
 class JsonReader::Parser {
  public:
-  explicit Parser(Input& input)
-      : input_(input), decoder_(input, TextDecoder::kExact), thread_([this] { Run(); }) {}
+  explicit Parser(Input& input) : input_(input), decoder_(input), thread_([this] { Run(); }) {}
 
   ~Parser() {
     abandoned_ = true;
@@ -102,7 +101,8 @@ class JsonReader::Parser {
       if (const Status read = decoder_.AppendTo(text_); !read.ok()) Fail(Message(read));
     }
     // The library would take it for the end.
-    if (text_.find('\0') != std::string::npos) Fail("there is a zero byte, so this is not JSON");
+    if (text_.find('\0') != std::string::npos)
+      Fail(fmt::format("there is a zero byte; {}", kEncodingAdvice));
     if (!status_.ok()) text_.clear();
     next_ = text_.data();
     end_ = next_ + text_.size();

@@ -1,5 +1,8 @@
 #include "lib/formats/text/line_reader.h"
 
+#include <absl/strings/ascii.h>
+
+#include <algorithm>
 #include <utility>
 
 #include "lib/base/text.h"
@@ -7,6 +10,35 @@
 namespace roost {
 
 using namespace std::string_view_literals;
+
+namespace {
+
+std::optional<std::string_view> AsciiKin(uint32_t c) {
+  const auto within = [&](uint32_t first, uint32_t last) { return c >= first && c <= last; };
+  if (c == 0xad || c == 0x2060 || c == 0xfeff || within(0x200b, 0x200f) || within(0x202a, 0x202e))
+    return "";
+  if (c == 0xa0 || c == 0x1680 || within(0x2000, 0x200a) || c == 0x202f || c == 0x205f ||
+      c == 0x3000)
+    return " ";
+  if (c == 0x85 || within(0x2028, 0x2029)) return "\n";
+  if (within(0x2010, 0x2015) || c == 0x2212) return "-";
+  if (within(0x201c, 0x201e)) return "\"";
+  return std::nullopt;
+}
+
+void FoldTypography(std::string& text) {
+  if (std::ranges::all_of(text, [](char c) { return absl::ascii_isascii(c); })) return;
+  std::string folded;
+  for (std::string_view rest = text; !rest.empty();) {
+    const char* const begin = rest.data();
+    const std::optional<uint32_t> c = TakeUtf8(rest);
+    if (!c) rest.remove_prefix(1);
+    folded += AsciiKin(c.value_or(0)).value_or(std::string_view(begin, rest.data()));
+  }
+  text = std::move(folded);
+}
+
+}  // namespace
 
 std::string_view WithoutComment(std::string_view line) {
   for (size_t i = 0; i < line.size(); ++i) {
@@ -22,6 +54,8 @@ StatusOr<std::optional<std::string_view>> LineReader::Next() {
   while (end == std::string::npos && !decoder_.ended() && text_.size() - begin_ <= kLongestLine) {
     text_.erase(0, std::exchange(begin_, 0));
     RETURN_IF_ERROR(At(number_ + 1, decoder_.AppendTo(text_)));
+    // With the line's start, since a character may have come in two parts.
+    FoldTypography(text_);
     end = text_.find('\n');
   }
   if (begin_ >= text_.size()) return std::nullopt;
@@ -32,7 +66,7 @@ StatusOr<std::optional<std::string_view>> LineReader::Next() {
     return Here(Exhausted("the line is longer than {} bytes", WithCommas(kLongestLine)));
   }
   if (line.find('\0') != std::string_view::npos) {
-    return Here(Invalid("the line holds a zero byte, so this is not a text file"));
+    return Here(Invalid("the line holds a zero byte; {}", kEncodingAdvice));
   }
   return line;
 }

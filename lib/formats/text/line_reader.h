@@ -1,4 +1,5 @@
-// The lines of a text file, in the folded form of TextDecoder.
+// The lines of a text file. Unicode's spaces, dashes and quotation marks, which come with text that
+// was pasted from a document, are given as their ASCII kin, and invisible characters not at all.
 #pragma once
 
 #include <cstdint>
@@ -18,7 +19,7 @@ class LineReader {
  public:
   static constexpr size_t kLongestLine = size_t{1} << 16;
 
-  explicit LineReader(Input& input) : input_(input), decoder_(input, TextDecoder::kFolded) {}
+  explicit LineReader(Input& input) : input_(input), decoder_(input) {}
 
   // Gives nothing at the end. The line is valid until the next call.
   StatusOr<std::optional<std::string_view>> Next();
