@@ -12,7 +12,8 @@ namespace {
 using sqlite::Database;
 using sqlite::Statement;
 
-constexpr const char* kSchema = R"(
+// Each step takes a file from the format of its index to the next. A released step never changes.
+constexpr std::array<const char*, kVersion> kMigrations = {R"(
 CREATE TABLE texts (id INTEGER PRIMARY KEY, text TEXT NOT NULL UNIQUE, seal INTEGER);
 CREATE TABLE routes (prefix BLOB, metric INTEGER, tag INTEGER, target INTEGER, seal INTEGER,
                      PRIMARY KEY (prefix, metric, tag)) WITHOUT ROWID;
@@ -20,18 +21,16 @@ CREATE TABLE flows (tuple BLOB PRIMARY KEY, action INTEGER, seal INTEGER) WITHOU
 CREATE TABLE rules (priority INTEGER PRIMARY KEY, rule TEXT, seal INTEGER);
 CREATE TABLE neighbours (dev TEXT, address TEXT, mac TEXT, seal INTEGER, PRIMARY KEY (dev, address));
 CREATE TABLE capacity (configured INTEGER, resized INTEGER, seal INTEGER);
-)";
-
-constexpr const char* kToSecondFormat = R"(
+)",
+                                                           R"(
 CREATE TABLE sets (name INTEGER PRIMARY KEY, seal INTEGER);
 CREATE TABLE members (name INTEGER, prefix BLOB, expires INTEGER, seal INTEGER,
                       PRIMARY KEY (name, prefix)) WITHOUT ROWID;
 CREATE INDEX expiring ON members (expires) WHERE expires > 0;
-PRAGMA user_version = 2;
-)";
+)"};
 
-int64_t VersionOf(Database& database) {
-  int64_t version = 0;
+uint32_t VersionOf(Database& database) {
+  uint32_t version = 0;
   for (Statement row(database, "PRAGMA user_version"); row.Next();) version = row.Integer(0);
   return version;
 }
@@ -160,7 +159,6 @@ void WriteRoutes(Database& database, const Delta& delta, const std::vector<int64
 
 // An expiry is no transaction, so the rows that are past their time go with the next.
 void WriteSets(Database& database, const Delta& delta, const std::vector<int64_t>& ids) {
-  if (VersionOf(database) == kFirstVersion) database.Run(kToSecondFormat);
   Statement put_set(database, "REPLACE INTO sets VALUES (?, ?)");
   for (const auto& [name, exists] : delta.sets) {
     if (exists) BindSealed(put_set, ids[name]).Next();
@@ -202,8 +200,15 @@ void WriteFlows(Database& database, const Delta& delta, const std::vector<int64_
 }  // namespace
 
 void Create(Database& database) {
-  database.Run(fmt::format("PRAGMA application_id = {}; PRAGMA user_version = {}; {}",
-                           kApplicationId, kFirstVersion, kSchema));
+  database.Run(fmt::format("PRAGMA application_id = {}", kApplicationId));
+  Migrate(database);
+}
+
+bool IsOlder(Database& database) { return VersionOf(database) < kVersion && database.ok(); }
+
+void Migrate(Database& database) {
+  for (uint32_t version = VersionOf(database); version < kVersion; ++version)
+    database.Run(fmt::format("{} PRAGMA user_version = {}", kMigrations[version], version + 1));
 }
 
 void Write(Database& database, const Delta& delta, std::vector<int64_t>& ids) {
@@ -240,7 +245,6 @@ void Write(Database& database, const Delta& delta, std::vector<int64_t>& ids) {
 }
 
 void Reader::ReadHead(Delta& part) {
-  has_sets_ = VersionOf(database_) > kFirstVersion;
   for (Statement row(database_, "SELECT configured, resized, seal FROM capacity");
        row.Next() && IsSealed(database_, row, row.Integer(0), row.Integer(1));) {
     part.capacity = {static_cast<uint64_t>(row.Integer(0)), static_cast<uint64_t>(row.Integer(1))};
@@ -306,7 +310,6 @@ bool Reader::Next(Delta& part) {
     return true;
   }
   while (table_ != kEnd && part.empty()) {
-    if (table_ == kSets && !has_sets_) table_ = kRules;
     if (!rows_) rows_.emplace(database_, std::string("SELECT ") + kColumns[table_ - kNeighbours]);
     while (!part.full() && rows_->Next()) {
       ReadRow(*rows_, part);

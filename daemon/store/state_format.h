@@ -12,12 +12,15 @@
 
 namespace roost::state_format {
 
-// A file has the first format until it first holds a set.
-inline constexpr int kFirstVersion = 1;
-inline constexpr int kVersion = 2;
+inline constexpr uint32_t kVersion = 2;
 inline constexpr int kApplicationId = 0x526f6f73;  // "Roos"
 
 void Create(sqlite::Database& database);
+
+// Write and Reader know only the current format. Migrate brings an older file to it, within the
+// caller's transaction.
+bool IsOlder(sqlite::Database& database);
+void Migrate(sqlite::Database& database);
 
 // `ids` has the numbers of the texts that earlier parts of the delta have written.
 void Write(sqlite::Database& database, const Delta& delta, std::vector<int64_t>& ids);
@@ -48,7 +51,6 @@ class Reader {
 
   sqlite::Database& database_;
   int table_ = kHead;
-  bool has_sets_ = false;
   std::optional<sqlite::Statement> rows_;
   absl::btree_map<int64_t, Delta::Text> places_;
 };

@@ -27,15 +27,26 @@ Status CheckHeader(std::string_view header) {
     return Invalid("it is damaged, or is not a Roost state file");
   }
   const auto version = LoadBig<uint32_t>(&header[kVersionAt]);
-  if (version >= state_format::kFirstVersion && version <= state_format::kVersion)
-    return OkStatus();
   if (version == 0) return Invalid("it is damaged: it has no format version");
+  if (version <= state_format::kVersion) return OkStatus();
   return Invalid("it has format version {}, from a newer Roost; this one reads up to version {}",
                  version, state_format::kVersion);
 }
 
+bool IsDamage(int code) {
+  return code == SQLITE_CORRUPT || code == SQLITE_NOTADB || code == SQLITE_ERROR;
+}
+
 // A reader is waited for here, once. Without the lock, each page that left the cache would wait.
 constexpr const char* kBegin = "BEGIN EXCLUSIVE";
+
+// Takes over a block that SQLite has allocated, and lets it grow.
+void HoldWritable(Database& database, uint8_t* bytes, size_t size) {
+  database.Hold(bytes, size, SQLITE_DESERIALIZE_RESIZEABLE | SQLITE_DESERIALIZE_FREEONCLOSE);
+  sqlite3_int64 largest = 0x7fff0000;  // That SQLite allocates.
+  if (database.ok())
+    sqlite3_file_control(database.handle(), "main", SQLITE_FCNTL_SIZE_LIMIT, &largest);
+}
 
 }  // namespace
 
@@ -52,9 +63,8 @@ Status Store::ReadError() const {
   const int code = database_->code();
   if (code == SQLITE_OK) return OkStatus();
   if (code == SQLITE_NOMEM) return memory::Shortage();
-  const bool damaged = code == SQLITE_CORRUPT || code == SQLITE_NOTADB || code == SQLITE_ERROR;
-  return Refusal(
-      Invalid("it {}: {}", damaged ? "is damaged" : "cannot be read", Escape(database_->error())));
+  return Refusal(Invalid("it {}: {}", IsDamage(code) ? "is damaged" : "cannot be read",
+                         Escape(database_->error())));
 }
 
 Status Store::StartReading() {
@@ -67,7 +77,27 @@ Status Store::StartReading() {
     if (check.Text(0) != "ok") database.Fail(SQLITE_CORRUPT, "its pages do not fit together");
   }
   reader_ = std::make_unique<state_format::Reader>(database);
-  return ReadError();
+  migrating_ = state_format::IsOlder(database);
+  RETURN_IF_ERROR(ReadError());
+  return migrating_ ? BeginMigration() : OkStatus();
+}
+
+// It is committed after the last row has been read, so a damaged file stays as it is.
+Status Store::BeginMigration() {
+  Database& database = *database_;
+  if (path_.empty()) {
+    sqlite3_int64 size = 0;
+    uint8_t* const copy = sqlite3_serialize(database.handle(), "main", &size, 0);
+    if (copy == nullptr) return memory::Shortage();
+    HoldWritable(database, copy, size);
+  }
+  database.Run(kBegin);
+  state_format::Migrate(database);
+  return database.ok() || IsDamage(database.code()) ? ReadError() : EndMigration();
+}
+
+Status Store::EndMigration() {
+  return At(fmt::format("migrating to format {}", state_format::kVersion), Commit());
 }
 
 StatusOr<std::unique_ptr<Store>> Store::Open(const std::string& path) {
@@ -118,10 +148,7 @@ StatusOr<std::unique_ptr<Store>> Store::NewBackup() {
   store->database_ = std::make_unique<Database>(":memory:", SQLITE_OPEN_READWRITE);
   Database& database = *store->database_;
   // In one block, which can be sent as it lies.
-  database.Hold(nullptr, 0, SQLITE_DESERIALIZE_RESIZEABLE | SQLITE_DESERIALIZE_FREEONCLOSE);
-  sqlite3_int64 largest = 0x7fff0000;  // That SQLite allocates.
-  if (database.ok())
-    sqlite3_file_control(database.handle(), "main", SQLITE_FCNTL_SIZE_LIMIT, &largest);
+  HoldWritable(database, nullptr, 0);
   database.Run(kBegin);
   state_format::Create(database);
   RETURN_IF_ERROR(store->Commit());
@@ -139,6 +166,7 @@ StatusOr<bool> Store::Read(Delta& part) {
   const bool more = reader_->Next(part);
   RETURN_IF_ERROR(ReadError());
   if (more) return true;
+  if (migrating_) RETURN_IF_ERROR(EndMigration());
   // On a full disk the daemon starts all the same.
   if (!path_.empty()) {
     database_->Run("BEGIN");

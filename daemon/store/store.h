@@ -23,7 +23,7 @@ class Reader;
 class Store {
  public:
   // Creates the file if there is none. One that is damaged, newer or in use is refused and left as
-  // it is.
+  // it is. One of an older format is migrated, which is on the disk once Read has given false.
   static StatusOr<std::unique_ptr<Store>> Open(const std::string& path);
 
   // A backup is a state file's bytes, which must outlast the store that reads them.
@@ -48,6 +48,8 @@ class Store {
 
  private:
   Status StartReading();
+  Status BeginMigration();
+  Status EndMigration();
   Status ReadError() const;
   Status Refusal(const Status& cause) const;
   Status Commit();
@@ -56,6 +58,7 @@ class Store {
   FileDescriptor lock_;  // Closed last: closing it sooner would drop SQLite's own locks.
   std::unique_ptr<sqlite::Database> database_;
   std::unique_ptr<state_format::Reader> reader_;
+  bool migrating_ = false;
   bool writing_ = false;
   std::vector<int64_t> text_ids_;
 };

@@ -12,11 +12,13 @@ from pathlib import Path
 
 import pytest
 
-from lab import FAR4, Sink, Stream, numbered_routes, preloading, run, wait_for
+from lab import BUILD, FAR4, Sink, Stream, numbered_routes, preloading, run, wait_for
 
 SMALL = "[flows]\ncapacity = 1000"
 
-# tests/state/v1.db was made by these commands.
+FORMAT_1 = Path(__file__).parents[1] / "state/v1.db"
+
+# That file was made by these commands.
 EVERYTHING = [
     "route add default via 198.51.100.2",
     "route add 10.0.0.0/8 nexthop via 192.0.2.8 weight 3 nexthop via inet6 fe80::1 dev wan tag x",
@@ -55,10 +57,63 @@ def test_everything_comes_back_and_what_was_deleted_does_not(lab):
         assert contents(roost.start()) == before
 
 
-def test_a_file_of_format_1_opens_whole(lab):
+def test_a_file_of_format_1_opens_whole_and_is_migrated_once(lab):
     roost = lab.alone(rest=SMALL, durable=True, start=False)
-    shutil.copy(Path(__file__).parents[1] / "state/v1.db", roost.state)
-    assert contents(roost.start()) == contents(filled(lab))
+    shutil.copy(FORMAT_1, roost.state)
+    wanted = contents(filled(lab))
+    assert contents(roost.start()) == wanted
+    roost.kill()
+    migrated = roost.state.read_bytes()
+    assert migrated != FORMAT_1.read_bytes()
+    assert contents(roost.start()) == wanted and roost.state.read_bytes() == migrated
+
+
+def test_a_backup_of_format_1_restores_whole(lab):
+    roost = lab.alone(rest=SMALL, durable=True)
+    roost.ctl("restore", FORMAT_1)
+    assert contents(roost) == contents(filled(lab))
+
+
+def test_a_damaged_file_of_format_1_is_not_migrated(lab):
+    roost = lab.alone(rest=SMALL, durable=True, start=False)
+    damaged = FORMAT_1.read_bytes().replace(b"20-22", b"20-21")
+    roost.state.write_bytes(damaged)
+    assert "checksum" in roost.fails_to_start() and roost.state.read_bytes() == damaged
+    assert "checksum" in lab.alone(rest=SMALL).refuses("restore", roost.state)
+
+
+@pytest.mark.parametrize("free_pages", [0, 1, 3])
+def test_a_migration_on_a_full_disk_leaves_the_file_whole(lab, free_pages):
+    disk = lab.folder / "disk"
+    disk.mkdir()
+    run("mount", "-t", "tmpfs", "-o", f"size={FORMAT_1.stat().st_size + 4096 * free_pages}", "none", disk)
+    try:
+        shutil.copy(FORMAT_1, disk / "state")
+        roost = lab.alone(rest=SMALL, daemon=f'state = "{disk}/state"', start=False)
+        error = roost.fails_to_start()
+        assert "migrating to format 2" in error and "disk is full" in error
+        assert (disk / "state").read_bytes() == FORMAT_1.read_bytes()
+        run("mount", "-o", f"remount,size={FORMAT_1.stat().st_size + 32768}", disk)
+        assert contents(roost.start()) == contents(filled(lab))
+    finally:
+        run("umount", "--lazy", disk)
+
+
+def test_a_crash_during_a_migration_loses_nothing(lab):
+    roost = filled(lab, durable=True)
+    roost.ctl("route load - --blackhole", input=numbered_routes(200_000))
+    routes = roost.ctl("route show")
+    roost.stop()
+    database = sqlite3.connect(roost.state)
+    database.executescript("DROP TABLE sets; DROP TABLE members; PRAGMA user_version = 1; VACUUM")
+    database.close()
+    journal = Path(f"{roost.state}-journal")
+    journal.write_bytes(b"")
+    roost.process = roost.host.start(BUILD / "roostd", "--config", roost.config, stderr=subprocess.DEVNULL)
+    wait_for(lambda: journal.stat().st_size > 0 or roost.socket.exists(), 60)
+    roost.kill()
+    assert roost.start().ctl("route show") == routes
+    roost.ctl("set add ban 10.0.0.1")
 
 
 def lose_power(folder, synced, is_lucky=lambda: False):
