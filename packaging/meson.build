@@ -48,6 +48,6 @@ meson.add_install_script(
 install_data('af-xdp.conf', 'no-iommu.conf', install_dir: data_folder)
 install_data('roost.sysusers', rename: 'roost.conf', install_dir: 'lib/sysusers.d')
 
-install_data('../README.md', install_dir: datadir / 'doc/roost')
+install_data('../README.md', '../CHANGELOG.md', install_dir: datadir / 'doc/roost')
 install_subdir('../docs', install_dir: datadir / 'doc/roost')
 install_subdir('../config', install_dir: datadir / 'doc/roost')
