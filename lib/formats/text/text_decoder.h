@@ -36,7 +36,7 @@ class TextDecoder {
   StatusOr<std::string_view> Convert(std::string_view& bytes);
 
   Input& input_;
-  const char* encoding_ = nullptr;  // That the mark names.
+  const char* encoding_ = nullptr;   // That the mark names.
   std::shared_ptr<void> converter_;  // An iconv_t. Copies share it, as they do the input.
   std::string converted_;
   bool started_ = false;
