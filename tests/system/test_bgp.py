@@ -33,7 +33,9 @@ class Peering:
         self.roost = lab.start('host = "PORT0"', rest=f"[kernel]\ntable = {TABLES[speaker]}")
         many = "".join(f"route {prefix} unreachable;\n" for prefix in numbered_routes(20_000).split())
         self.upstream = start_upstream(lab, f"protocol static many {{ ipv4; {many} }}", bfd)
-        start_speaker(lab, speaker, bfd)
+        beside = start_speaker(lab, speaker, bfd)
+        # A session that drops again before it has got over a restart loses its routes (RFC 4724).
+        wait_for(lambda: beside.is_settled() and self.upstream.is_settled(), 60)
         wait_for(lambda: forwards(lab) and self.is_mirrored(), 60)
         wait_for(lambda: bfd == "none" or self.upstream.ask("show bfd sessions").count(" Up ") == 2)
         self.watches = [Withdrawals(lab, host) for host in (lab.router, lab.right)]
