@@ -169,6 +169,12 @@ class Sink:
             ports.append(self.socket.recvfrom(65536)[1][1])
         return ports
 
+    def expect(self, count, quiet=0.2):
+        """Waits for that many, however late. Any more that follow closely are given too."""
+        ports = []
+        wait_for(lambda: ports.extend(self.collect(0.02)) or len(ports) >= count)
+        return ports + self.collect(quiet)
+
 
 def send_udp(host, address, port, source_ports):
     for source_port in source_ports:

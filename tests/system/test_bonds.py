@@ -92,7 +92,7 @@ def test_lacp_spreads_flows_and_carries_vlans_and_a_tap(lab):
     for sender, receiver, address in ((lab.left, lab.right, PEERS[1]), (lab.right, lab.left, "192.0.2.2")):
         sink = Sink(receiver, 9)
         send_udp(sender, address, 9, flows)
-        assert sorted(sink.collect(0.5)) == flows
+        assert sorted(sink.expect(len(flows), 0.5)) == flows
         sink.socket.close()
     after = roost.stats()["ports"]
     for way in ("rx_packets", "tx_packets"):
@@ -146,7 +146,7 @@ def test_a_member_that_the_switch_takes_out_of_the_bond_is_not_used(lab):
     wait_for(lambda: lab.right.pings("192.0.2.2", wait=0.3))
     with Stream(lab.right, "192.0.2.2", 9, most=200) as stream:
         wait_for(lambda: stream.sent == 200)
-    assert len(sink.collect()) == 200
+    assert len(sink.expect(200)) == 200
 
 
 @pytest.mark.parametrize("old, new, message", [
