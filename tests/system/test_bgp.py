@@ -67,6 +67,7 @@ def test_the_sessions_survive_a_restart_and_a_crash(lab, speaker, bfd):
     wait_for(lambda: peering.withdrawn() == [1, 0])
 
 
+@pytest.mark.deadline
 @pytest.mark.parametrize("speaker", TABLES)
 def test_a_quick_bfd_drops_the_sessions_and_graceful_restart_holds_the_routes(lab, speaker):
     peering = Peering(lab, speaker, "quick")
