@@ -454,7 +454,7 @@ paths:
                   flow: {type: [object, "null"], description: "The entry's action, and whether it is learned"}
                   rule: {type: [integer, "null"]}
                   matched: {anyOf: [*rule, {type: "null"}]}
-                  steered_by: {anyOf: [*rule, {type: "null"}], description: "Of a fragment that passes: the rule whose gateway all its datagram takes, or null for the route"}
+                  steered_by: {anyOf: [*rule, {type: "null"}], description: "Of a fragment that passes while no rule asks for a state: the rule whose gateway all its datagram takes, or null for the route"}
                   route: {anyOf: [*route, {type: "null"}]}
                   nexthop: {anyOf: [{$ref: "#/components/schemas/NextHop"}, {type: "null"}]}
                   neighbour: {anyOf: [*neighbour, {type: "null"}]}
@@ -468,7 +468,7 @@ paths:
         default: *error
   /v1/classify:
     post:
-      summary: The rules' verdict for each packet, with connections tracked among them alone; no counter moves
+      summary: What becomes of each packet, with connections tracked among them alone; no counter moves
       parameters:
         - {name: iif, in: query, schema: {type: string}, example: lan}
         - {name: iif_by_route, in: query, schema: {type: boolean}, description: Each arrives on the port that leads to its source}
@@ -497,7 +497,8 @@ paths:
                   properties:
                     action: &action {enum: [accept, drop, reject, via, limit], description: Only a rule can limit}
                     rule: {type: [integer, "null"]}
-                    reason: {enum: [not_ip, bad_header, hidden_header, connection_limit]}
+                    reason: {type: string, description: "not_ip, or why it is dropped whatever its rule says, such as bad_header, martian, hidden_header or connection_limit"}
+                    drop: {type: string, description: "The reason for which the wire would drop it, if any; the action may accept"}
                     state: {enum: [new, established, related, invalid, untracked], description: While a rule asks}
         default: *error
 

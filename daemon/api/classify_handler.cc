@@ -78,10 +78,8 @@ class Classifier {
     WithFamily(tuple.is_v6(), [&](auto family) {
       auto& burst = runs_[family].Parse(BuildPacket({tuple}), IngressFor(tuple.source),
                                         CurrentSnapshot(), now_);
-      burst.unsound = burst.odd = 0;
-      burst.keys[0] = tuple.As(family);
-      burst.traits[0] = {.flags = PacketTraits::kHasPorts, .ingress = burst.ingress[0]};
-      Commit(runs_[family].Decide(), answers.back());
+      Commit(DecideAnyway(burst, tuple.As(family), {.flags = PacketTraits::kHasPorts}),
+             answers.back());
     });
   }
 
@@ -109,13 +107,38 @@ class Classifier {
     return snapshot_;
   }
 
+  // As if it had passed the checks of its addresses and options.
+  template <typename Family>
+  const Burst<Family>& DecideAnyway(Burst<Family>& burst, const FlowKey<Family>& key,
+                                    PacketTraits traits) {
+    traits.ingress = burst.ingress[0];
+    burst.keys[0] = key;
+    burst.traits[0] = traits;
+    burst.odd = traits.is_odd() ? 1 : 0;
+    burst.unsound = 0;
+    return runs_[Family{}].Decide();
+  }
+
+  template <typename Family>
+  static std::optional<uint32_t> RuleOf(const Burst<Family>& burst) {
+    if (!burst.filtered || burst.verdicts.slot(0) == kNoRule) return std::nullopt;
+    return burst.rules().rule(burst.verdicts.slot(0)).priority;
+  }
+
   template <typename Family>
   void Judge(const Datagram& packet, size_t place) {
-    const bool has_source = packet.size() >= sizeof(IpHeader<Family>);
-    runs_[Family{}].Parse(packet, has_source ? IngressFor(SourceOf(packet)) : kNoPort,
-                          CurrentSnapshot(), now_);
-    const Burst<Family>& burst = runs_[Family{}].Decide();
-    Commit(burst, answers[place]);
+    const bool has_header =
+        packet.size() >= sizeof(IpHeader<Family>) && IsWhole<Family>(packet.data(), packet.size());
+    Burst<Family>& burst = runs_[Family{}].Parse(
+        packet, has_header ? IngressFor(SourceOf(packet)) : kNoPort, CurrentSnapshot(), now_);
+    Commit(runs_[Family{}].Decide(), answers[place]);
+    if (burst.unsound != 0) {
+      // A capture from another network, or from a loopback interface, still tries the rules.
+      FlowKey<Family> key;
+      if (has_header)
+        answers[place].rule = RuleOf(DecideAnyway(burst, key, ParseTransport(packet, key)));
+      return;
+    }
     const uint64_t datagram = burst.datagrams[0];
     if (burst.later_fragments != 0 && !burst.firsts[0]) {
       const Bytes headers = Bytes(packet).first(burst.traits[0].transport_offset);
@@ -134,9 +157,7 @@ class Classifier {
   void Commit(const Burst<Family>& burst, Classified& answer) {
     using Fate = track::FirstFragment::Fate;
     const Verdicts& verdicts = burst.verdicts;
-    answer = {ActionName(verdicts)};
-    if (burst.filtered && verdicts.slot(0) != kNoRule)
-      answer.rule = burst.rules().rule(verdicts.slot(0)).priority;
+    answer = {ActionName(verdicts), RuleOf(burst)};
     if (burst.tracked && burst.unsound == 0) answer.state = burst.traits[0].state;
     if (burst.dropped != 0) answer.drop = burst.faults[0].reason;
 

@@ -77,7 +77,7 @@ Effect OnData(State now, bool answers) {
     case Phase::kFinWait:
       return To(Phase::kCloseWait);
     case Phase::kLastAck:
-      // After a stray SYN it answers that, and not the FIN (RFC 5961).
+      // After an ignored SYN it answers that, and not the FIN (RFC 5961).
       return answers && now.Has(State::kIgnoredSyn) ? Effect{Effect::kIgnored}
                                                     : To(Phase::kTimeWait);
     default:

@@ -188,7 +188,7 @@ def test_classify_gives_the_wires_result(roost, tmp_path):
     story = [(asking.icmp(135, body=bytes(16), ttl=255), "accept", None, None),
              (out.udp(1, 53, ttl=1), "accept", 20, "ttl_expired"),
              (out.back().udp(53, 1), "drop", 30, "rule_drop"),
-             (Way("lan", False, "127.0.0.1").udp(1, 53), "drop", None, "martian"),
+             (Way("lan", False, "127.0.0.1").udp(1, 53), "drop", 30, "martian"),
              (out.udp(1, 53), "accept", 20, None), (out.back().udp(53, 1), "accept", 10, None)]
     write_pcap(tmp_path / "capture", (Way("lan", packet[0] >> 4 == 6).frame(packet) for packet, *_ in story))
     assert [(one["action"], one["rule"], one.get("drop"))
