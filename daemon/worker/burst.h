@@ -20,6 +20,7 @@ struct Held {
   const Limiter* paid;  // Whose tokens it has taken. It is only compared.
   InterfaceId ingress;
   uint8_t outcomes;  // Some of Outcome.
+  uint8_t waits;     // For a connection.
 };
 
 // Why a packet is to be dropped, and what its sender is told.

@@ -79,7 +79,11 @@ class Committer {
   }
 
   Result Hold(size_t i, Wait wait, uint64_t key, HoldLine line) {
-    if (!held_.HasRoom(wait, line)) return Refuse(i, Drop::kControlBusy);
+    // A flow that ends and opens again and again would have its whole line wait for each opening.
+    constexpr uint8_t kMostWaits = 8;
+    if (!held_.HasRoom(wait, line) ||
+        (wait == Wait::kConnection && ++History(i).waits > kMostWaits))
+      return Refuse(i, Drop::kControlBusy);
     held_.Add(wait, key, line, History(i), burst_.now);
     return Result::kHeld;
   }
@@ -132,6 +136,9 @@ class Committer {
   // These give nothing if the packet is to go on.
 
   std::optional<Result> FollowFirstFragment(size_t i) {
+    // Unless the rules track, its first can only give it a path.
+    if (!burst_.tracked && !burst_.verdicts.Passes(i) && !burst_.rules().Needs(kReadsEgress))
+      return std::nullopt;
     const uint64_t datagram = burst_.datagrams[i];
     const std::optional<track::FirstFragment>& first = burst_.firsts[i];
     if (burst_.snapshot->connections->fragments.Find(datagram, burst_.now) != first)
@@ -158,7 +165,7 @@ class Committer {
       return Result::kStale;
     burst_.paths[i] = path->pin;
     Redirect(context_.dataplane, burst_, i, path->forwarding);
-    return std::nullopt;
+    return HasBit(burst_.dropped, i) ? std::optional(Result::kStale) : std::nullopt;
   }
 
   // A packet that needs a record is held until that is there, so no answer can come too early.
@@ -256,6 +263,8 @@ class Committer {
       // It moves its connection on only when it leaves. Its flow must know its path at once.
       finding.after = finding.before.WithPinOf(finding.after);
       finding.refreshes = false;
+    } else if (!passes() && finding.number != 0) {
+      finding.after = finding.after.WithPinOf(finding.before);  // It may be forged.
     }
     if (finding.number != 0 && !burst_.connections().Apply(finding, burst_.now))
       return Result::kStale;

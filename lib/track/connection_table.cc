@@ -68,7 +68,8 @@ Finding ConnectionTable<Family>::Examine(const Tuple<Family>& packet, uint64_t d
 
   if (purpose == Purpose::kPin) {
     // Nothing follows the connection now, and the pin's packets would keep it for ever.
-    if (state.has_pin() && !state.Has(State::kSteady)) state = state.WithoutConnection();
+    if (state.has_pin() && (!state.Has(State::kSteady) || event != Event::kData))
+      state = state.WithoutConnection();
   } else if (state.is_open() && event < Event::kError) {
     const Step step = Advance(state, event, packet.side);
     state = step.next;
@@ -280,7 +281,7 @@ void ConnectionTable<Family>::Evictable::Mark(uint32_t number, bool member) {
 template <typename Family>
 typename ConnectionTable<Family>::Evictable* ConnectionTable<Family>::KindOf(State state) {
   if (state.Has(State::kAssured)) return nullptr;
-  return state.pin_phase == PinPhase::kRunning ? &pinned_ : &unassured_;
+  return state.pin_phase > PinPhase::kOpening ? &pinned_ : &unassured_;
 }
 
 template <typename Family>

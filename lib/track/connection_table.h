@@ -219,8 +219,8 @@ class ConnectionTable {
   uint64_t given_ = 0;
   Reclaimer::Ticket ticket_ = 0;
 
-  // Of those that are not assured: the running pins, and the rest. New records take the places just
-  // behind the second's hand, so the oldest tend to go first.
+  // Of those that are not assured: the pins that are past their opening, and the rest. New records
+  // take the places just behind the second's hand, so the oldest tend to go first.
   Evictable pinned_;
   Evictable unassured_;
   uint32_t newest_ = 0;

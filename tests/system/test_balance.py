@@ -12,6 +12,7 @@ import pytest
 from file_ports import through
 from lab import FAR4, FAR6, LINKS, Wire, family_of, wait_for
 from packets import Way, is_upkeep, packed
+from traffic import Frames
 
 TWO_WORKERS = "workers = [0, 1]"
 SERVICE = ("203.0.113.7", "2001:db8:f::7")
@@ -236,6 +237,40 @@ def test_a_pin_is_no_connection_to_the_rules(lab):
     assert len(roost.json("conn show")) == roost.json("conn flush")["removed"] == 1
     assert roost.json(answer.format(2))["state"] == "new" and balancer.pins() == 2
     assert balancer.send([2, 1]) == flows and roost.json(answer.format(2))["state"] == "established"
+
+
+@pytest.mark.parametrize("rule", ["2 dport 22 drop", "2 state related accept"])
+def test_a_dropped_packet_changes_no_pin(lab, rule):
+    balancer = Balancer(lab, False, [1, 0])
+    roost, way = balancer.roost, balancer.way
+    roost.do("rule add 1 dscp 8 drop", f"rule add {rule}")
+    balancer.paths([way.tcp(1, 80, "S"), way.tcp(1, 80, "A")])
+    roost.ctl(route(False, [0, 1]))
+    balancer.left.send(*(way.frame(way.tcp(1, 80, flags, dscp=8)) for flags in "RS"))
+    assert [path for path, _ in balancer.paths([way.tcp(1, 80, "A")])] == [0]
+    assert roost.drops("rule_drop") == 2
+
+
+def test_a_connection_that_closes_after_tracking_has_ended_gives_up_its_pin(lab):
+    balancer = Balancer(lab, False, [1, 1], movable_clock=True)
+    roost, way = balancer.roost, balancer.way
+    roost.ctl("rule add 1 state invalid drop")
+    balancer.paths([way.tcp(1, 80, "A")])
+    balancer.right.send(way.back().frame(way.back().tcp(80, 1, "A")))
+    wait_for(lambda: roost.json("conn show")[0]["state"] == "established")
+    roost.ctl("rule del 1")
+    balancer.paths([way.tcp(1, 80, "FA")])
+    roost.advance(70)
+    wait_for(lambda: balancer.pins() == 0)
+
+
+def test_a_new_flow_keeps_to_its_hash_if_it_does_not_fit_the_lighter_path(lab):
+    roost = lab.start(mtus={"alt": 1300}).know_the_hosts()
+    roost.ctl(f"route add {SERVICE[1]} nexthop via 2001:db8:2::2 nexthop via 2001:db8:3::2 balance two-choice")
+    frames, out = Frames(lab), Way("lan", True, destination=SERVICE[1])
+    foreseen = [roost.json("explain udp", *out.endpoints(port, 9), "length", 1400)["drop"] is None
+                for port in range(1, 41)]
+    assert frames.passes(out, *(out.udp(port, 9, bytes(1352)) for port in range(1, 41))) == sum(foreseen) > 3
 
 
 def test_the_pins_of_a_path_that_is_gone_do_not_last(lab):

@@ -122,6 +122,25 @@ def test_answers_in_the_openers_burst_are_established(lab, six):
     assert (len(forwarded(requests)), len(forwarded(answers)), stats["drops"]["rule_limit"]) == (2, 2, 1)
 
 
+def test_a_flow_that_keeps_ending_and_opening_does_not_wait_for_each_opening(lab):
+    out = Way("lan", False)
+    frames = [out.frame(out.tcp(1, 80, flags)) for flags in "SR" * 2000]
+    _, left, stats = through(lab, frames, ["rule add 1 state invalid drop"], starved=True)
+    assert stats["connections"]["opened"] < 1000
+    assert len(forwarded(left)) + sum(stats["drops"].values()) == len(frames)
+
+
+def test_a_banned_hosts_fragments_take_no_room_on_a_balanced_route(lab):
+    out = Way("lan", False, destination=SERVICE[0])
+    early, late = zip(*(out.fragments(out.udp(port, 9, bytes(600)), port) for port in range(1, 101)))
+    banned = Way("lan", False, "192.0.2.66", SERVICE[0])
+    flood = [list(banned.fragments(banned.udp(1, 9, bytes(600)), number))[1] for number in range(1000)]
+    _, left, _ = through(lab, list(map(out.frame, [*late, *flood, *early])), [
+        second_gateway(False), balanced(False, ("wan", 2), ("wan", 3)), "rule add 1 from 192.0.2.66 drop"])
+    identifications = [packet[4:6] for packet in forwarded(left)]
+    assert identifications[::2] == identifications[1::2] and len(identifications) == 200
+
+
 @both_families
 def test_dropped_flows_take_no_pins(lab, six):
     roost = lab.start().know_the_hosts()
