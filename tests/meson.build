@@ -39,7 +39,6 @@ endif
 # The system tests preload these.
 shims = {
   'movable_clock': [],
-  'no_huge_pages': [],
   'scarce_memory': [],
   'scripted_card': [dpdk, dependency('fmt')],
   'synced_disk': [],

@@ -1,5 +1,5 @@
 // Preloaded into roostd, this makes memory run out at a chosen allocation. From then on only what
-// has been freed since can be had.
+// has been freed since can be had. Reserved huge pages can never be had.
 //
 // $SCARCE_MEMORY names a file of one 64-bit number, which the test sets: the allocations that may
 // still succeed. It stays at zero once memory has run out, and a negative number ends the shortage.
@@ -73,9 +73,10 @@ void free(void* block) {
 }
 
 void* mmap64(void* address, size_t size, int protection, int flags, int file, off_t offset) {
-  return (flags & MAP_HUGETLB) != 0 || Grant(size)
-             ? Map(address, size, protection, flags, file, offset)
-             : MAP_FAILED;
+  if ((flags & MAP_HUGETLB) == 0 && Grant(size))
+    return Map(address, size, protection, flags, file, offset);
+  errno = ENOMEM;
+  return MAP_FAILED;
 }
 
 int munmap(void* address, size_t size) {

@@ -159,7 +159,7 @@ def test_a_cgroups_limit_refuses_and_does_not_kill(cgroup, lab, kind):
     folder, limit, usage = cgroup
     # `ip netns exec` hides the cgroups, so this goes back to the tests' own mounts. Reserved huge
     # pages are not charged to a memory cgroup, so tables that got them would not meet its limit.
-    wrapper = ("nsenter", f"--mount=/proc/{os.getpid()}/ns/mnt", *preloading("no_huge_pages"))
+    wrapper = ("nsenter", f"--mount=/proc/{os.getpid()}/ns/mnt", *preloading("scarce_memory"))
 
     def join():
         (folder / "cgroup.procs").write_text("0")
