@@ -59,7 +59,8 @@ def test_the_sessions_survive_a_restart_and_a_crash(lab, speaker, bfd):
         end()
         time.sleep(1.5)
         roost.start()
-        assert peering.is_mirrored() and forwards(lab)
+        assert peering.is_mirrored() and forwards(lab), (
+            end, peering.withdrawn(), roost.stats()["routes"], roost.log(), peering.upstream.log.read_text())
         time.sleep(1.5)
     assert peering.sessions() == 2 and peering.upstream.sessions_opened() == opened
     assert peering.withdrawn() == [0, 0]
