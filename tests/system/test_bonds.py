@@ -38,6 +38,14 @@ class Switch:
     def ctl(self, line):
         self.host.run("ovs-vsctl", "--timeout=30", *line.split(), env=self.env)
 
+    def settle(self):
+        """Until its cached flows reflect a change, it may lose packets.
+
+        The first round of revalidation to end may have begun before the change.
+        """
+        for _ in range(2):
+            run("ovs-appctl", "revalidator/wait", env=self.env)
+
     def enabled(self):
         return run("ovs-appctl", "bond/show", env=self.env).stdout.count(": enabled")
 
@@ -88,6 +96,7 @@ def test_lacp_spreads_flows_and_carries_vlans_and_a_tap(lab):
     roost, switch = start(lab, "lacp", 'host = "lan0"', VLAN)
     # The switch may have given all its hashes to the member that came up first. Now it deals anew.
     switch.ctl("set port bond other_config:bond-hash-basis=1")
+    switch.settle()
     before, flows = roost.stats()["ports"], list(range(2000, 2100))
     for sender, receiver, address in ((lab.left, lab.right, PEERS[1]), (lab.right, lab.left, "192.0.2.2")):
         sink = Sink(receiver, 9)
