@@ -105,7 +105,7 @@ struct InterfaceTable {
   std::vector<std::array<InterfaceId, 4096>> vlans;    // By port and tag; zero for none.
 };
 
-// It is the control thread's, but for link().
+// It is the control thread's, but for link() and mtu().
 class Interfaces {
  public:
   using Numbers = std::bitset<kMostInterfaces>;
@@ -137,6 +137,10 @@ class Interfaces {
     StoreRaw(bytes, links_[id].first.load(std::memory_order_relaxed));
     StoreRaw(bytes + offsetof(Link, vlan), links_[id].second.load(std::memory_order_relaxed));
     return link;
+  }
+
+  uint16_t mtu(InterfaceId id) const {
+    return links_[id].first.load(std::memory_order_relaxed) >> 8 * offsetof(Link, mtu);
   }
 
   // Gives the port's interfaces its MAC address and MTU as they now are.

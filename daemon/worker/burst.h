@@ -125,10 +125,4 @@ void ForEachBurst(Batch& batch, const Stage& stage) {
   if (batch.v6.size != 0) stage(batch.v6);
 }
 
-// Calls loop(size), with a constant for a full burst, whose loops the compiler can then vectorise.
-template <typename Loop>
-auto WithSize(size_t size, const Loop& loop) {
-  return size == kBurst ? loop(std::integral_constant<size_t, kBurst>()) : loop(size);
-}
-
 }  // namespace roost

@@ -8,6 +8,29 @@ namespace {
 
 constexpr int kAdjacencyBitsAt = 8 * offsetof(Adjacency, bits);
 
+// Whether the masked bits of a full burst's column are all alike. In vectors of 16 bytes, which
+// every x86-64 processor has.
+template <typename Value>
+bool AreAlike(const Value (&column)[kBurst], Value mask) {
+  using Vector [[gnu::vector_size(16)]] = Value;
+  Vector differing = {};
+#pragma GCC unroll 16
+  for (size_t i = 0; i < kBurst; i += sizeof(Vector) / sizeof(Value))
+    differing |= LoadRaw<Vector>(&column[i]) ^ column[0];
+  return std::bit_cast<Uint128>(differing & mask) == 0;
+}
+
+bool AreAtMost(const uint16_t (&sizes)[kBurst], uint16_t most) {
+  using Vector [[gnu::vector_size(16)]] = uint16_t;
+  Vector largest = Vector{} + most;
+#pragma GCC unroll 4
+  for (size_t i = 0; i < kBurst; i += sizeof(Vector) / sizeof(most)) {
+    const auto some = LoadRaw<Vector>(&sizes[i]);
+    largest = some > largest ? some : largest;
+  }
+  return std::bit_cast<Uint128>(largest ^ most) == 0;
+}
+
 // Takes what the earlier stages know of the flow. Fragments hash by their addresses alone, unless
 // the later ones can follow the first.
 template <typename Family>
@@ -134,18 +157,13 @@ template <typename Family>
 // Those whose neighbour is not resolved, or that exceed their link's MTU.
 template <typename Family>
 uint32_t Unfit(const Interfaces& interfaces, Burst<Family>& burst) {
-  const auto room = [&](uint64_t adjacency) -> uint32_t {
-    const auto known = std::bit_cast<Adjacency>(adjacency);
-    return known.resolved() ? interfaces.link(known.interface()).mtu : 0;
+  const auto room = [&](uint64_t adjacency) -> uint16_t {
+    const uint32_t bits = adjacency >> kAdjacencyBitsAt;
+    return (bits & Adjacency::kResolved) != 0 ? interfaces.mtu(bits & Adjacency::kInterface) : 0;
   };
-  uint64_t differing = 0;
-  uint16_t largest = 0;
-  WithSize(burst.size, [&](auto count) {
-    for (size_t i = 0; i < count; ++i) differing |= burst.adjacencies[i] ^ burst.adjacencies[0];
-    for (size_t i = 0; i < count; ++i) largest = std::max(largest, burst.sizes[i]);
-  });
-  burst.has_one_egress =
-      differing >> kAdjacencyBitsAt == 0 && largest <= room(burst.adjacencies[0]);
+  burst.has_one_egress = burst.size == kBurst &&
+                         AreAlike(burst.adjacencies, UINT64_MAX << kAdjacencyBitsAt) &&
+                         AreAtMost(burst.sizes, room(burst.adjacencies[0]));
   if (burst.has_one_egress) return 0;
   uint32_t unfit = 0;
   for (size_t i = burst.size; i-- != 0;)
@@ -176,11 +194,19 @@ void FinishRoutes(const Dataplane& dataplane, Burst<Family>& burst) {
   const NextHopTable::View next_hops = dataplane.tables.next_hops.view();
   const size_t count = burst.size;
   uint32_t kinds = 0;
-#pragma GCC unroll 4
-  for (size_t i = 0; i < count; ++i) {
+  const auto read = [&](size_t i) {
     const Forwarding forwarding = burst.forwardings[i] = next_hops.group(burst.groups[i]);
     burst.adjacencies[i] = next_hops.adjacency_bits(forwarding.index);
     kinds |= std::bit_cast<uint32_t>(forwarding) ^ Forwarding::kGateway;
+  };
+  if (count == kBurst && AreAlike(burst.groups, GroupId{UINT16_MAX})) {
+    // As behind a single uplink.
+    read(0);
+    std::ranges::fill(burst.forwardings, Forwarding(burst.forwardings[0]));
+    std::ranges::fill(burst.adjacencies, uint64_t{burst.adjacencies[0]});
+  } else {
+#pragma GCC unroll 4
+    for (size_t i = 0; i < count; ++i) read(i);
   }
   burst.indirect = burst.balanced = 0;
   if (std::bit_cast<Forwarding>(kinds).kind != 0) SortIndirect(burst);

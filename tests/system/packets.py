@@ -14,7 +14,7 @@ def packed(address):
     return socket.inet_pton(socket.AF_INET6 if ":" in address else socket.AF_INET, address)
 
 
-class Way:
+class Direction:
     """From the host on one port to the host on the other."""
 
     def __init__(self, port, six, source=None, destination=None):
@@ -26,7 +26,7 @@ class Way:
         self.icmp_number = 58 if six else 1
 
     def back(self):
-        return Way(self.other, self.six, self.destination, self.source)
+        return Direction(self.other, self.six, self.destination, self.source)
 
     def ip(self, protocol, payload, ttl=64, identification=0, fragment=0, dscp=0):
         if self.six:

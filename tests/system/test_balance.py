@@ -11,7 +11,7 @@ import pytest
 
 from file_ports import through
 from lab import FAR4, FAR6, LINKS, Wire, family_of, wait_for
-from packets import Way, is_upkeep, packed
+from packets import Direction, is_upkeep, packed
 from traffic import Frames
 
 TWO_WORKERS = "workers = [0, 1]"
@@ -38,7 +38,7 @@ class Balancer:
     def __init__(self, lab, six, weights, **settings):
         self.roost, self.six = lab.start(**settings).know_the_hosts(), six
         self.roost.do(*neighbours(six), route(six, weights))
-        self.way = Way("lan", six, destination=SERVICE[six])
+        self.way = Direction("lan", six, destination=SERVICE[six])
         lab.right.fall_silent()
         self.left, self.right = Wire(lab.left), Wire(lab.right)
 
@@ -86,7 +86,7 @@ def test_flows_spread_evenly_and_stay(lab, six, rules):
 
 
 def test_a_million_flows_spread_evenly(lab):
-    way = Way("lan", False, destination=SERVICE[0])
+    way = Direction("lan", False, destination=SERVICE[0])
     head = way.frame(way.udp(1, 1))[:34]
     frames = [head + struct.pack("!4H", n >> 10, n & 1023, 8, 0) for n in range(1_000_000)]
     _, left, stats = through(lab, frames, [*neighbours(False), route(False, [1] * 8)], daemon=TWO_WORKERS)
@@ -141,7 +141,7 @@ def test_a_pinned_flow_obeys_a_new_rule_and_a_new_route(lab):
 def test_fragments_and_errors_follow_their_flow(lab, six):
     balancer = Balancer(lab, six, [1] * 4, daemon=TWO_WORKERS)
     way, flows = balancer.way, balancer.send(range(1, 25))
-    elsewhere = Way("lan", six, f"{LINKS['lan'][six]}77", SERVICE[six])
+    elsewhere = Direction("lan", six, f"{LINKS['lan'][six]}77", SERVICE[six])
     for port in range(1, 33):  # The last few begin with fragments, some of them last first.
         pieces = list(way.fragments(way.udp(port, 9, bytes(1200)), port))
         (path,) = {path for path, _ in balancer.paths(pieces[::1 if port % 2 else -1])}
@@ -151,12 +151,14 @@ def test_fragments_and_errors_follow_their_flow(lab, six):
 
 
 def test_idle_pins_age_out_without_learning(lab):
-    balancer = Balancer(lab, False, [1, 1], rest="[flows]\nlearn = false\nidle_seconds = 2")
+    balancer = Balancer(lab, False, [1, 1], rest="[flows]\nlearn = false\nidle_seconds = 600",
+                        movable_clock=True)
     busy = balancer.send(range(1, 101))[7]
-    assert balancer.pins() == 100
-    seen = set()
-    wait_for(lambda: seen.add(balancer.send([7])[7]) or balancer.pins() == 1, 30)
-    assert seen == {busy}
+    balancer.roost.advance(400)
+    assert balancer.send([7])[7] == busy and balancer.pins() == 100
+    balancer.roost.advance(400)
+    wait_for(lambda: balancer.pins() == 1)
+    assert balancer.send([7])[7] == busy
     assert balancer.shown() == [1 - busy, busy]
 
 
@@ -266,8 +268,8 @@ def test_a_connection_that_closes_after_tracking_has_ended_gives_up_its_pin(lab)
 
 def test_a_new_flow_keeps_to_its_hash_if_it_does_not_fit_the_lighter_path(lab):
     roost = lab.start(mtus={"alt": 1300}).know_the_hosts()
-    roost.ctl(f"route add {SERVICE[1]} nexthop via 2001:db8:2::2 nexthop via 2001:db8:3::2 balance two-choice")
-    frames, out = Frames(lab), Way("lan", True, destination=SERVICE[1])
+    roost.ctl(f"route add {FAR6} nexthop via 2001:db8:2::2 nexthop via 2001:db8:3::2 balance two-choice")
+    frames, out = Frames(lab), Direction("lan", True, destination=SERVICE[1])
     foreseen = [roost.json("explain udp", *out.endpoints(port, 9), "length", 1400)["drop"] is None
                 for port in range(1, 41)]
     assert frames.passes(out, *(out.udp(port, 9, bytes(1352)) for port in range(1, 41))) == sum(foreseen) > 3
@@ -290,8 +292,8 @@ def test_a_released_file_of_pins_opens(lab):
         rest = b"RoostPn1" + struct.pack("!QBH", int(8 * time.time()), kind, len(rows)) + b"".join(rows)
         return struct.pack("!I", zlib.crc32(rest)) + rest
     pins = [balancer.way.addresses + struct.pack("!HHBHI", port, 9, 17, 5, 8) for port in (1, 2)]
-    (balancer.roost.folder / "state.pins").write_bytes(
-        block(1, struct.pack("!H64sB16s", 5, b"wan", 4, packed(gateway(False, 0)))) + block(4, *pins) + block(0))
+    path = struct.pack("!H64sB16s", 5, b"wan", 4, packed(gateway(False, 0)))
+    (balancer.roost.folder / "state.pins").write_bytes(block(1, path) + block(4, *pins) + block(0))
     assert "restored 2 pins" in balancer.roost.start().log()
     assert balancer.send([1, 2, 3]) == {1: 0, 2: 0, 3: 1}
 

@@ -9,7 +9,7 @@ import pytest
 
 from file_ports import write_pcap
 from lab import BUILD, Sink, Stream, port_config, router_mac, run, send_udp, wait_for
-from packets import Way
+from packets import Direction
 from tagged import VLAN, check_vlan
 from traffic import carry, connect, listener
 
@@ -172,7 +172,7 @@ def test_a_bad_bond_is_refused_with_its_line(lab, old, new, message):
 
 def test_a_member_counts_the_bytes_of_all_that_it_receives(lab):
     """Frames for the bond, LACP's, and those that come to a standby member."""
-    way = Way("lan", False)
+    way = Direction("lan", False)
     frames = [way.frame(way.udp(1, 9, bytes(size))) for size in range(100)]
     frames[::7] = [bytes.fromhex("0180c2000002 020000000001 8809") + bytes(110)] * 15
     write_pcap(lab.folder / "in", frames)

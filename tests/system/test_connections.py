@@ -9,7 +9,7 @@ import zlib
 import pytest
 
 from lab import FAR4, FAR6, LINKS, Sink, Stream, Wire, family_of, port_config, router_mac, wait_for
-from packets import GRE, Way, packed
+from packets import GRE, Direction, packed
 from traffic import Frames, carry, connect, listener
 from file_ports import forwarded, through, write_pcap
 
@@ -40,7 +40,7 @@ def test_only_answers_come_back_in(lab, six):
         served = server.accept()[0]
         carry(served, client, 3_000_000)
         (shown,) = roost.json("conn show proto tcp")
-        source, destination = Way("lan", six).endpoints(client.getsockname()[1], 80)
+        source, destination = Direction("lan", six).endpoints(client.getsockname()[1], 80)
         assert shown == {"protocol": "tcp", "source": source, "destination": destination,
                          "state": "established", "tcp_state": "established",
                          "expires": pytest.approx(86_400, abs=10)}
@@ -116,7 +116,7 @@ def test_a_large_dns_answer_passes_whole(lab, six):
 @both_families
 def test_a_later_fragment_waits_for_its_first_but_not_for_long_nor_in_numbers(lab, six):
     roost = edge(lab)
-    frames, out = Frames(lab), Way("lan", six)
+    frames, out = Frames(lab), Direction("lan", six)
     back = out.back()
     assert frames.passes(out, out.udp(1000, 53)) == 1
     answer, other = (back.udp(port, 1000, bytes(2000)) for port in (53, 54))
@@ -149,7 +149,7 @@ def test_packets_of_a_flow_stay_in_order_while_it_is_opened(lab, starved):
     frames, sent = [], collections.defaultdict(list)
     for number in range(40_000):
         flow = number // 50 + number % 7 * (number % 3) * 5
-        out = Way("lan", flow % 2 == 1)
+        out = Direction("lan", flow % 2 == 1)
         packet = out.udp(1000 + flow, 9 + (flow % 3 == 0), struct.pack("!HH", flow, number) * 6)
         pieces = list(out.fragments(packet, number, 16)) if number % 11 == 0 else [packet]
         frames += map(out.frame, pieces[::-1 if number % 2 else 1])
@@ -175,7 +175,7 @@ def test_packets_of_a_flow_stay_in_order_while_it_is_opened(lab, starved):
 
 def test_a_rule_change_keeps_connections_and_applies_to_their_next_packet(lab):
     roost = edge(lab)
-    frames, out = Frames(lab), Way("lan", False)
+    frames, out = Frames(lab), Direction("lan", False)
     back, answer = out.back(), out.back().tcp(80, 1000, "A")
     frames.shake_hands(out, 1000)
     assert frames.passes(back, answer, answer) == 2
@@ -192,17 +192,17 @@ def test_a_rule_change_keeps_connections_and_applies_to_their_next_packet(lab):
     roost.ctl("rule load - --replace", input=EDGE + "1 iif alt drop\n2 iif wan tcp-flags psh/psh drop\n")
     assert frames.passes(back, answer, back.tcp(80, 1000, "PA"), answer) == 2
     frames.wires["alt"] = Wire(lab.spare)
-    assert frames.passes(Way("alt", False, back.source, back.destination), answer) == 0
+    assert frames.passes(Direction("alt", False, back.source, back.destination), answer) == 0
     assert frames.passes(out, out.tcp(1000, 80, "PA")) == 1
     assert {rule["priority"]: rule["packets"] for rule in roost.json("rule show")} == {
         1: 1, 2: 1, 10: 9, 20: 1, 30: 0}
 
 
-def test_a_stamp_that_comes_round_brings_no_old_verdict_back(lab):
-    """With 1,000 interfaces there are stamps for two generations of the rules."""
+def test_a_generation_id_that_comes_round_brings_no_old_verdict_back(lab):
+    """With 1,000 interfaces there are ids for two generations of the rules."""
     vlans = "".join(f'[[vlan]]\nname = "v{n}"\nport = "alt"\nid = {n}\n' for n in range(1, 998))
     roost = edge(lab, vlans)
-    frames, out = Frames(lab), Way("lan", False)
+    frames, out = Frames(lab), Direction("lan", False)
     answer = out.back().tcp(80, 1000, "A")
     frames.shake_hands(out, 1000)
     for pause in (0, 0, 0.7, 0.7):
@@ -217,7 +217,7 @@ def test_a_stamp_that_comes_round_brings_no_old_verdict_back(lab):
 
 def test_notrack_opens_nothing_and_a_configured_flow_opens(lab):
     roost = edge(lab)
-    frames, out = Frames(lab), Way("lan", True)
+    frames, out = Frames(lab), Direction("lan", True)
     back = out.back()
     roost.ctl("rule add 5 iif lan dport 53 accept notrack")
     roost.ctl("rule add 6 dport 54 via 2001:db8:2::2 dev wan notrack")
@@ -233,9 +233,9 @@ def test_notrack_opens_nothing_and_a_configured_flow_opens(lab):
     wait_for(lambda: {flow.get("rule") for flow in roost.json("flow show")} == {None, 5, 6})
 
 
-def test_unanswered_connections_and_handshakes_yield_and_no_others(lab):
+def test_unanswered_connections_and_handshakes_are_evicted_and_no_others(lab):
     roost = edge(lab, "capacity = 40")
-    frames, out = Frames(lab), Way("lan", False)
+    frames, out = Frames(lab), Direction("lan", False)
     back = out.back()
     for port in range(1000, 1030):
         frames.shake_hands(out, port)
@@ -254,7 +254,7 @@ def test_unanswered_connections_and_handshakes_yield_and_no_others(lab):
     assert roost.json("explain udp 192.0.2.2:1 198.51.100.2:1")["drop"] == "connection_limit"
     assert "[connections] capacity" in roost.refuses("ping 198.51.100.2 -c 1")
     wait_for(lambda: "[connections] capacity = 40" in roost.log())
-    assert frames.passes(Way("lan", True), Way("lan", True).udp(1, 1)) == 1
+    assert frames.passes(Direction("lan", True), Direction("lan", True).udp(1, 1)) == 1
     assert roost.ctl("conn del proto tcp from 192.0.2.0/24 to 198.51.100.2") == "40 removed\n"
     assert frames.passes(out, out.udp(1, 1)) == 1 and roost.unaccounted() == 0
 
@@ -264,7 +264,7 @@ def test_a_flood_of_openings_harms_neither_established_traffic_nor_the_operator(
     """A third port reads the flood from memory, as fast as the worker can."""
     lab.wire_up()
     flood = lab.folder / "flood"
-    out = Way("alt", False, "198.18.0.2", "203.0.113.1")
+    out = Direction("alt", False, "198.18.0.2", "203.0.113.1")
     write_pcap(flood, (out.frame(out.tcp(port, 80, "S")) for port in range(1, 2001)))
     ports = "".join(port_config(port, f'interface = "{port}"') for port in ("lan", "wan")) + port_config(
         "alt", f'device = "net_pcap0,rx_pcap={flood},infinite_rx=1"',
@@ -299,7 +299,7 @@ def test_a_flood_of_openings_harms_neither_established_traffic_nor_the_operator(
 
 def test_limits_hold_and_traffic_renews_them_and_a_reload_changes_them(lab):
     roost = edge(lab, "udp_seconds = 200\ntcp_seconds = 6000", movable_clock=True)
-    frames, out = Frames(lab), Way("lan", True)
+    frames, out = Frames(lab), Direction("lan", True)
     back = out.back()
     frames.shake_hands(out, 1000)
     assert frames.passes(out, out.udp(1, 53), out.udp(2, 53), out.udp(3, 53)) == 3
@@ -332,7 +332,7 @@ def test_a_flush_under_traffic_leaves_no_verdict_behind(lab):
 
 def test_without_a_state_rule_nothing_is_opened_refreshed_or_kept_in_memory(lab):
     roost = edge(lab, "udp_seconds = 30", movable_clock=True)
-    frames, out = Frames(lab), Way("lan", False)
+    frames, out = Frames(lab), Direction("lan", False)
     assert frames.passes(out, out.udp(1, 53)) == roost.stats()["flows"]["ipv4"]["misses"] == 1
     families = connections(roost)["families"]
     assert 0 < families["ipv4"]["bytes"] <= 64 * families["ipv4"]["capacity"]
@@ -366,7 +366,7 @@ def test_what_the_appliance_begins_gets_its_answers(lab, six):
 def test_a_clean_restart_keeps_connections_once_and_they_age(lab):
     roost = edge(lab, "udp_seconds = 30", durable=True, movable_clock=True)
     frames, saved = Frames(lab), roost.state.with_name("state.connections")
-    ways = [Way("lan", six) for six in (False, True)]
+    ways = [Direction("lan", six) for six in (False, True)]
     for out in ways:
         frames.shake_hands(out, 1000)
         assert frames.passes(out, out.udp(1, 53)) == 1
@@ -416,7 +416,7 @@ def test_saved_connections_never_hinder_a_start(lab, content, count, warning):
 
 def test_classify_tracks_within_its_capture_by_its_times(roost, lab):
     roost.ctl("rule load -", input=EDGE)
-    out = Way("lan", False)
+    out = Direction("lan", False)
     back = out.back()
     first, *later = back.fragments(back.udp(53, 1, bytes(1000)), 7)
     # The answer comes long after the request, in the file too.

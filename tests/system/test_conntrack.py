@@ -13,7 +13,7 @@ from pathlib import Path
 import pytest
 
 from lab import Lab, Wire, wait_for
-from packets import GRE, Way, is_upkeep
+from packets import GRE, Direction, is_upkeep
 
 STATES = ["established", "related", "new", "invalid", "untracked"]
 PUBLIC = 80  # The port to which the wan may open connections.
@@ -131,7 +131,7 @@ def tcp_script(dice):
 def test_tcp_takes_the_states_and_the_limits_that_it_takes_in_linux(pair, six):
     dice, seen = random.Random(six), set()
     for port in range(10_000 + 1000 * six, 10_120 + 1000 * six):
-        out = Way(dice.choice(["lan", "lan", "wan"]), six)
+        out = Direction(dice.choice(["lan", "lan", "wan"]), six)
         ports = (port, dice.choice([PUBLIC, PUBLIC, 22]))
         script = tcp_script(dice)
         for count, step in enumerate(script, 1):
@@ -167,7 +167,7 @@ def test_datagrams_queries_and_errors_take_the_states_that_they_take_in_linux(pa
     dice, seen = random.Random(10 + six), set()
     for round_number in range(60):
         for _ in range(16):
-            way = Way(dice.choice(["lan", "wan"]), six)
+            way = Direction(dice.choice(["lan", "wan"]), six)
             packet = any_packet(dice, way, round_number)
             if dice.random() < 0.3:  # Mostly about what has come the other way.
                 quoted = any_packet(dice, way.back() if dice.random() < 0.8 else way, round_number)
@@ -182,7 +182,7 @@ def test_datagrams_queries_and_errors_take_the_states_that_they_take_in_linux(pa
 
 @pytest.mark.parametrize("six", [False, True])
 def test_a_packet_that_goes_nowhere_opens_nothing(pair, six):
-    out = Way("lan", six)
+    out = Direction("lan", six)
     linux, roost = pair
     for side in pair:
         side.wires["lan"].send(out.frame(out.udp(30_000, 53, ttl=1)))
@@ -191,7 +191,7 @@ def test_a_packet_that_goes_nowhere_opens_nothing(pair, six):
     assert both(pair, out.back(), out.back().udp(53, 30_000)) == ["dropped"] * 2
 
 
-OUT, BACK = Way("lan", False), Way("wan", False)
+OUT, BACK = Direction("lan", False), Direction("wan", False)
 WILD_ACK = struct.pack("!HHIIBBHI", 2, 1, 1001, 1 << 30, 0x50, 16, 60_000, 0)
 
 # docs/connections.md lists these. Each with the last packet's state in Linux, and in Roost.
@@ -202,7 +202,7 @@ DIFFERENCES = {
                        "dropped", "established"),
     "a bad length": ([(OUT, OUT.udp(5, 6)), (BACK, BACK.summed(17, struct.pack("!4H", 6, 5, 99, 0), 6))],
                      "dropped", "established"),
-    "no next header": ([(Way("lan", True), Way("lan", True).ip(59, bytes(8)))], "invalid", "new"),
+    "no next header": ([(Direction("lan", True), Direction("lan", True).ip(59, bytes(8)))], "invalid", "new"),
     "SCTP": ([(OUT, OUT.ip(132, struct.pack("!HH12x", 7, 8)))], "invalid", "new"),
     "PPTP's GRE": ([(OUT, OUT.ip(GRE, struct.pack("!4H", 0x2001, 0x880b, 0, 1))),
                     (BACK, BACK.ip(GRE, struct.pack("!4H", 0x2001, 0x880b, 0, 2)))],

@@ -6,7 +6,7 @@ import pytest
 
 from file_ports import forwarded, through, write_pcap
 from lab import FAR4, FAR6, LINKS, Sink, Stream, Wire, host_mac, wait_for
-from packets import Way, is_upkeep
+from packets import Direction, is_upkeep
 from traffic import Frames
 
 both_families = pytest.mark.parametrize("six", [False, True])
@@ -35,7 +35,7 @@ def test_packets_that_wait_for_a_neighbour_meet_the_rules_as_they_are_then(lab, 
     roost, address = lab.start(rest="[neighbours]\nretry_ms = 10_000"), f"{LINKS['wan'][six]}77"
     roost.do("set add banned", "rule add 5 from @banned drop", "rule add 6 limit 1pps burst 5",
              *[f"route add {SERVICE[six]} via {address}"] * to_gateway)
-    frames, out = Frames(lab), Way("lan", six, destination=SERVICE[six] if to_gateway else address)
+    frames, out = Frames(lab), Direction("lan", six, destination=SERVICE[six] if to_gateway else address)
     packets = [out.udp(1, 9, bytes([number])) for number in range(5)]
     frames.send(out, *packets)
     wait_for(lambda: roost.stats()["neighbours"]["held_packets"] == 5)
@@ -54,7 +54,7 @@ def test_fragments_that_wait_for_a_path_meet_the_rules_as_they_are_then(lab, six
     roost = lab.start(movable_clock=True).know_the_hosts()
     roost.do(second_gateway(six), balanced(six, ("wan", 2), ("wan", 3)), "set add banned",
              "rule add 5 from @banned drop")
-    frames, out = Frames(lab), Way("lan", six, destination=SERVICE[six])
+    frames, out = Frames(lab), Direction("lan", six, destination=SERVICE[six])
     frames.send(out, *(list(out.fragments(out.udp(n, 9, bytes(600)), n))[1] for n in range(100)))
     wait_for(lambda: waiting(roost) == 100)
     roost.ctl(change.format(source=out.source))
@@ -69,7 +69,7 @@ def test_oif_sees_the_port_of_every_fragment_on_a_balanced_route(lab, six, track
     roost = lab.start().know_the_hosts()
     roost.do(balanced(six, ("lan", 2), ("wan", 2)), "rule add 1 oif lan drop",
              *["rule add 2 state invalid drop"] * tracks)
-    frames, out = Frames(lab), Way("lan", six, destination=SERVICE[six])
+    frames, out = Frames(lab), Direction("lan", six, destination=SERVICE[six])
     for port in range(1, 101):
         first, last = out.fragments(out.udp(port, 9, bytes([port]) * 600), port)
         frames.send(out, last, first)
@@ -82,7 +82,7 @@ def test_oif_sees_the_port_of_every_fragment_on_a_balanced_route(lab, six, track
 
 @both_families
 def test_no_datagram_overtakes_an_early_fragment_on_a_balanced_route(lab, six):
-    out, packets, wanted = Way("lan", six, destination=SERVICE[six]), [], []
+    out, packets, wanted = Direction("lan", six, destination=SERVICE[six]), [], []
     for number in range(200):
         first, last = out.fragments(out.udp(number // 2, 9, bytes([number]) * 600), number)
         whole = out.udp(number // 2, 9, bytes([number]))
@@ -100,7 +100,7 @@ def test_no_datagram_overtakes_an_early_fragment_on_a_balanced_route(lab, six):
 def test_a_segment_in_two_fragments_counts_once_in_either_order(lab, six, flags, answered, phase):
     roost = lab.start().know_the_hosts()
     roost.do("rule add 10 state invalid drop")
-    frames, out = Frames(lab), Way("lan", six)
+    frames, out = Frames(lab), Direction("lan", six)
     for port, order in ((1000, 1), (1001, -1)):
         if answered:
             frames.shake_hands(out, port)
@@ -113,8 +113,8 @@ def test_a_segment_in_two_fragments_counts_once_in_either_order(lab, six, flags,
 
 @both_families
 def test_answers_in_the_openers_burst_are_established(lab, six):
-    out = Way("lan", six)
-    back = Way("lan", six, out.destination, out.source)
+    out = Direction("lan", six)
+    back = Direction("lan", six, out.destination, out.source)
     packets = [out.udp(1, 53), back.udp(53, 1), back.udp(53, 1), out.udp(1, 53), out.udp(2, 53)]
     answers, requests, stats = through(lab, list(map(out.frame, packets)), [
         f"neigh add {out.source} lladdr {host_mac('wan')} dev lan", "rule add 10 state established accept",
@@ -122,18 +122,20 @@ def test_answers_in_the_openers_burst_are_established(lab, six):
     assert (len(forwarded(requests)), len(forwarded(answers)), stats["drops"]["rule_limit"]) == (2, 2, 1)
 
 
+@pytest.mark.deadline
 def test_a_flow_that_keeps_ending_and_opening_does_not_wait_for_each_opening(lab):
-    out = Way("lan", False)
+    out = Direction("lan", False)
     frames = [out.frame(out.tcp(1, 80, flags)) for flags in "SR" * 2000]
     _, left, stats = through(lab, frames, ["rule add 1 state invalid drop"], starved=True)
     assert stats["connections"]["opened"] < 1000
     assert len(forwarded(left)) + sum(stats["drops"].values()) == len(frames)
 
 
+@pytest.mark.deadline
 def test_a_banned_hosts_fragments_take_no_room_on_a_balanced_route(lab):
-    out = Way("lan", False, destination=SERVICE[0])
+    out = Direction("lan", False, destination=SERVICE[0])
     early, late = zip(*(out.fragments(out.udp(port, 9, bytes(600)), port) for port in range(1, 101)))
-    banned = Way("lan", False, "192.0.2.66", SERVICE[0])
+    banned = Direction("lan", False, "192.0.2.66", SERVICE[0])
     flood = [list(banned.fragments(banned.udp(1, 9, bytes(600)), number))[1] for number in range(1000)]
     _, left, _ = through(lab, list(map(out.frame, [*late, *flood, *early])), [
         second_gateway(False), balanced(False, ("wan", 2), ("wan", 3)), "rule add 1 from 192.0.2.66 drop"])
@@ -144,7 +146,7 @@ def test_a_banned_hosts_fragments_take_no_room_on_a_balanced_route(lab):
 @both_families
 def test_dropped_flows_take_no_pins(lab, six):
     roost = lab.start().know_the_hosts()
-    frames, out = Frames(lab), Way("lan", six, destination=SERVICE[six])
+    frames, out = Frames(lab), Direction("lan", six, destination=SERVICE[six])
     roost.do(balanced(six, ("alt", 2), ("wan", 2)), f"set add banned {out.source}",
              "rule add 1 from @banned drop", "rule add 2 oif lan drop")
     frames.send(out, *(out.udp(port, 9) for port in range(200)))
@@ -163,7 +165,7 @@ def test_dropped_flows_take_no_pins(lab, six):
 
 @both_families
 def test_a_flow_that_is_steered_and_routed_to_one_gateway_stays_in_order(lab, six):
-    out, gateway = Way("lan", six, destination=SERVICE[six]), f"{LINKS['wan'][six]}2"
+    out, gateway = Direction("lan", six, destination=SERVICE[six]), f"{LINKS['wan'][six]}2"
     packets = [out.udp(1, 9, struct.pack("!H", number), dscp=46 * (number % 3 == 0)) for number in range(300)]
     _, left, _ = through(lab, list(map(out.frame, packets)), [
         f"route add {SERVICE[six]} via {gateway} mtu 1400", f"rule add 1 dscp 46 via {gateway}"])
@@ -203,18 +205,18 @@ def test_explain_knows_the_mtu(roost):
 
 def test_classify_gives_the_wires_result(roost, tmp_path):
     roost.do("rule add 10 state established accept", "rule add 20 iif lan accept", "rule add 30 drop")
-    out, asking = Way("lan", False), Way("wan", True, destination="ff02::1:ff00:1")
+    out, asking = Direction("lan", False), Direction("wan", True, destination="ff02::1:ff00:1")
     story = [(asking.icmp(135, body=bytes(16), ttl=255), "accept", None, None),
              (out.udp(1, 53, ttl=1), "accept", 20, "ttl_expired"),
              (out.back().udp(53, 1), "drop", 30, "rule_drop"),
-             (Way("lan", False, "127.0.0.1").udp(1, 53), "drop", 30, "martian"),
+             (Direction("lan", False, "127.0.0.1").udp(1, 53), "drop", 30, "martian"),
              (out.udp(1, 53), "accept", 20, None), (out.back().udp(53, 1), "accept", 10, None)]
-    write_pcap(tmp_path / "capture", (Way("lan", packet[0] >> 4 == 6).frame(packet) for packet, *_ in story))
+    capture = tmp_path / "capture"
+    write_pcap(capture, (Direction("lan", packet[0] >> 4 == 6).frame(packet) for packet, *_ in story))
     assert [(one["action"], one["rule"], one.get("drop"))
-            for one in roost.json("classify --iif-by-route", tmp_path / "capture")] == [
+            for one in roost.json("classify --iif-by-route", capture)] == [
         tuple(result) for _, *result in story]
-    assert "accept rule 20, new, dropped as ttl_expired" in roost.ctl("classify --iif-by-route",
-                                                                     tmp_path / "capture")
+    assert "accept rule 20, new, dropped as ttl_expired" in roost.ctl("classify --iif-by-route", capture)
 
 
 @both_families
@@ -222,7 +224,7 @@ def test_while_connections_are_tracked_a_port_lets_its_whole_datagram_in(lab, si
     roost = lab.start().know_the_hosts()
     roost.do("rule add 1 state established accept", "rule add 2 proto udp dport 7000 accept",
              f"rule add 3 proto udp dport 7002 length 1000-2000 via {LINKS['alt'][six]}2", "rule add 4 drop")
-    out, sink, wires = Way("lan", six), Sink(lab.right, 7000), list(map(Wire, (lab.right, lab.spare)))
+    out, sink, wires = Direction("lan", six), Sink(lab.right, 7000), list(map(Wire, (lab.right, lab.spare)))
     sender, identifications = Wire(lab.left), itertools.count(1)
 
     def leaving(port, order):

@@ -9,7 +9,7 @@ import pytest
 
 from file_ports import write_pcap
 from lab import FAR4, FAR6, LINKS, TOP, Lab, Wire, port_config, wait_for
-from packets import GRE, Way, is_upkeep
+from packets import GRE, Direction, is_upkeep
 from traffic import Frames, carry, connect, listener
 
 SOURCES = [["192.0.2.2", "192.0.2.3", "192.0.2.130"], ["2001:db8:1::2", "2001:db8:1::3", "2001:db8:1::1:0"]]
@@ -80,7 +80,7 @@ def any_rules(dice):
 
 def any_frame(dice, number):
     six = dice.random() < 0.5
-    way = Way("lan", six, dice.choice(SOURCES[six]), dice.choice(TARGETS[six]))
+    way = Direction("lan", six, dice.choice(SOURCES[six]), dice.choice(TARGETS[six]))
     fields = {"ttl": dice.choice([2, 9, 64]), "dscp": dice.choice([0, 0, 8, 46])}
     ports = dice.choices([1, 2, 3, 9], k=2)
     data = bytes(dice.randrange(30)) + struct.pack("!I", number)
@@ -191,7 +191,7 @@ def test_a_limit_holds_over_two_workers(lab, limit, flows, sources, rate):
     roost = lab.start(daemon="workers = [1, 1]").know_the_hosts()
     roost.ctl("rule load -", input=f"1 dport 9 limit {limit}\n2 state established accept\n")
     frames = Frames(lab)
-    ways = [Way("lan", False, f"192.0.2.{2 + n % sources}") for n in range(flows * sources)]
+    ways = [Direction("lan", False, f"192.0.2.{2 + n % sources}") for n in range(flows * sources)]
     offered = [way.frame(way.udp(n // sources, 9, bytes(472))) for n, way in enumerate(ways)]
     sent, lulls = 0, 0
     start = last = time.monotonic()
@@ -229,7 +229,7 @@ def test_sources_are_checked(lab, six, setting, passing):
     roost.ctl("route load -", input=f"{far(1)} via {lan}\n{far(2)} nexthop via {alt} nexthop via {lan}\n"
                                     f"{far(3)} via {alt}\ndefault via {lan}\nblackhole {far(5)}\n")
     frames = Frames(lab)
-    ways = {name: Way("lan", six, source) for name, source in sources.items()}
+    ways = {name: Direction("lan", six, source) for name, source in sources.items()}
     assert [name for name, way in ways.items() if frames.passes(way, way.udp(1, 2))] == passing.split()
     assert roost.drops("rpf") == 5 - len(passing.split())
     told = {name: roost.json("explain udp", *way.endpoints(1, 2), "iif", "lan") for name, way in ways.items()}
@@ -241,7 +241,7 @@ def test_newcomers_and_link_local_sources_need_no_route(lab):
     server = lab.router.socket(socket.AF_INET, socket.SOCK_DGRAM)
     server.bind(("", 67))
     server.settimeout(5)
-    out = Way("lan", False, "0.0.0.0", "255.255.255.255")
+    out = Direction("lan", False, "0.0.0.0", "255.255.255.255")
     Wire(lab.left).send(b"\xff" * 6 + out.frame(out.udp(68, 67, b"discover"))[6:])
     assert server.recv(99) == b"discover"
     assert lab.left.pings("fe80::ff:fe00:101%eth0") and lab.left.pings("198.51.100.2")

@@ -10,7 +10,7 @@ from scapy.utils import checksum, rdpcap
 
 from file_ports import forwarded, through
 from lab import DATA, host_mac, needs_data, router_mac
-from packets import Way
+from packets import Direction
 
 TO_ROUTER = Ether(src=host_mac("lan"), dst=router_mac("lan"))
 
@@ -195,7 +195,7 @@ def test_in_full_bursts_of_every_kind_each_packet_keeps_its_fate_and_place(lab, 
 @pytest.mark.parametrize("six", [False, True])
 def test_a_burst_for_one_gateway_leaves_out_only_its_odd_packet(lab, six):
     """That is spent or too large, in each place of a burst. Bursts with none lie between."""
-    way, frames, passing = Way("lan", six, destination=("203.0.113.1", "2001:db8:f::1")[six]), [], []
+    way, frames, passing = Direction("lan", six, destination=("203.0.113.1", "2001:db8:f::1")[six]), [], []
     for number in range(32 * 32 * 3):
         is_odd, kind = number % 32 == number // 32 % 32, number // 32 % 3
         data = bytes(1600 if is_odd and kind == 1 else number % 50)

@@ -9,7 +9,7 @@ import pytest
 from scapy.layers.l2 import Ether
 
 from lab import FAR4, FAR6, Sink, Stream, Wire, host_mac, port_config, run, wait_for
-from packets import Way
+from packets import Direction
 from speakers import Bird
 from traffic import carry, connect, listener
 
@@ -121,7 +121,7 @@ def test_a_dhcp_client_gets_the_wan_its_address_and_its_default_route(lab):
 
     # An answer for a client behind the appliance is forwarded like any packet.
     sink = Sink(lab.left, 68)
-    way = Way("wan", False)
+    way = Direction("wan", False)
     Wire(lab.right).send(way.frame(way.udp(67, 68, bytes(300))))
     assert sink.collect() == [67]
 
@@ -187,8 +187,8 @@ def test_link_local_control_frames_reach_the_tap_and_leave_by_it(lab):
 @pytest.mark.parametrize("kind", ["ping", "other", "error"])
 def test_a_flood_costs_sessions_and_routing_protocols_nothing(lab, kind):
     roost = lab.start(TAPS).know_the_hosts()
-    own = Way("lan", False, destination="192.0.2.1")
-    flood = {"ping": [own.echo(1)], "error": [Way("lan", False).udp(1, 9, ttl=1)],
+    own = Direction("lan", False, destination="192.0.2.1")
+    flood = {"ping": [own.echo(1)], "error": [Direction("lan", False).udp(1, 9, ttl=1)],
              "other": [own.tcp(5, port, "SA"[port % 2]) for port in range(1000, 1200)]}[kind]
     frames, wire, done = [own.frame(packet) for packet in flood], Wire(lab.left), threading.Event()
     wire.socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 0)

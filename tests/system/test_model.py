@@ -13,7 +13,7 @@ import pytest
 
 from file_ports import write_pcap
 from lab import LINKS, Wire, host_mac, wait_for
-from packets import Way, is_upkeep
+from packets import Direction, is_upkeep
 
 INSIDE = (["192.0.2.2"], ["2001:db8:1::2"])
 OUTSIDE = (["198.51.100.2", "203.0.113.1", "203.0.113.65", "203.0.113.129", "203.0.113.193"],
@@ -30,7 +30,7 @@ MATCHES = {"oif": ["lan", "wan", "alt"], "proto": ["tcp", "udp"], "sport": ["1",
 @dataclasses.dataclass
 class Datagram:
     """What its first fragment shows."""
-    way: Way
+    way: Direction
     proto: str
     sport: int
     dport: int
@@ -50,10 +50,10 @@ class Datagram:
 
 def any_datagram(dice, numbers):
     six = dice.random() < 0.5
-    way = Way("lan", six, dice.choice(INSIDE[six]), dice.choice(OUTSIDE[six]))
+    way = Direction("lan", six, dice.choice(INSIDE[six]), dice.choice(OUTSIDE[six]))
     ports = [dice.randint(1, 6), 53]
     if dice.random() < 0.4:
-        way, ports = Way("lan", six, way.destination, way.source), ports[::-1]
+        way, ports = Direction("lan", six, way.destination, way.source), ports[::-1]
     one = Datagram(way, dice.choice(["tcp", "udp"]), *ports, dice.choice("AAAAR"), dice.choice([0, 0, 46]),
                    dice.choice([1, 9, 64, 64, 64, 64]))
     fields = {"ttl": one.ttl, "dscp": one.dscp}
@@ -66,7 +66,7 @@ def any_datagram(dice, numbers):
     if kind < 0.3:
         pieces = list(way.fragments(packet, next(numbers), 64, **fields))
     elif kind < 0.4:
-        back = Way("lan", six, way.destination, way.source)
+        back = Direction("lan", six, way.destination, way.source)
         one = Datagram(back, "icmp", 0, 0, "", 0, 64, one)
         pieces = [back.error(packet) + bytes(4)]
         pieces = [back.ip(back.icmp_number, pieces[0][40 if six else 20:])]
@@ -209,7 +209,7 @@ def test_the_wire_explain_and_classify_agree_with_a_model(lab, tmp_path, tracks)
                     leaving[one.connection(), one.way.source, results[0][1]].append(number_of(one.pieces[0]))
 
             pieces = shuffled(dice, datagrams)
-            wires["lan"].send(*(Way("lan", piece[0] >> 4 == 6).frame(piece) for piece in pieces))
+            wires["lan"].send(*(Direction("lan", piece[0] >> 4 == 6).frame(piece) for piece in pieces))
             sent += pieces
             expected = {number: wanted[number][1][1] for number in map(number_of, pieces)
                         if wanted[number][1][1] in LINKS}
@@ -230,7 +230,7 @@ def test_the_wire_explain_and_classify_agree_with_a_model(lab, tmp_path, tracks)
         counted = collections.Counter(rule for _, (rule, _) in wanted.values())
         assert all(rule["packets"] == counted[rule["priority"]] for rule in roost.json("rule show"))
 
-        write_pcap(tmp_path / "sent", (Way("lan", piece[0] >> 4 == 6).frame(piece) for piece in sent))
+        write_pcap(tmp_path / "sent", (Direction("lan", piece[0] >> 4 == 6).frame(piece) for piece in sent))
         for piece, answer in zip(sent, roost.json("classify --iif lan", tmp_path / "sent"), strict=True):
             state, (rule, fate) = wanted[number_of(piece)]
             assert (answer.get("state"), answer["rule"], answer.get("drop")) == (

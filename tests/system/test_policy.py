@@ -294,8 +294,8 @@ def test_a_full_table_keeps_flows_while_no_other_wants_their_room(lab):
 
 
 @pytest.mark.parametrize("balance", ["hash", "two-choice"])
-def test_a_stamp_that_comes_round_revives_no_learned_flow_or_pin(lab, balance):
-    """With 1,000 interfaces there are stamps for two generations of the rules."""
+def test_a_generation_id_that_comes_round_revives_no_learned_flow_or_pin(lab, balance):
+    """With 1,000 interfaces there are ids for two generations of the rules."""
     vlans = "".join(f'[[vlan]]\nname = "v{n}"\nport = "alt"\nid = {n}\n' for n in range(1, 998))
     roost, sink = lab.start(rest=vlans).know_the_hosts(), Sink(lab.right, 9)
     roost.do(f"route add 203.0.113.1 nexthop via 198.51.100.2 nexthop via 198.51.100.3 balance {balance}",

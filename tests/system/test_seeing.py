@@ -10,10 +10,10 @@ import pytest
 
 from file_ports import write_pcap
 from lab import FAR4, Sink, Wire, numbered_routes, port_config, router_mac, run, send_udp, wait_for
-from packets import Way
+from packets import Direction
 from tagged import VLAN
 
-FOUR, SIX = Way("lan", False), Way("lan", True)
+FOUR, SIX = Direction("lan", False), Direction("lan", True)
 
 
 def test_a_few_packets_are_counted_exactly_before_the_rules_and_then_forgotten(lab):
@@ -40,7 +40,7 @@ def test_a_few_packets_are_counted_exactly_before_the_rules_and_then_forgotten(l
 def test_in_a_flood_of_spoofed_sources_the_heavy_ones_have_their_shares(lab):
     """Their places in the loop are regular, which sampling by a fixed step would get wrong."""
     heavy = {0: "10.9.0.1", 1: "10.9.0.1", 2: "10.9.0.2"}
-    ways = [Way("lan", False, heavy.get(n % 8, f"10.1.{n >> 8}.{n & 255}")) for n in range(2048)]
+    ways = [Direction("lan", False, heavy.get(n % 8, f"10.1.{n >> 8}.{n & 255}")) for n in range(2048)]
     write_pcap(lab.folder / "loop", [way.frame(way.udp(1, 9, bytes(58))) for way in ways])
     roost = lab.daemon(lab.host()).configure(port_config(
         "lan", f'device = "net_pcap0,rx_pcap={lab.folder}/loop,infinite_rx=1"',
@@ -72,8 +72,8 @@ def test_dropped_frames_carry_their_reason_and_rule(lab):
     roost.do("rule add 10 proto udp dport 10 drop comment no <b> é", "rule add 11 proto udp dport 11 reject",
              "rule add 12 proto udp dport 12 limit 1pps burst 1", f"route add blackhole {FAR4}",
              "flow add udp 192.0.2.2:1 198.51.100.2:13 drop")
-    far, silent, back = (Way("lan", False, None, "203.0.113.7"), Way("lan", False, None, "198.51.100.9"),
-                         Way("wan", True))
+    far, silent = (Direction("lan", False, None, to) for to in ("203.0.113.7", "198.51.100.9"))
+    back = Direction("wan", True)
     frames = [FOUR.frame(FOUR.udp(1, port)) for port in (9, 10, 11, 12, 12, 13)] + [
         far.frame(far.udp(1, 14)), SIX.frame(SIX.udp(1, 15, ttl=1)), silent.frame(silent.udp(1, 16))]
     tagged = frames[1][:12] + bytes.fromhex("81000007") + frames[1][12:]

@@ -12,7 +12,7 @@ import time
 import pytest
 
 from lab import BUILD, DATA, TOP, Sink, Stream, needs_data, numbered_routes, run, wait_for
-from packets import Way
+from packets import Direction
 from traffic import Frames
 
 
@@ -128,7 +128,7 @@ def test_each_entry_expires_by_itself_even_while_the_state_file_is_locked(lab):
 @pytest.mark.parametrize("rules", ["10 proto udp accept", "10 state established accept\n20 iif lan accept"])
 def test_a_change_bites_on_the_next_packet_and_outdates_nothing(lab, six, rules):
     roost = lab.start(daemon="workers = [1, 1]", movable_clock=True).know_the_hosts()
-    frames, out = Frames(lab), Way("lan", six)
+    frames, out = Frames(lab), Direction("lan", six)
     back = out.back()
     roost.ctl("set add ban")
     roost.ctl("rule load -", input=f"1 sport 7 accept\n5 from @ban drop\n{rules}\n")

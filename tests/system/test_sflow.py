@@ -10,9 +10,9 @@ from scapy.layers.l2 import Ether
 
 from file_ports import write_pcap
 from lab import BUILD, TOP, Sink, Wire, port_config, router_mac, run, send_udp, wait_for
-from packets import Way
+from packets import Direction
 
-WAY = Way("lan", False)
+WAY = Direction("lan", False)
 
 
 def sflow(rate, collector="127.0.0.1:6343", counters=0):
@@ -75,7 +75,7 @@ def test_samples_are_padded_and_taken_before_the_rules(lab, collector):
 
 
 def test_a_real_collectors_totals_are_within_a_tenth(lab):
-    ways = [Way("lan", False, "10.0.0.1"), Way("lan", True, "2001:db8:9::1")]
+    ways = [Direction("lan", False, "10.0.0.1"), Direction("lan", True, "2001:db8:9::1")]
     frames = [way.frame(way.udp(1, 9, bytes(size))) for way, size in zip(ways, (58, 138))]
     roost = from_file(lab, [frames[0], frames[1], frames[0]] * 50_000, sflow(25))
     folder = lab.folder / "flows"
