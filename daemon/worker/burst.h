@@ -40,6 +40,12 @@ struct Burst : Columns<Family> {
   }
   Adjacency adjacency(size_t i) const { return std::bit_cast<Adjacency>(adjacencies[i]); }
 
+  uint32_t BytesOfWhole() const {
+    uint32_t bytes = 0;
+    for (const uint16_t each : this->sizes) bytes += each;
+    return bytes;
+  }
+
   // Null unless that later fragment's first is known.
   const track::FirstFragment* FirstOf(size_t i) const {
     return HasBit(later_fragments, i) && firsts[i] ? &*firsts[i] : nullptr;

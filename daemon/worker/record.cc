@@ -74,11 +74,15 @@ void RecordVerdicts(WorkerContext& context, const Burst<Family>& burst, uint32_t
   counters.misses.Add(judged - hits);
 
   const RuleSet& rules = burst.rules();
-  if (done == burst.all()) {
+  if (done == kWholeBurst && verdicts.matches[0] == verdicts.matches[kBurst - 1] &&
+      verdicts.Matching(verdicts.matches[0]) == kWholeBurst) {
+    // As under `state established`, where each addition would wait for the one before.
+    rules.Count(context.number, verdicts.matches[0], kBurst, burst.BytesOfWhole());
+  } else if (done == burst.all()) {
     rules.Count(context.number, {verdicts.matches, burst.size}, burst.sizes);
   } else {
     for (const size_t i : Bits(done))
-      rules.Count(context.number, verdicts.matches[i], burst.sizes[i]);
+      rules.Count(context.number, verdicts.matches[i], 1, burst.sizes[i]);
   }
   if ((verdicts.logged & done) != 0) LogMatches(context, burst, verdicts.logged & done);
 

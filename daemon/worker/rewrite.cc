@@ -27,8 +27,7 @@ class EthernetRewrite {
 template <typename Family>
 void RewriteWhole(Output& output, const Burst<Family>& burst, const Link& link) {
   const EthernetRewrite<Family> rewrite(link);
-  uint32_t bytes = kBurst * sizeof(EthernetHeader);
-  for (const uint16_t size : burst.sizes) bytes += size;
+  const uint32_t bytes = kBurst * sizeof(EthernetHeader) + burst.BytesOfWhole();
 #pragma GCC unroll 8
   for (size_t i = 0; i < kBurst; ++i) rewrite.Apply(*burst.headers[i], burst.adjacencies[i]);
   Output::Cursor(output, link.port).AddBurst(burst.packets, bytes);

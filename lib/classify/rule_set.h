@@ -71,8 +71,10 @@ class RuleSet {
     }
   }
 
-  void Count(size_t worker, RuleMatch match, uint16_t size) const {
-    Count(worker, {&match, 1}, &size);
+  void Count(size_t worker, RuleMatch match, uint64_t packets, uint64_t bytes) const {
+    Counters& counters = counters_[worker * rules_.size() + SlotOf(match)];
+    counters.packets.Add(packets);
+    counters.bytes.Add(bytes);
   }
 
   // A hint each, by which a worker skips a stage. A change is acknowledged only after a grace
