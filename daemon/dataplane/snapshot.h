@@ -14,7 +14,7 @@
 
 namespace roost {
 
-struct Snapshot {
+struct alignas(kCacheLine) Snapshot {
   template <typename Family>
   struct OfFamily {
     const fib::Image<Family>* fib;
@@ -22,15 +22,14 @@ struct Snapshot {
     bool has_configured_flows;
   };
 
+  // What every IPv4 burst reads fills one cache line.
   const InterfaceTable* interfaces;
-  const RuleSet* rules;  // With their generation.
-  SetTables sets;
-  PerFamily<OfFamily> families;
-
-  // Never null while the rules track, or some route is balanced.
-  const track::Tables* connections;
+  const RuleSet* rules;              // With their generation.
+  const track::Tables* connections;  // Never null while the rules track, or it balances.
   track::Limits limits;
-  bool balances;
+  bool balances;  // Some route is balanced.
+  PerFamily<OfFamily> families;
+  SetTables sets;
 };
 
 }  // namespace roost

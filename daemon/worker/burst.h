@@ -40,12 +40,6 @@ struct Burst : Columns<Family> {
   }
   Adjacency adjacency(size_t i) const { return std::bit_cast<Adjacency>(adjacencies[i]); }
 
-  uint32_t BytesOfWhole() const {
-    uint32_t bytes = 0;
-    for (const uint16_t each : this->sizes) bytes += each;
-    return bytes;
-  }
-
   // Null unless that later fragment's first is known.
   const track::FirstFragment* FirstOf(size_t i) const {
     return HasBit(later_fragments, i) && firsts[i] ? &*firsts[i] : nullptr;
@@ -87,6 +81,7 @@ struct Burst : Columns<Family> {
   uint32_t later_fragments;
 
   // Route and Resolve.
+  bool has_one_route;   // It is full, and has one group, as behind a single uplink.
   bool has_one_egress;  // All its neighbours are resolved, and on one interface.
   uint32_t indirect;    // Its route names no single gateway.
   uint32_t balanced;

@@ -6,10 +6,10 @@ WorkerContext::WorkerContext(Dataplane& shared, size_t worker)
     : dataplane(shared),
       number(worker),
       counters(shared.counters[worker]),
+      held(shared.workers(), counters),
       output(shared, worker),
       sampler(shared.samples, counters, shared.workers()),
-      requests(shared.requests.queues[worker]),
-      held(shared.workers(), counters) {
+      requests(shared.requests.queues[worker]) {
   again.reserve(HoldLimits::kForFragments + 1);
 }
 

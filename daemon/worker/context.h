@@ -44,16 +44,17 @@ struct WorkerContext {
   Dataplane& dataplane;
   size_t number;
   Counters& counters;
+
+  // The packets that are to be decided anew before any other goes on, from the last to the first.
+  std::vector<Held> again;
+
+  HoldQueue held;
   Output output;
   Sampler sampler;
   std::array<FloodGuard, 2> floods;       // By family.
   std::array<TokenBucket, 64> log_lines;  // By a hash of the rule's priority.
   Requests::Queue& requests;
   std::array<Opening, kBurst> openings;  // Those of one commit.
-  HoldQueue held;
-
-  // The packets that are to be decided anew before any other goes on, from the last to the first.
-  std::vector<Held> again;
 
  private:
   std::array<std::array<TokenBucket, Punt::kKinds>, kMostPorts> allowances_;

@@ -13,7 +13,7 @@ void StartLookups(const Dataplane& dataplane, Burst<Family>& burst, FetchQueue* 
   if (burst.filtered)
     burst.policy.Start(burst, burst.skips_flows ? nullptr : tables.flows, *snapshot.rules,
                        snapshot.sets);
-  burst.has_tuples = burst.tracked || (snapshot.balances && burst.expects_pins);
+  burst.has_tuples = burst.tracked || burst.expects_pins;
   if (burst.has_tuples) burst.tracking.Start(burst, burst.connections(), dataplane.isa, fetches);
 }
 

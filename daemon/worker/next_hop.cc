@@ -1,35 +1,13 @@
 // From a route to a neighbour or a drop. The usual packet has one gateway, which is resolved, and
 // fits its link. The others leave by masks.
 #include "daemon/worker/stages.h"
+#include "lib/base/column_vectors.h"
 #include "lib/net/icmp.h"
 
 namespace roost {
 namespace {
 
 constexpr int kAdjacencyBitsAt = 8 * offsetof(Adjacency, bits);
-
-// Whether the masked bits of a full burst's column are all alike. In vectors of 16 bytes, which
-// every x86-64 processor has.
-template <typename Value>
-bool AreAlike(const Value (&column)[kBurst], Value mask) {
-  using Vector [[gnu::vector_size(16)]] = Value;
-  Vector differing = {};
-#pragma GCC unroll 16
-  for (size_t i = 0; i < kBurst; i += sizeof(Vector) / sizeof(Value))
-    differing |= LoadRaw<Vector>(&column[i]) ^ column[0];
-  return std::bit_cast<Uint128>(differing & mask) == 0;
-}
-
-bool AreAtMost(const uint16_t (&sizes)[kBurst], uint16_t most) {
-  using Vector [[gnu::vector_size(16)]] = uint16_t;
-  Vector largest = Vector{} + most;
-#pragma GCC unroll 4
-  for (size_t i = 0; i < kBurst; i += sizeof(Vector) / sizeof(most)) {
-    const auto some = LoadRaw<Vector>(&sizes[i]);
-    largest = some > largest ? some : largest;
-  }
-  return std::bit_cast<Uint128>(largest ^ most) == 0;
-}
 
 // Takes what the earlier stages know of the flow. Fragments hash by their addresses alone, unless
 // the later ones can follow the first.
@@ -162,7 +140,8 @@ uint32_t Unfit(const Interfaces& interfaces, Burst<Family>& burst) {
     return (bits & Adjacency::kResolved) != 0 ? interfaces.mtu(bits & Adjacency::kInterface) : 0;
   };
   burst.has_one_egress = burst.size == kBurst &&
-                         AreAlike(burst.adjacencies, UINT64_MAX << kAdjacencyBitsAt) &&
+                         ((burst.has_one_route && burst.indirect == 0) ||
+                          AreAlike(burst.adjacencies, UINT64_MAX << kAdjacencyBitsAt)) &&
                          AreAtMost(burst.sizes, room(burst.adjacencies[0]));
   if (burst.has_one_egress) return 0;
   uint32_t unfit = 0;
@@ -199,11 +178,11 @@ void FinishRoutes(const Dataplane& dataplane, Burst<Family>& burst) {
     burst.adjacencies[i] = next_hops.adjacency_bits(forwarding.index);
     kinds |= std::bit_cast<uint32_t>(forwarding) ^ Forwarding::kGateway;
   };
-  if (count == kBurst && AreAlike(burst.groups, GroupId{UINT16_MAX})) {
-    // As behind a single uplink.
+  burst.has_one_route = count == kBurst && AreAlike(burst.groups, GroupId{UINT16_MAX});
+  if (burst.has_one_route) {
     read(0);
-    std::ranges::fill(burst.forwardings, Forwarding(burst.forwardings[0]));
-    std::ranges::fill(burst.adjacencies, uint64_t{burst.adjacencies[0]});
+    Fill(burst.forwardings, std::bit_cast<uint32_t>(burst.forwardings[0]));
+    Fill(burst.adjacencies, burst.adjacencies[0]);
   } else {
 #pragma GCC unroll 4
     for (size_t i = 0; i < count; ++i) read(i);

@@ -3,6 +3,7 @@
 #include <bit>
 
 #include "daemon/worker/context.h"
+#include "lib/base/column_vectors.h"
 
 namespace roost {
 namespace {
@@ -74,10 +75,9 @@ void RecordVerdicts(WorkerContext& context, const Burst<Family>& burst, uint32_t
   counters.misses.Add(judged - hits);
 
   const RuleSet& rules = burst.rules();
-  if (done == kWholeBurst && verdicts.matches[0] == verdicts.matches[kBurst - 1] &&
-      verdicts.Matching(verdicts.matches[0]) == kWholeBurst) {
+  if (done == kWholeBurst && AreAlike(verdicts.matches, UINT32_MAX)) {
     // As under `state established`, where each addition would wait for the one before.
-    rules.Count(context.number, verdicts.matches[0], kBurst, burst.BytesOfWhole());
+    rules.Count(context.number, verdicts.matches[0], kBurst, Total(burst.sizes));
   } else if (done == burst.all()) {
     rules.Count(context.number, {verdicts.matches, burst.size}, burst.sizes);
   } else {

@@ -1,5 +1,6 @@
 // Lowers the hop limit, writes the Ethernet addresses, and queues for output.h.
 #include "daemon/worker/context.h"
+#include "lib/base/column_vectors.h"
 #include "lib/net/checksum.h"
 
 namespace roost {
@@ -27,7 +28,7 @@ class EthernetRewrite {
 template <typename Family>
 void RewriteWhole(Output& output, const Burst<Family>& burst, const Link& link) {
   const EthernetRewrite<Family> rewrite(link);
-  const uint32_t bytes = kBurst * sizeof(EthernetHeader) + burst.BytesOfWhole();
+  const uint32_t bytes = kBurst * sizeof(EthernetHeader) + Total(burst.sizes);
 #pragma GCC unroll 8
   for (size_t i = 0; i < kBurst; ++i) rewrite.Apply(*burst.headers[i], burst.adjacencies[i]);
   Output::Cursor(output, link.port).AddBurst(burst.packets, bytes);

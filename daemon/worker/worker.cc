@@ -40,7 +40,7 @@ void Worker::Begin(const Snapshot& snapshot, Burst<Family>& burst) {
   burst.snapshot = &snapshot;
   if (snapshot.connections != nullptr) burst.now = track::TicksNow();
   Parse(context_.dataplane, burst);
-  burst.expects_pins = expects_pins_[Family::kIsV6];
+  burst.expects_pins = snapshot.balances && expects_pins_[Family::kIsV6];
   if (!burst.filtered) return;
   burst.sampled = random_.Below(burst.size);
   burst.skips_flows = !snapshot.families[Family{}].has_configured_flows &&
@@ -58,8 +58,9 @@ void Worker::Conclude(Burst<Family>& burst) {
     if (!context_.again.empty()) [[unlikely]]
       DecideAgain();
   }
-  expects_pins_[Family::kIsV6] =
-      4 * static_cast<size_t>(std::popcount(burst.balanced)) >= burst.size;
+  if (burst.snapshot->balances)
+    expects_pins_[Family::kIsV6] =
+        4 * static_cast<size_t>(std::popcount(burst.balanced)) >= burst.size;
   burst.Clear();
 }
 

@@ -3,6 +3,7 @@
 #include "lib/net/columns.h"
 
 #include "lib/base/bits.h"
+#include "lib/base/column_vectors.h"
 #include "lib/synthetic/generate.h"
 #include "tests/unit/support.h"
 
@@ -108,6 +109,21 @@ TYPED_TEST(ColumnsTest, TheFilterSuspectsEveryAddressThatIsNotForwarded) {
     }
   }
   EXPECT_NE(this->filter_.Suspicion(this->own_), 0);
+}
+
+TEST(ColumnVectors, SeeEveryPlace) {
+  for (size_t place = 0; place < kBurst; ++place) {
+    uint16_t sizes[kBurst];
+    uint64_t words[kBurst];
+    Fill(sizes, uint16_t{40'000});
+    Fill(words, uint64_t{7});
+    EXPECT_TRUE(AreAlike(words, UINT64_MAX) && AreAtMost(sizes, 40'000));
+    ++sizes[place];
+    words[place] |= uint64_t{1} << 48;
+    EXPECT_FALSE(AreAlike(words, UINT64_MAX << 48) || AreAtMost(sizes, 40'000));
+    EXPECT_TRUE(AreAlike(words, UINT64_MAX >> 16));
+    EXPECT_EQ(Total(sizes), kBurst * 40'000 + 1);
+  }
 }
 
 }  // namespace
