@@ -363,7 +363,7 @@ TYPED_TEST(ConnectionTest, ATableFullOfPinsRefusesPinsUntilSomeAreIdleButNoConne
     ASSERT_EQ(this->Pass(this->Datagram(opener, false)), PacketState::kNew);
     this->Pin(this->Segment(++flow, Event::kData), 1);
   }
-  EXPECT_NEAR(this->loads.flows(1), this->kCapacity / 8 * 7, 1);
+  EXPECT_NEAR(this->loads.flows(1), this->kCapacity * 7.0 / 8, 1);
   this->moment.now += 61 * kTicksPerSecond;
   for (uint32_t i = 0; i < 100; ++i)
     ASSERT_EQ(this->Pin(this->Segment(++flow, Event::kData), 2), 2);

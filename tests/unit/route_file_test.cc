@@ -1,5 +1,7 @@
 #include "lib/formats/routes/route_file.h"
 
+#include <absl/strings/str_cat.h>
+
 #include <random>
 #include <set>
 
@@ -118,17 +120,12 @@ TEST(RouteList, RefusesOtherEncodingsWithLineAndCause) {
 TEST(RouteList, ACharacterOrALineEndMaySpanTwoReads) {
   for (size_t padding = 32'750; padding < 32'770; ++padding) {
     const std::string comment = "#" + std::string(padding, 'x');
+    const std::string rest = absl::StrCat("\r\n", comment, "\r\n\xe2\x80\x8b", "10.0.0.1/8");
     ExpectRefusals({{"\xff\xfe" + Widened(comment, false) + "\x3d\xd8\x26\xdc" +
                          Widened("\r\n10.0.0.1/8", false),
                      "f:2: 10.0.0.1/8 has host bits"},
-                    {comment + "\r\n" + comment +
-                         "\r\n\xe2\x80\x8b"
-                         "10.0.0.1/8",
-                     "f:3: 10.0.0.1/8 has host bits"},
-                    {comment + "x\r\n" + comment +
-                         "\r\n\xe2\x80\x8b"
-                         "10.0.0.1/8",
-                     "f:3: 10.0.0.1/8 has host bits"}});
+                    {comment + rest, "f:3: 10.0.0.1/8 has host bits"},
+                    {absl::StrCat(comment, "x", rest), "f:3: 10.0.0.1/8 has host bits"}});
   }
 }
 

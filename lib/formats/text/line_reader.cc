@@ -30,10 +30,10 @@ void FoldTypography(std::string& text) {
   if (std::ranges::all_of(text, [](char c) { return absl::ascii_isascii(c); })) return;
   std::string folded;
   for (std::string_view rest = text; !rest.empty();) {
-    const char* const begin = rest.data();
+    const std::string_view before = rest;
     const std::optional<uint32_t> c = TakeUtf8(rest);
     if (!c) rest.remove_prefix(1);
-    folded += AsciiKin(c.value_or(0)).value_or(std::string_view(begin, rest.data()));
+    folded += AsciiKin(c.value_or(0)).value_or(before.substr(0, before.size() - rest.size()));
   }
   text = std::move(folded);
 }
