@@ -155,7 +155,10 @@ class ConnectionTable {
   void UnpinIf(uint32_t number, const Predicate& goes) {
     for (const uint8_t side : {0, 1}) {
       const State state = records_[number].Load();
-      if (goes(state.paths[side])) Exchange(number, state, state.WithPath(side, 0));
+      if (state.paths[side] == 0 || !goes(state.paths[side])) continue;
+      // The pin ends with its last path, and the record too unless it holds a connection.
+      const State rest = state.paths[1 - side] == 0 ? state.WithPinOf({}) : state.WithPath(side, 0);
+      rest.empty() ? RemoveIfStill(number, state) : Exchange(number, state, rest);
     }
   }
 

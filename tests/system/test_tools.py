@@ -114,6 +114,15 @@ def test_the_pipeline_agrees_with_the_bare_loop(lab, case):
     assert row.get("flows", row.get("connections", row.get("pins"))) == 20_000
 
 
+def test_a_case_of_the_pipeline_leaves_no_records_to_the_next(lab):
+    routes = lab.folder / "routes"
+    routes.write_text("11.0.0.0/16\n12.0.0.0/8\n")
+    rows = json.loads(lab.host().run(BUILD / "roost-bench", "pipeline", routes, "--case", "pinned4",
+                                     "--case", "established4/flood", "--flows", "20000",
+                                     "--json").stdout)
+    assert [row["case"] for row in rows] == ["pinned4", "established4/flood"]
+
+
 def test_the_planned_size_is_what_the_daemon_uses(lab):
     routes, flows = lab.folder / "routes", lab.folder / "flows"
     routes.write_text(numbered_routes(400_000))

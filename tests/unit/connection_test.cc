@@ -369,6 +369,20 @@ TYPED_TEST(ConnectionTest, ATableFullOfPinsRefusesPinsUntilSomeAreIdleButNoConne
     ASSERT_EQ(this->Pin(this->Segment(++flow, Event::kData), 2), 2);
 }
 
+TYPED_TEST(ConnectionTest, APinEndsWithItsLastPathAndLeavesItsConnection) {
+  ASSERT_EQ(this->Pin(this->Segment(0, Event::kData), 1), 1);
+  ASSERT_EQ(this->Pin(this->Segment(1, Event::kData), 2), 2);
+  ASSERT_EQ(this->Pass(this->Datagram(2, false)), PacketState::kNew);
+  ASSERT_EQ(this->Pin(this->Datagram(2, false), 1), 1);
+  ASSERT_EQ(this->table.size(), 3);
+  for (uint32_t number = 1; number < this->table.end(); ++number)
+    this->table.UnpinIf(number, [](PinPath path) { return path == 1; });
+  EXPECT_EQ(this->table.size(), 2);
+  EXPECT_EQ(this->loads.flows(1), 0);
+  EXPECT_EQ(this->loads.flows(2), 1);
+  EXPECT_EQ(this->Pass(this->Datagram(2, true)), PacketState::kEstablished);
+}
+
 TEST(FragmentTable, KeepsTheNewestOfASetForAWhile) {
   const FragmentTable table;
   const auto datagram = [](uint64_t number) { return number << 32 | 5; };

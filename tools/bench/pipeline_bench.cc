@@ -78,7 +78,12 @@ Status BenchPinned(const Pipeline<Family>& pipeline, const PageArray<FlowKey<Fam
   const balance::PathLoads& loads = rig.dataplane().tables.connections->loads;
   pipeline.session.report(result.Note("rules", static_cast<double>(pipeline.rules.size()))
                               .Note("pins", loads.total(Family::kIsV6)));
-  return rig.LoadRoutes(routes);
+  RETURN_IF_ERROR(rig.LoadRoutes(routes));
+  // The next cases need the records.
+  return rig.Control([](Appliance& appliance) -> Task<Status> {
+    co_await appliance.connections.UnpinIf([](auto /*path*/) { return true; });
+    co_return OkStatus();
+  });
 }
 
 template <typename Family>
