@@ -19,9 +19,10 @@ def route_far(roost):
 
 
 def carries_tcp(lab, address):
-    lab.right.start("iperf3", "-s", "-1", "--logfile", lab.folder / "iperf")
+    server = lab.right.start("iperf3", "-s", "-1", "--logfile", lab.folder / "iperf")
     wait_for(lambda: "5201" in lab.right.run("ss", "-ltn").stdout)
     report = json.loads(lab.left.run("iperf3", "-J", "-n", "8M", "-c", address).stdout)
+    server.wait(30)  # Until then it holds the port.
     return report["end"]["sum_received"]["bytes"] > 1_000_000
 
 

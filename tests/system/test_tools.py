@@ -132,9 +132,12 @@ def test_the_planned_size_is_what_the_daemon_uses(lab):
     roost = lab.start(rest=planned["config"])
     roost.ctl("route load --via 192.0.2.2", routes)
     roost.ctl("flow load", flows)
-    status = Path(f"/proc/{roost.process.pid}/status").read_text()
-    used = 1024 * sum(int(kb) for kb in re.findall(r"(?:VmRSS|HugetlbPages):\s+(\d+)", status))
-    assert planned["memory_bytes"] == pytest.approx(used, rel=0.1)
+
+    def used():
+        status = Path(f"/proc/{roost.process.pid}/status").read_text()
+        return 1024 * sum(int(kb) for kb in re.findall(r"(?:VmRSS|HugetlbPages):\s+(\d+)", status))
+    # What a load has staged is freed only after its answer.
+    wait_for(lambda: planned["memory_bytes"] == pytest.approx(used(), rel=0.1))
 
 
 def test_two_slots_reach_the_load_of_the_paper():
