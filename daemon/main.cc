@@ -44,12 +44,20 @@ FileDescriptor CatchSignals() {
   return FileDescriptor(signalfd(-1, &signals, SFD_CLOEXEC));
 }
 
-Status CheckMemory(const Config& config) {
-  const size_t needed = FlowTableBytes<Ipv4>(config.flows.capacity, config.FlowOptions()) +
-                        FlowTableBytes<Ipv6>(config.flows.capacity, config.FlowOptions());
-  if (needed <= AvailableMemory()) return OkStatus();
-  return Exhausted("[flows] capacity = {} needs {} of memory, and {} is free",
-                   config.flows.capacity, HumanBytes(needed), HumanBytes(AvailableMemory()));
+// The connections take their memory only once a rule or a route needs them.
+Status CheckMemory(const Config& config, bool with_connections) {
+  const uint64_t available = AvailableMemory();
+  const size_t flows = FlowTableBytes<Ipv4>(config.flows.capacity, config.FlowOptions()) +
+                       FlowTableBytes<Ipv6>(config.flows.capacity, config.FlowOptions());
+  if (flows > available) {
+    return Exhausted("[flows] capacity = {} needs {} of memory, and {} is free",
+                     config.flows.capacity, HumanBytes(flows), HumanBytes(available));
+  }
+  const size_t connections = ConnectionTableBytes(config.connections.capacity);
+  if (!with_connections || connections <= available - flows) return OkStatus();
+  return Exhausted("[connections] capacity = {} needs {} of memory, and {} is free",
+                   config.connections.capacity, HumanBytes(connections),
+                   HumanBytes(available - flows));
 }
 
 class Daemon {
@@ -124,6 +132,10 @@ Status CheckOnly(const std::string& path) {
   ASSIGN_OR_RETURN(const Config config, LoadConfig(path));
   for (const std::string& warning : config.warnings) LogWarning("{}", warning);
   for (const Finding& finding : Hardware::Examine(WithCpus(config))) LogWarning("{}", finding.text);
+  // A daemon that is running will give its own memory back.
+  const Status room = CheckMemory(config, true);
+  if (access(config.socket.c_str(), F_OK) != 0) RETURN_IF_ERROR(At(Escape(path), room));
+  if (!room.ok()) LogWarning("{}", Message(room));
   fmt::print("{} is valid\n", Escape(path));
   return OkStatus();
 }
@@ -146,7 +158,8 @@ Status Run(const std::string& path) {
   SetLogLevel(config.log_level);
   for (const std::string& warning : config.warnings) LogWarning("{}", warning);
   StartAllocator();
-  RETURN_IF_ERROR(CheckMemory(config));
+  RETURN_IF_ERROR(CheckMemory(config, false));
+  if (const Status room = CheckMemory(config, true); !room.ok()) LogWarning("{}", Message(room));
   ASSIGN_OR_RETURN(const auto socket, ManagementSocket::Claim(config.socket));
   FileDescriptor metrics;
   if (config.metrics) {

@@ -57,7 +57,9 @@ daemon_parts = {
   'store': files(
     'store/block_file.cc',
     'store/connection_file.cc',
+    'store/migration.cc',
     'store/pin_file.cc',
+    'store/rollback_journal.cc',
     'store/state_format.cc',
     'store/store.cc',
   ),

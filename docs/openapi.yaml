@@ -342,6 +342,7 @@ paths:
         default: *error
     delete:
       summary: Delete entries, whether they are there or not
+      description: The answer's `still_in` maps each of the first 1,000 that a wider entry holds to that entry.
       parameters: [*set]
       requestBody: &entries
         content:
@@ -351,7 +352,7 @@ paths:
               items:
                 anyOf:
                   - {type: string, description: A prefix}
-                  - {required: [prefix], properties: {withdraw: {type: boolean, description: Deletes it}}}
+                  - {required: [prefix], properties: {withdraw: {type: boolean, description: Deletes it}, expires: *expires}}
                   - *file
             example: [10.0.0.0/8, {prefix: "2001:db8::/32"}]
       responses: *changed
@@ -360,7 +361,9 @@ paths:
       summary: Add entries, all or none, and make the set if there is none
       parameters:
         - *set
-        - {name: timeout, in: query, schema: {type: string}, description: For each entry; 0 is for ever, example: 1h30m}
+        - {name: timeout, in: query, schema: {type: string}, description: For each entry that has no `expires`; 0 is for ever, example: 1h30m}
+        - {name: except, in: query, schema: {type: string}, description: "Prefixes to cut out, with commas", example: 10.9.0.0/16}
+        - {name: force, in: query, schema: {type: boolean}, description: "Takes a prefix of length 0"}
         - *replace
         - *dry_run
         - *allow_empty
@@ -454,6 +457,7 @@ paths:
                   flow: {type: [object, "null"], description: "The entry's action, and whether it is learned"}
                   rule: {type: [integer, "null"]}
                   matched: {anyOf: [*rule, {type: "null"}]}
+                  passed: {type: array, items: *rule, description: The rules that it has matched and gone on from}
                   steered_by: {anyOf: [*rule, {type: "null"}], description: "Of a fragment that passes while no rule asks for a state: the rule whose gateway all its datagram takes, or null for the route"}
                   route: {anyOf: [*route, {type: "null"}]}
                   nexthop: {anyOf: [{$ref: "#/components/schemas/NextHop"}, {type: "null"}]}
@@ -625,13 +629,16 @@ components:
         length: {type: [string, integer]}
         ttl: {type: [string, integer]}
         fragment: {type: boolean}
+        local: {type: boolean}
         state: {type: string, example: "established,related"}
+        unless: {type: object, description: "As `not`, and they also hold for a packet that lacks the field"}
         not: {type: object, description: "The matches that are negated, as the fields above"}
         rate: {type: string, description: Of a limit, example: 10mbit}
         burst: {type: integer}
         per_source: {type: boolean}
         comment: {type: string}
-        action: *action
+        action: {enum: [accept, drop, reject, continue, via, limit], description: "A limit may have a `via` too"}
+        verdict: {enum: [accept, drop, reject, continue], description: "After the actions via and limit. Left out, the rule continues."}
         notrack: {type: boolean}
         log: {type: boolean}
         via: {type: string}
@@ -643,7 +650,9 @@ components:
         passed_bytes: *of_limit
         dropped_packets: *of_limit
         dropped_bytes: *of_limit
-        active: {type: boolean, readOnly: true}
+        active: {type: boolean, readOnly: true, description: Whether all its ports and its gateway are in the config}
+        gone_ports: {type: array, items: {type: string}, readOnly: true}
+        drops: {type: boolean, readOnly: true, description: "Its gateway is unusable, so what it steers is dropped"}
         change: *change
         line: {type: integer}
     Connection:

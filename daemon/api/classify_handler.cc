@@ -97,12 +97,30 @@ class Classifier {
     return ingress_ ? *ingress_ : PortToward(appliance_.dataplane, source);
   }
 
+  // The tables grow with the capture, up to the daemon's capacity.
+  void MakeRoom() {
+    constexpr uint32_t kFirstCapacity = 4096;
+    const uint32_t most = appliance_.connections.capacity();
+    const uint32_t had = tables_ ? tables_->connections.v4.capacity() : 0;
+    if (had == most ||
+        (tables_ && std::max(tables_->connections.v4.size(), tables_->connections.v6.size()) < had))
+      return;
+    auto larger = std::make_unique<track::Tables>(
+        reclaimer_, std::min(std::max(4 * had, kFirstCapacity), most), counts_);
+    if (tables_) {
+      larger->connections.v4.CopyFrom(tables_->connections.v4);
+      larger->connections.v6.CopyFrom(tables_->connections.v6);
+      std::swap(larger->fragments, tables_->fragments);
+    }
+    tables_ = std::move(larger);
+  }
+
   // With this request's connections, and no pins.
   const Snapshot& CurrentSnapshot() {
     snapshot_ = appliance_.dataplane.snapshot();
-    if (snapshot_.rules->tracks() && !tables_)
-      tables_.emplace(reclaimer_, appliance_.connections.capacity(), counts_);
-    snapshot_.connections = tables_ ? &*tables_ : nullptr;
+    if (snapshot_.rules->tracks()) MakeRoom();
+    snapshot_.connections = tables_.get();
+    snapshot_.limits.lowered = 0;
     snapshot_.balances = false;
     return snapshot_;
   }
@@ -121,8 +139,8 @@ class Classifier {
 
   template <typename Family>
   static std::optional<uint32_t> RuleOf(const Burst<Family>& burst) {
-    if (!burst.filtered || burst.verdicts.slot(0) == kNoRule) return std::nullopt;
-    return burst.rules().rule(burst.verdicts.slot(0)).priority;
+    const RuleSlot slot = RulingOf(burst).rule;
+    return slot == kNoRule ? std::nullopt : std::optional(burst.rules().rule(slot).priority);
   }
 
   template <typename Family>
@@ -157,7 +175,7 @@ class Classifier {
   void Commit(const Burst<Family>& burst, Classified& answer) {
     using Fate = track::FirstFragment::Fate;
     const Verdicts& verdicts = burst.verdicts;
-    answer = {ActionName(verdicts), RuleOf(burst)};
+    answer = {RulingOf(burst).action, RuleOf(burst)};
     if (burst.tracked && burst.unsound == 0) answer.state = burst.traits[0].state;
     if (burst.dropped != 0) answer.drop = burst.faults[0].reason;
 
@@ -196,7 +214,7 @@ class Classifier {
   track::Ticks swept_ = 0;
   Reclaimer reclaimer_;
   track::Counts counts_;
-  std::optional<track::Tables> tables_;
+  std::unique_ptr<track::Tables> tables_;
   absl::btree_multimap<uint64_t, Early> early_;
 };
 

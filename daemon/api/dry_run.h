@@ -63,10 +63,30 @@ class DryRun {
   std::unique_ptr<Burst<Family>> burst_ = std::make_unique<Burst<Family>>();
 };
 
-// "accept", "limit" and so on, for a packet that has met the flows and the rules.
-inline std::string_view ActionName(const Verdicts& verdicts) {
-  const Verdict verdict = verdicts.decision(0).verdict;
-  return verdicts.limited != 0 && verdict == Verdict::kAccept ? "limit" : ToString(verdict);
+// What the flows and the rules have made of a packet.
+struct Ruling {
+  std::string_view action = "accept";  // Or "limit", "via", "drop" or "reject".
+  // The rule that gave the verdict. If none did, the first `via` or else the first limit.
+  RuleSlot rule = kNoRule;
+  std::vector<RuleSlot> passed;  // Those that it has matched and gone on from.
+};
+
+template <typename Family>
+Ruling RulingOf(const Burst<Family>& burst) {
+  if (!burst.filtered) return {};
+  const Verdicts& verdicts = burst.verdicts;
+  Ruling ruling = {ToString(verdicts.decision(0).verdict), verdicts.slot(0)};
+  RuleSlot limit = verdicts.limited != 0 ? ruling.rule : kNoRule;
+  burst.policy.ForEachPassed(verdicts, 0, [&](RuleSlot slot) {
+    const Decision decision = burst.rules().decision(slot);
+    if (ruling.rule == kNoRule && decision.Steers(Family::kIsV6)) ruling.rule = slot;
+    if (limit == kNoRule && decision.limited) limit = slot;
+    ruling.passed.push_back(slot);
+    return true;
+  });
+  if (ruling.rule == kNoRule) ruling.rule = limit;
+  if (limit != kNoRule && ruling.action == "accept") ruling.action = "limit";
+  return ruling;
 }
 
 }  // namespace roost::api

@@ -212,7 +212,8 @@ Task<StatusOr<std::string>> Exchange::ReadBody(size_t most) {
   co_return body;
 }
 
-Task<Status> Exchange::ReadLines(absl::FunctionRef<Status(std::string_view, uint32_t)> take) {
+Task<Status> Exchange::ReadLines(absl::FunctionRef<Status(std::string_view, uint32_t)> take,
+                                 size_t longest) {
   std::string text;
   uint32_t number = 0;
   for (bool more = true; more;) {
@@ -220,7 +221,7 @@ Task<Status> Exchange::ReadLines(absl::FunctionRef<Status(std::string_view, uint
     if (!more) text += '\n';
     size_t begin = 0;
     for (size_t end = 0;
-         end = text.find('\n', begin), std::min(end, text.size()) - begin <= kLongestRecord;
+         end = text.find('\n', begin), std::min(end, text.size()) - begin <= longest;
          begin = end + 1) {
       if (end == std::string::npos) break;
       ++number;
@@ -229,9 +230,8 @@ Task<Status> Exchange::ReadLines(absl::FunctionRef<Status(std::string_view, uint
       co_await loop_.refusable().Step(2);
     }
     text.erase(0, begin);
-    if (text.size() > kLongestRecord) {
-      co_return Exhausted("line {}: it is longer than {} bytes", number + 1,
-                          WithCommas(kLongestRecord));
+    if (text.size() > longest) {
+      co_return Exhausted("line {}: it is longer than {} bytes", number + 1, WithCommas(longest));
     }
   }
   co_return OkStatus();

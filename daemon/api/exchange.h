@@ -52,7 +52,8 @@ class Exchange {
   Task<StatusOr<std::string>> ReadBody(size_t most);
 
   // Calls take(line, number) for each line that is not blank, and stops at its first error.
-  Task<Status> ReadLines(absl::FunctionRef<Status(std::string_view, uint32_t)> take);
+  Task<Status> ReadLines(absl::FunctionRef<Status(std::string_view, uint32_t)> take,
+                         size_t longest = kLongestRecord);
 
   // An answer is one Respond, or Begin and then Writes. They give false once the client has left.
   Task<bool> Respond(int code, std::string_view type, std::string body);

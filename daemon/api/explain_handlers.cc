@@ -90,19 +90,20 @@ void ExplainPolicy(const Appliance& appliance, const Burst<Family>& burst, Json&
   const auto rule_json = [&](RuleSlot slot) {
     return slot == kNoRule ? Json() : ToJson(appliance.rules.RuleOf(burst.rules().rule(slot)));
   };
-  answer["action"] = ActionName(verdicts);
+  const Ruling ruling = RulingOf(burst);
+  answer["action"] = ruling.action;
   if (!burst.filtered) return;
   if (burst.tracked) answer["state"] = ToString(burst.traits[0].state);
   if (verdicts.configured != 0 || verdicts.learned != 0) {
     // A first fragment's verdict is that for its datagram, and may not be its flow's.
-    const Decision decision = verdicts.configured != 0
-                                  ? FlowValue(burst.policy.flows()->Find(burst.keys[0])).decision()
-                                  : verdicts.decision(0);
+    const Decision decision =
+        verdicts.configured != 0 ? burst.policy.value(0).decision() : verdicts.decision(0);
     answer["flow"] = ToJson(appliance.groups.ActionOf(decision));
     answer["flow"]["learned"] = verdicts.learned != 0;
   }
-  if (verdicts.slot(0) != kNoRule) answer["rule"] = burst.rules().rule(verdicts.slot(0)).priority;
-  answer["matched"] = rule_json(verdicts.slot(0));
+  if (ruling.rule != kNoRule) answer["rule"] = burst.rules().rule(ruling.rule).priority;
+  answer["matched"] = rule_json(ruling.rule);
+  for (const RuleSlot slot : ruling.passed) answer["passed"].push_back(rule_json(slot));
   if (verdicts.led != 0 && burst.local == 0) {
     answer["steered_by"] = rule_json(RuleThatSteersFragments(
         burst.rules(), burst.snapshot->sets, burst.keys[0], burst.traits[0], burst.facts[0]));

@@ -49,6 +49,9 @@ Json ListedRule(const Rules& rules, RuleSlot slot) {
   json["packets"] = matched.packets;
   json["bytes"] = matched.bytes;
   json["active"] = rules.IsActive(rule);
+  if (const auto gone = rules.GonePorts(rule); !gone.empty()) json["gone_ports"] = gone;
+  if (rule.decision.verdict == Verdict::kVia && rules.groups.states().down[rule.decision.group])
+    json["drops"] = true;
   return json;
 }
 
@@ -151,7 +154,7 @@ Task<Status> GetRules(Appliance& appliance, Exchange& exchange) {
       const Mutex::Guard guard = co_await appliance.transactions.Lock();
       const RuleSet& set = appliance.rules.set();
       auto rule = set.by_priority().lower_bound(*next);
-      for (size_t i = 0; i < kRecordsPerChunk && rule != set.by_priority().end(); ++i, ++rule)
+      for (; out.size() < kBytesPerChunk && rule != set.by_priority().end(); ++rule)
         out += Dump(ListedRule(appliance.rules, rule->second)) + "\n";
       next = rule == set.by_priority().end() ? std::nullopt : std::optional(rule->first);
     }
@@ -161,7 +164,7 @@ Task<Status> GetRules(Appliance& appliance, Exchange& exchange) {
 }
 
 Task<Status> WriteRule(Appliance& appliance, Exchange& exchange) {
-  CO_ASSIGN_OR_RETURN(const Json json, co_await ReadJson(exchange));
+  CO_ASSIGN_OR_RETURN(const Json json, co_await ReadJson(exchange, kLongestRule));
   CO_ASSIGN_OR_RETURN(const Rule rule, RuleFromJson(json));
   RuleChange change(appliance.rules,
                     {exchange.method() == "POST" ? Expect::kAbsent : Expect::kAnything});
@@ -197,7 +200,7 @@ Task<Status> LoadRules(Appliance& appliance, Exchange& exchange) {
       return change.Stage(rule, origin);
     });
   };
-  CO_RETURN_IF_ERROR(co_await exchange.ReadLines(take));
+  CO_RETURN_IF_ERROR(co_await exchange.ReadLines(take, kLongestRule));
   co_return co_await CommitLoad(appliance, exchange, change, flags, "rule load");
 }
 

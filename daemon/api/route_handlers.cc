@@ -37,10 +37,23 @@ std::optional<RouteKey<Family>> ListSome(const Appliance& appliance, const Route
     RouteLine{ToString(IpPrefix(key.prefix)), 0, rest}.AppendTo(out);
     return true;
   };
+  const Rib<Family>& rib = routes.ribs[Family{}];
+  if (!filter.tag.empty()) {
+    const std::optional<TagId> tag = routes.tags.Find(filter.tag);
+    if (!tag || rib.census().by_tag[*tag] == 0) return std::nullopt;
+    if (const auto* const keys = rib.KeysOf(*tag)) {
+      for (auto key = keys->lower_bound(next); key != keys->end(); ++key) {
+        if (out.size() >= kBytesPerChunk) return *key;
+        const GroupId group = rib.Find(*key);
+        if (group != kNoRoute && !list(*key, group)) break;
+      }
+      return std::nullopt;
+    }
+  }
   // In short steps, since one route may have many paths.
   std::optional from = next;
-  for (int i = 0; from && i < 64 && out.size() < size_t{128} << 10; ++i)
-    from = routes.ribs[Family{}].ListSome(*from, 32, list);
+  for (int i = 0; from && i < 64 && out.size() < kBytesPerChunk; ++i)
+    from = rib.ListSome(*from, 32, list);
   return from;
 }
 
@@ -201,7 +214,8 @@ Task<Status> AnswerAddresses(Exchange& exchange,
     if (!json.is_string()) return Invalid("expected an address as a JSON string");
     if (addresses.size() == kMostAddresses)
       return Exhausted("a request has at most {} addresses", WithCommas(kMostAddresses));
-    ASSIGN_OR_RETURN(addresses.emplace_back(), ParseAddress(json.get<std::string>()));
+    ASSIGN_OR_RETURN(const IpAddress address, ParseAddress(json.get<std::string>()));
+    addresses.push_back(Unmapped(address));
     return OkStatus();
   };
   const auto take = [&](std::string_view line, uint32_t number) {

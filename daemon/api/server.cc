@@ -66,7 +66,7 @@ const Endpoint kEndpoints[] = {
     {"POST",
      "/v1/sets/load",
      api::LoadSet,
-     {"name", "timeout", "replace", "dry_run", "allow_empty"}},
+     {"name", "timeout", "except", "force", "replace", "dry_run", "allow_empty"}},
     {"POST", "/v1/sets/flush", api::FlushSet, {"name"}},
     {"POST", "/v1/sets/lookup", api::LookUpInSet, {"name"}},
     {"GET", "/v1/connections", api::GetConnections, {"protocol", "from", "to"}},

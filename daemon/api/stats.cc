@@ -195,7 +195,7 @@ Json GatherStats(const Appliance& appliance) {
   const RuleSet& rules = appliance.rules.set();
   stats["rules"] = {{"count", rules.by_priority().size()},
                     {"bytes", rules.bytes()},
-                    {"inactive", appliance.rules.inactive},
+                    {"inactive", appliance.rules.inactive.size()},
                     {"commented", rules.commented().size()},
                     {"skipped_log_lines", appliance.rule_log.skipped()}};
   const SflowAgent::Stats sflow = appliance.sflow.stats();

@@ -17,8 +17,12 @@ inline constexpr size_t kMostListedChanges = 1000;
 // A listing pauses after this many records.
 inline constexpr size_t kRecordsPerChunk = 512;
 
-inline Task<StatusOr<Json>> ReadJson(Exchange& exchange) {
-  CO_ASSIGN_OR_RETURN(const std::string body, co_await exchange.ReadBody(Exchange::kLongestRecord));
+// Or after this many bytes, where a record can be long.
+inline constexpr size_t kBytesPerChunk = size_t{64} << 10;
+
+inline Task<StatusOr<Json>> ReadJson(Exchange& exchange,
+                                     size_t longest = Exchange::kLongestRecord) {
+  CO_ASSIGN_OR_RETURN(const std::string body, co_await exchange.ReadBody(longest));
   co_return ParseJson(body);
 }
 
@@ -52,14 +56,20 @@ Json ConnectionJson(const track::Connection<Family>& connection, const track::Mo
 Task<Status> AnswerAddresses(Exchange& exchange,
                              absl::FunctionRef<void(const IpAddress&, std::string&)> answer);
 
-// Runs the change, logs it, and answers with its tally. `what` is as roostctl's command would be.
-inline Task<Status> Commit(Appliance& appliance, Exchange& exchange, Change& change,
-                           std::string what) {
+// Runs the change, logs it, and gives its tally. `what` is as roostctl's command would be.
+inline Task<StatusOr<Json>> RunAndLog(Appliance& appliance, Exchange& exchange, Change& change,
+                                      std::string what) {
   constexpr size_t kLongestLogged = 600;
   if (what.size() > kLongestLogged) what = Escape(what.substr(0, kLongestLogged)) + "...";
   CO_RETURN_IF_ERROR(co_await appliance.transactions.Run(change));
   LogChange(what, ToString(change.tally()), exchange.requester());
-  const Json tally = TallyJson(change.tally());
+  co_return TallyJson(change.tally());
+}
+
+// The same, and answers with that.
+inline Task<Status> Commit(Appliance& appliance, Exchange& exchange, Change& change,
+                           std::string what) {
+  CO_ASSIGN_OR_RETURN(const Json tally, co_await RunAndLog(appliance, exchange, change, what));
   co_return co_await Reply(exchange, tally);
 }
 

@@ -39,8 +39,19 @@ StatusOr<ListenAddress> ParseListenAddress(std::string_view text, uint16_t usual
   return listen;
 }
 
+std::string DefaultStateFor(std::string_view config) {
+  const char* const folders = secure_getenv("STATE_DIRECTORY");
+  if (const std::string list = folders != nullptr ? folders : ""; !list.empty())
+    return list.substr(0, list.find(':')) + "/state.db";
+  if (config.ends_with(".toml")) config.remove_suffix(sizeof(".toml") - 1);
+  return std::string(config) + ".db";
+}
+
 class ConfigReader {
  public:
+  explicit ConfigReader(const std::string& path)
+      : config_{.path = path, .state = DefaultStateFor(path)} {}
+
   Config Read(ConfigSection& file) {
     file.Table("daemon",
                {"socket", "state", "metrics", "control", "workers", "eal", "idle_sleep_us",
@@ -84,7 +95,11 @@ class ConfigReader {
       return path.size() <= kLongest ? OkStatus()
                                      : Invalid("a socket's path has at most {} bytes", kLongest);
     });
-    section.String("state", Into(config_.state));
+    if (section.IsFalse("state")) {
+      config_.state.clear();
+    } else {
+      section.String("state", Into(config_.state));
+    }
     section.String("metrics", [&](const std::string& text) {
       ASSIGN_OR_RETURN(config_.metrics, ParseListenAddress(text, 9717));
       return OkStatus();
@@ -338,6 +353,33 @@ std::vector<const InterfaceConfig*> Config::Interfaces() const {
   return all;
 }
 
+PortDevices Config::Devices() const {
+  PortDevices devices;
+  for (const PortConfig& port : ports) {
+    std::set<std::string> members;
+    for (const std::string& member : port.members) members.insert(devices[member]);
+    devices[port.name] = port.is_bond() ? fmt::format("bond {}", fmt::join(members, ", "))
+                         : port.interface.empty()
+                             ? "device " + port.device.substr(0, port.device.find(','))
+                             : "interface " + port.interface;
+  }
+  for (const VlanConfig& vlan : vlans)
+    devices[vlan.name] = fmt::format("vlan {} on {}", vlan.id, devices[ports[vlan.port].name]);
+  return devices;
+}
+
+Renames RenamesBetween(const PortDevices& before, const PortDevices& after) {
+  std::map<std::string, std::string> new_names;
+  for (const auto& [name, device] : after) {
+    if (!before.contains(name)) new_names[device] = name;
+  }
+  Renames renames;
+  for (const auto& [name, device] : before) {
+    if (!after.contains(name) && new_names.contains(device)) renames[name] = new_names[device];
+  }
+  return renames;
+}
+
 bool Config::HasHost() const {
   return kernel_addresses ||
          std::ranges::any_of(Interfaces(), [](const InterfaceConfig* interface) {
@@ -355,8 +397,7 @@ StatusOr<Config> LoadConfig(const std::string& path) {
     ConfigSection file(table, name, status,
                        {"daemon", "flows", "connections", "neighbours", "icmp", "sflow", "kernel",
                         "port", "bond", "vlan"});
-    Config config = ConfigReader().Read(file);
-    config.path = path;
+    Config config = ConfigReader(path).Read(file);
     RETURN_IF_ERROR(status);
     return config;
   } catch (const toml::parse_error& error) {

@@ -124,6 +124,16 @@ struct SflowConfig {
   std::chrono::seconds counters{20};  // Zero: none are sent.
 };
 
+// By the name of each port, bond and VLAN: what it is, in words that hold no such name.
+using PortDevices = std::map<std::string, std::string>;
+
+// From old names to new ones.
+using Renames = std::map<std::string, std::string>;
+
+// A name that stays keeps its rules and routes, whatever its device. Those of one that goes follow
+// its device, if that has a name which is new.
+Renames RenamesBetween(const PortDevices& before, const PortDevices& after);
+
 struct Config {
   track::Limits ConnectionLimits() const {
     track::Limits limits = connections.limits;
@@ -142,12 +152,14 @@ struct Config {
   // The ports, the bonds and the VLANs.
   std::vector<const InterfaceConfig*> Interfaces() const;
 
+  PortDevices Devices() const;
+
   // Whether Linux holds any address that is the appliance's.
   bool HasHost() const;
 
   std::string path;
   std::string socket = "/run/roost/roost.sock";
-  std::string state;
+  std::string state;  // Empty: nothing is stored.
   std::optional<ListenAddress> metrics;
   std::optional<int> control;
   std::vector<int> workers;

@@ -109,13 +109,23 @@ class ConfigMerger {
     std::erase_if(vlans, [&](const VlanConfig& vlan) {
       return std::ranges::count(numbers_, vlan.port, &decltype(numbers_)::value_type::second) != 0;
     });
+    std::vector<VlanConfig> former = running_.vlans;
+    const Renames renames = RenamesBetween(running_.Devices(), wanted_.Devices());
+    for (VlanConfig& vlan : former) {
+      if (!renames.contains(vlan.name) ||
+          std::ranges::count(vlans, vlan.name, &VlanConfig::name) != 0)
+        continue;
+      merged_.changed.push_back(
+          fmt::format("vlan {}: renamed to {}", vlan.name, renames.at(vlan.name)));
+      vlan.name = renames.at(vlan.name);
+    }
     for (VlanConfig vlan : wanted_.vlans) {
       const auto port = numbers_.find(vlan.port);
       if (port == numbers_.end()) continue;  // It comes with its port.
       vlan.port = port->second;
       vlans.push_back(vlan);
-      const auto was = std::ranges::find(running_.vlans, vlan.name, &VlanConfig::name);
-      const bool added = was == running_.vlans.end();
+      const auto was = std::ranges::find(former, vlan.name, &VlanConfig::name);
+      const bool added = was == former.end();
       if (added || was->id != vlan.id || was->port != vlan.port) {
         merged_.changed.push_back(fmt::format("vlan {}: {} id {} on {}", vlan.name,
                                               added ? "added as" : "moved to", vlan.id,
@@ -123,7 +133,7 @@ class ConfigMerger {
       }
       Describe("vlan " + vlan.name, added ? VlanConfig() : *was, vlan);
     }
-    for (const VlanConfig& vlan : running_.vlans) {
+    for (const VlanConfig& vlan : former) {
       if (std::ranges::count(vlans, vlan.name, &VlanConfig::name) == 0)
         merged_.changed.push_back(fmt::format("vlan {}: removed", vlan.name));
     }

@@ -28,6 +28,8 @@ class ConfigSection {
 
   bool Has(std::string_view key) const { return table_.contains(key); }
 
+  bool IsFalse(std::string_view key) const { return table_[key].value_exact<bool>() == false; }
+
   // At the key's line, or at the section's if the key is not there.
   void Refuse(std::string_view key, const Status& error) {
     Refuse(Has(key) ? table_.get(key)->source() : table_.source(), error);

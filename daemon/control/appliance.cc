@@ -40,12 +40,12 @@ Appliance::Appliance(Config settings, Dataplane& shared, Loop& shared_loop)
 Task<Status> Appliance::OpenState() {
   if (config.state.empty()) {
     LogWarning(
-        "no 'state' file is set: nothing is stored, and a restart forgets all routes, flows and "
-        "rules");
+        "'state' is false: nothing is stored, and a restart forgets all routes, flows and rules");
     co_return OkStatus();
   }
   const Clock::time_point start = Clock::now();
   CO_ASSIGN_OR_RETURN(std::unique_ptr<Store> store, Store::Open(config.state));
+  CO_ASSIGN_OR_RETURN(const Renames renames, store->FollowPorts(config.Devices()));
   CO_ASSIGN_OR_RETURN(const RestoredRows rows, co_await RestoreAtStart(*this, *store));
   transactions.UseStore(std::move(store));
   LogInfo("restored {} routes, {} flows, {} rules and {} neighbours in {:.2f} s", rows.routes,
@@ -53,7 +53,7 @@ Task<Status> Appliance::OpenState() {
           std::chrono::duration<double>(Clock::now() - start).count());
   if (rows.sets != 0) LogInfo("restored {} sets with {} entries", rows.sets, rows.entries);
   connections.Restore(ConnectionFileOf(config.state));
-  pins.Restore(PinFileOf(config.state));
+  pins.Restore(PinFileOf(config.state), renames);
   co_return OkStatus();
 }
 
@@ -77,6 +77,7 @@ Task<Status> Appliance::Start() {
   transactions.start_margin = [this] {
     return groups.StartMargin() + routes.StartMargin() + rules.StartMargin() + sets.StartMargin();
   };
+  memory::Hold(transactions.start_margin());
   if (config.kernel_table) CO_RETURN_IF_ERROR(co_await StartMirror(*config.kernel_table));
   loop.Spawn(ServeInbox());
   loop.Spawn(KeepNeighbours());
@@ -86,6 +87,7 @@ Task<Status> Appliance::Start() {
   loop.Spawn(connections.ServeOpenings());
   loop.Spawn(connections.Sweep());
   loop.Spawn(sets.Expire());
+  if (transactions.has_store()) loop.Spawn(sets.Purge(transactions));
   loop.Spawn(talkers.Run(loop));
   loop.Spawn(rule_log.Run());
   sflow.Configure();
@@ -117,6 +119,8 @@ void Appliance::Handle(Punt::Kind kind, const Punt& punt) {
   OwnedPacket packet(punt.packet);
   if (kind == Punt::kForGateway || kind == Punt::kForHost)
     return neighbours.Resolve({punt.egress, punt.next_hop}, {punt.worker, punt.line});
+  if (kind == Punt::kError && punt.egress == kHostInterface)
+    return local.TellLinux(PayloadOf(packet.get()), punt.error, punt.parameter);
   if (kind == Punt::kError)
     return local.SendError(packet.get(), punt.ingress, punt.error, punt.parameter);
   if (kind == Punt::kDiscovery) return HandleDiscovery(punt);

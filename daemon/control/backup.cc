@@ -27,7 +27,6 @@ class StoredRows {
     counts.rules += part_.rules.size();
     counts.neighbours += part_.neighbours.size();
     counts.sets += part_.sets.size();
-    counts.entries += part_.members.size();
     co_return more.status();
   }
 
@@ -49,6 +48,7 @@ class StoredRows {
   }
 
   Task<Status> Stage(SetChange& change) {
+    const Expiry now = ExpiryNow();
     std::optional<Delta::Text> open;
     const auto enter = [&](Delta::Text name) {
       return std::exchange(open, name) == name
@@ -59,7 +59,10 @@ class StoredRows {
     CO_RETURN_IF_ERROR(co_await ForEach(part_.sets, make));
     const auto stage = [&](const Delta::MemberRow& row) {
       RETURN_IF_ERROR(enter(row.set));
-      return change.Stage(row.prefix, row.expiry);
+      counts.entries += row.expiry > now ? 1 : 0;
+      if (row.expiry > now) return change.Stage(row.prefix, row.expiry);
+      change.SkipExpired(now);
+      return OkStatus();
     };
     co_return co_await ForEach(part_.members, stage);
   }
@@ -134,6 +137,7 @@ Task<StatusOr<std::shared_ptr<const Store>>> BackUp(Appliance& appliance) {
   if (applied == appliance.transactions.stats().applied && !last.expired()) co_return last.lock();
   CO_ASSIGN_OR_RETURN(const std::shared_ptr<Store> backup, Store::NewBackup());
   Journal journal(*backup, appliance.loop);
+  journal.ports = appliance.config.Devices();
   co_await appliance.routes.Export(journal);
   co_await appliance.flows.Export(journal);
   co_await appliance.rules.Export(journal);
@@ -145,6 +149,12 @@ Task<StatusOr<std::shared_ptr<const Store>>> BackUp(Appliance& appliance) {
 }
 
 Task<StatusOr<Restored>> Restore(Appliance& appliance, Store& backup, bool dry_run) {
+  Status followed;
+  const auto follow = [&, ports = appliance.config.Devices()] {
+    followed = backup.FollowPorts(ports).status();
+  };
+  co_await appliance.loop.WaitForDisk(follow);
+  CO_RETURN_IF_ERROR(followed);
   StoredRows rows(appliance, backup, "the backup");
   CO_RETURN_IF_ERROR(co_await rows.Advance());
   NeighbourChange neighbours(appliance.statics, true);

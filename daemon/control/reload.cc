@@ -14,10 +14,14 @@ namespace {
 // Of the ports, the VLANs and the TAPs.
 class WiringChange : public Change {
  public:
-  WiringChange(Appliance& appliance, const Config& next) : appliance_(appliance), next_(next) {}
+  WiringChange(Appliance& appliance, const Config& next)
+      : appliance_(appliance),
+        next_(next),
+        renames_(RenamesBetween(appliance.config.Devices(), next.Devices())) {}
 
   Task<Status> Prepare() override {
     CO_RETURN_IF_ERROR(CheckMtus());
+    CO_RETURN_IF_ERROR(co_await CheckRenames());
     CO_RETURN_IF_ERROR(co_await NumberVlans());
     CO_RETURN_IF_ERROR(appliance_.taps.Open(next_));
     // Until the change is through, the cards pass the VLANs of both.
@@ -27,7 +31,11 @@ class WiringChange : public Change {
     co_return co_await appliance_.links.Want(both, appliance_.wiring.taken());
   }
 
-  Task<> Record(Journal& /*journal*/) override { co_return; }
+  Task<> Record(Journal& journal) override {
+    if (next_.Devices() != appliance_.config.Devices()) journal.ports = next_.Devices();
+    journal.renames = renames_;
+    co_return;
+  }
 
   void Publish() override {
     for (const VlanConfig& vlan : next_.vlans) {
@@ -36,6 +44,9 @@ class WiringChange : public Change {
       if (was != before.end() && (was->id != vlan.id || was->port != vlan.port))
         moved_.insert(vlan.name);
     }
+    for (const auto& [from, to] : renames_) appliance_.dataplane.interfaces.Rename(from, to);
+    appliance_.groups.FollowRenames(renames_);
+    appliance_.statics.FollowRenames(renames_);
     Config& config = appliance_.config;
     config.ports = next_.ports;
     config.vlans = next_.vlans;
@@ -80,11 +91,26 @@ class WiringChange : public Change {
     return OkStatus();
   }
 
+  // Rules know a port by its number, and a VLAN cannot have two.
+  Task<Status> CheckRenames() {
+    if (renames_.empty()) co_return OkStatus();
+    const Interfaces::Numbers named = co_await appliance_.rules.NamedInterfaces();
+    for (const auto& [from, to] : renames_) {
+      const std::optional<InterfaceId> id = appliance_.dataplane.interfaces.NumberOf(to);
+      if (id ? named[*id] : std::ranges::count(appliance_.rules.absent_ports, to) != 0) {
+        co_return Invalid("{}: {} cannot be renamed to {} while rules name both; restart instead",
+                          Escape(next_.path), from, to);
+      }
+    }
+    co_return OkStatus();
+  }
+
   Task<Status> NumberVlans() {
     Interfaces& interfaces = appliance_.dataplane.interfaces;
     std::vector<const VlanConfig*> lacking;
     Interfaces::Numbers in_use;
     for (const VlanConfig& vlan : next_.vlans) {
+      if (std::ranges::count(renames_, vlan.name, &Renames::value_type::second) != 0) continue;
       const std::optional<InterfaceId> id = interfaces.Reserve(vlan.name);
       if (id) in_use.set(*id);
       if (!id) lacking.push_back(&vlan);
@@ -114,6 +140,7 @@ class WiringChange : public Change {
 
   Appliance& appliance_;
   const Config& next_;
+  Renames renames_;
   std::set<std::string> moved_;
 };
 
@@ -131,14 +158,13 @@ Task<Status> ApplyConfig(Appliance& appliance, const Config& next) {
     changes.push_back(&wiring);
   if (!changes.empty())
     CO_RETURN_IF_ERROR(
-        co_await appliance.transactions.RunAll(changes, Transactions::Mode::kVolatile));
+        co_await appliance.transactions.RunAll(changes, Transactions::Mode::kDurable));
 
   config = next;
   appliance.flows.configured_capacity = config.flows.capacity;
   appliance.neighbours.Configure(config.neighbours);
   Dataplane& dataplane = appliance.dataplane;
-  dataplane.tables.connection_limits = config.ConnectionLimits();
-  dataplane.tables.reclaimer.Republish();
+  dataplane.tables.SetLimits(config.ConnectionLimits());
   dataplane.idle_sleep = config.idle_sleep;
   dataplane.icmp_errors_per_second = config.icmp_errors_per_second;
   SetLogLevel(config.log_level);

@@ -24,7 +24,7 @@ bool Wiring::FollowInterfaces(const std::vector<Interface>& before) {
                std::tie(is.present, is.host, is.addresses);
     if (was.host != is.host) appliance_.statics.ForgetFromLinux(id);
     table.SetLink(id, is.present && table.link_up(is.port));
-    if (is.present && !was.present) appliance_.statics.Join(id);
+    if (is.present && (!was.present || was.name != is.name)) appliance_.statics.Join(id);
     for (const IpPrefix& own : is.addresses) {
       if (!was.Holds(own.address)) appliance_.neighbours.Announce(id, own.address);
     }

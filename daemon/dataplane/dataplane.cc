@@ -29,8 +29,9 @@ void Dataplane::PublishSnapshot() {
     next->sets.push_back(set != nullptr ? set->Read() : SetTables::value_type());
   ForBothFamilies([&](auto family) {
     const auto& flows = tables.flows[family];
-    next->families[family] = {&tables.fibs[family].Read(), flows.in_use ? &*flows.table : nullptr,
-                              flows.has_configured};
+    next->families[family] = {&tables.fibs[family].Read(),
+                              flows.in_use || flows.overlay != nullptr ? &*flows.table : nullptr,
+                              flows.has_configured || flows.overlay != nullptr, flows.overlay};
   });
   snapshot_.store(next.get(), std::memory_order_release);
   if (auto old = std::exchange(owned_snapshot_, next)) tables.reclaimer.Retire(std::move(old));

@@ -30,6 +30,7 @@ struct LoggedMatch {
   uint32_t priority;
   uint16_t length;
   Verdict verdict;
+  bool continues;
 };
 
 struct Dataplane : Hardware {

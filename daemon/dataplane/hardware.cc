@@ -98,9 +98,6 @@ StatusOr<Hardware> Hardware::Open(const Config& config, bool start_eal) {
     RETURN_IF_ERROR(At(KindAndName(port->config()), port->Plan()));
   const Eal::Options options = PlanMemory(config, hardware);
   Findings findings = ExamineDevices(config, options, Eal::GetsHugePages(options));
-  for (const PortConfig& port : config.ports) {
-    if (!port.interface.empty()) AddFindings(port, ExamineExposure(config, port), findings);
-  }
   const Status status = std::ranges::count(findings, Finding::kDanger, &Finding::weight) == 0
                             ? StartAll(options, start_eal, hardware)
                             : Failed("a card cannot be used safely; see the lines above");
@@ -125,7 +122,6 @@ Findings Hardware::Examine(const Config& config) {
     if (status.ok()) {
       const bool has_vlans = !WantedFrames::Of(config, id).vlans.empty();
       AddFindings(port, ExamineInterface(port, *interface, has_vlans), findings);
-      AddFindings(port, ExamineExposure(config, port), findings);
       status = CheckKernelMtu(port, *interface);
     }
     if (!status.ok()) AddFindings(port, {{Finding::kObstacle, Message(status)}}, findings);

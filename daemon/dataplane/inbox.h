@@ -55,7 +55,7 @@ struct Punt {
 
   rte_mbuf* packet;
   InterfaceId ingress;
-  InterfaceId egress;
+  InterfaceId egress;  // Of a next hop. For an error: kHostInterface if Linux sent the packet.
   uint16_t parameter;  // The error's.
   IcmpError error;
   IpAddress next_hop;

@@ -73,7 +73,7 @@ Interfaces::Interfaces(const Config& config, std::span<const std::unique_ptr<Por
 }
 
 std::optional<InterfaceId> Interfaces::Reserve(const std::string& name, const Numbers* in_use) {
-  if (const auto known = numbers_.find(name); known != numbers_.end()) return known->second;
+  if (const std::optional<InterfaceId> known = NumberOf(name)) return known;
   InterfaceId id = names_.size();
   if (id < kMostInterfaces) {
     names_.push_back(name);
@@ -85,6 +85,18 @@ std::optional<InterfaceId> Interfaces::Reserve(const std::string& name, const Nu
     numbers_.erase(std::exchange(names_[id], name));
   }
   return numbers_[name] = id;
+}
+
+std::optional<InterfaceId> Interfaces::NumberOf(const std::string& name) const {
+  const auto known = numbers_.find(name);
+  return known != numbers_.end() ? std::optional(known->second) : std::nullopt;
+}
+
+void Interfaces::Rename(const std::string& from, const std::string& to) {
+  const InterfaceId id = numbers_.extract(from).mapped();
+  if (const std::optional<InterfaceId> other = NumberOf(to))
+    numbers_[names_[*other] = from] = *other;
+  numbers_[names_[id] = to] = id;
 }
 
 void Interfaces::SetLink(Interface& interface, const Port& port) {
@@ -223,7 +235,14 @@ AddressCheck InterfaceTable::CheckAddresses(const IpAddress& source, const IpAdd
     constexpr Uint128 kLinkScope = Uint128{0xff02} << 112;
     const Uint128 number = destination.is_v6() ? destination.As<Ipv6>().number() : 0;
     const bool to_all_nodes_or_routers = number == (kLinkScope | 1) || number == (kLinkScope | 2);
-    if (to_all_nodes_or_routers || !(*this)[ingress].host.empty()) return {AddressCheck::kLocal};
+    const auto broadcasts_to_it = [&](const IpPrefix& own) {
+      return !own.is_v6() && IpAddress(own.As<Ipv4>().Last()) == destination;
+    };
+    // A subnet's broadcast counts only on that subnet's link.
+    const bool is_for_link = !owners.contains(destination) ||
+                             std::ranges::any_of((*this)[ingress].addresses, broadcasts_to_it);
+    if (to_all_nodes_or_routers || (is_for_link && !(*this)[ingress].host.empty()))
+      return {AddressCheck::kLocal};
     return {AddressCheck::kDrop, is_broadcast ? Drop::kBroadcast : Drop::kMulticast};
   }
   if (!destination.IsUnicast()) return {AddressCheck::kDrop, Drop::kMartian};

@@ -116,6 +116,11 @@ class Interfaces {
   // Gives a name its number, if any is free. With `in_use`, it may take that of an absent interface
   // that is not among those.
   std::optional<InterfaceId> Reserve(const std::string& name, const Numbers* in_use = nullptr);
+  std::optional<InterfaceId> NumberOf(const std::string& name) const;
+
+  // Publish must follow. If the new name has a number, the two change places.
+  void Rename(const std::string& from, const std::string& to);
+
   const std::string& NameOf(InterfaceId id) const { return names_[id]; }
 
   // Its VLANs have numbers. One whose port or tag changes must be absent for a grace period first.

@@ -13,6 +13,8 @@
 #include "daemon/ports/ring.h"
 #include "lib/track/connection_table.h"
 
+struct rte_mbuf;
+
 namespace roost {
 
 using HoldLine = uint16_t;
@@ -40,6 +42,9 @@ enum Outcome : uint8_t {
   kNoFirstFragment = 4,
   kNeighbourSilent = 8,
   kNeighbourRefused = 16,
+  // These two begin its history: Linux has forwarded it, and has also chosen its next hop.
+  kFromHost = 32,
+  kRoutedByHost = 64,
 };
 
 struct Opening {
@@ -51,6 +56,15 @@ struct Opening {
 struct alignas(4) Answer {
   HoldLine line;
   Outcome outcome;
+};
+
+// A frame that Linux has forwarded, on its way to the first worker.
+struct FromHost {
+  static constexpr size_t kMostQueued = 512;
+
+  rte_mbuf* packet;
+  InterfaceId egress;
+  bool is_routed;
 };
 
 struct Requests {
@@ -69,7 +83,8 @@ struct Requests {
   }
 
   std::deque<Queue> queues;  // By worker.
-  Bell bell;                 // For the openings.
+  Ring<FromHost> from_host{FromHost::kMostQueued};
+  Bell bell;  // For the openings.
 };
 
 }  // namespace roost

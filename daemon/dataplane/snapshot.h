@@ -20,9 +20,9 @@ struct alignas(kCacheLine) Snapshot {
     const fib::Image<Family>* fib;
     const FlowTable<Family>* flows;  // Null while there is nothing to find.
     bool has_configured_flows;
+    const FlowTable<Family>* overlay;  // Mostly null. Its flows come before those.
   };
 
-  // What every IPv4 burst reads fills one cache line.
   const InterfaceTable* interfaces;
   const RuleSet* rules;              // With their generation.
   const track::Tables* connections;  // Never null while the rules track, or it balances.

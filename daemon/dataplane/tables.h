@@ -26,6 +26,8 @@ struct SharedFlows {
                                                              SecretSeed(), options)) {}
 
   Published<FlowTable<Family>> table;
+  // Configured flows that are on their way into the table, and come before it meanwhile.
+  const FlowTable<Family>* overlay = nullptr;
   bool in_use = false;
   bool has_configured = false;
 };
@@ -40,7 +42,16 @@ struct Tables {
                   salt),
         flows(std::in_place, reclaimer, config.flows.capacity, config.FlowOptions(salt)),
         rules(reclaimer, std::make_unique<RuleSet>(reclaimer, config.isa, config.workers.size())),
-        connection_limits(config.ConnectionLimits()) {}
+        connection_limits(config.ConnectionLimits()) {
+    connection_limits.lowered = track::TicksNow();  // The last daemon's may have been higher.
+  }
+
+  void SetLimits(track::Limits limits) {
+    limits.lowered =
+        limits.slack() < connection_limits.slack() ? track::TicksNow() : connection_limits.lowered;
+    connection_limits = limits;
+    reclaimer.Republish();
+  }
 
   track::Moment Now() const { return {track::TicksNow(), connection_limits}; }
 

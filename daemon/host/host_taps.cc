@@ -109,15 +109,20 @@ Status HostTaps::FollowAll(const Config& config) {
   ASSIGN_OR_RETURN(const std::vector<KernelMessage> links, network.Links());
   ASSIGN_OR_RETURN(const std::vector<KernelMessage> addresses, network.Addresses());
   for (const KernelMessage& link : links) {
-    if (std::ranges::count(config.ports, link.names[0], &PortConfig::interface) != 0)
+    const auto is_in_use = [&](const KernelMessage& held) {
+      return held.id == link.id && !(held.prefix.is_v6() && held.prefix.address.IsLinkLocal());
+    };
+    if (std::ranges::count(config.ports, link.names[0], &PortConfig::interface) != 0 &&
+        (config.HasHost() || std::ranges::none_of(addresses, is_in_use)))
       KeepLinuxOff(link, owner_, network);
   }
   for (const auto& [id, tap] : taps_) {
     const Status status = FollowTap(*tap, dataplane_.interfaces[id], addresses, network);
     if (!status.ok()) LogWarning("the TAP {}: {}", tap->device.link().name(), Message(status));
   }
-  return !tun_ ? OkStatus()
-               : At("Linux cannot answer by Roost's routes", FollowPolicyRouting(config, network));
+  return !tun_ || !config.HasHost()
+             ? OkStatus()
+             : At("Linux cannot answer by Roost's routes", FollowPolicyRouting(config, network));
 }
 
 void HostTaps::Commit() {
@@ -137,16 +142,17 @@ void HostTaps::Follow(const Config& config) {
     taps_[interface->id] = held_[interface->host];
     taps_[interface->id]->interface = interface->id;
   }
-  if (const Status status = config.HasHost() ? FollowAll(config) : OkStatus(); !status.ok())
-    LogWarning("{}", Message(status));
+  const auto borrows = [](const PortConfig& port) { return !port.interface.empty(); };
+  if (!config.HasHost() && std::ranges::none_of(config.ports, borrows)) return;
+  if (const Status status = FollowAll(config); !status.ok()) LogWarning("{}", Message(status));
 }
 
 Task<> HostTaps::Prune(const Config& config) {
   std::set<std::string> kept;
+  for (const PortConfig& port : config.ports) kept.insert(port.interface);
   if (config.HasHost()) {
     kept.insert(PolicyRouting::NameFor(owner_));
     for (const InterfaceConfig* const interface : config.Interfaces()) kept.insert(interface->host);
-    for (const PortConfig& port : config.ports) kept.insert(port.interface);
   } else {
     tun_.reset();
   }

@@ -29,7 +29,8 @@ class HostTaps {
   void Commit();
   void Abandon() { opened_.clear(); }
 
-  // Gives the devices what the interfaces now have. It logs what fails.
+  // Gives the devices what the interfaces now have, and keeps Linux off the borrowed ones. It logs
+  // what fails.
   void Follow(const Config& config);
 
   // Removes what Linux has, and the config no longer.

@@ -37,6 +37,7 @@ void KernelMirror::TakeEntry(const KernelMessage& entry, HeldGroups& groups) {
   }
   previous = entry;
   doubled_.erase(identity);
+  selective_.erase(identity);
   unfollowed_.erase(identity);
   std::optional<Target> target = TargetOf(entry);
   for (size_t i = 0; changed && i < since->second.size(); ++i)
@@ -91,6 +92,7 @@ Task<> KernelMirror::Sweep() {
            !dumping_->seen[Family{}].contains(mirrored_.KeyOf<Family>(identity));
   };
   absl::erase_if(doubled_, is_gone);
+  absl::erase_if(selective_, is_gone);
   absl::erase_if(unfollowed_, is_gone);
 
   std::vector<Identity> gone;

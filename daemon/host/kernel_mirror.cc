@@ -19,14 +19,19 @@ bool KernelMirror::IsMirrored(const KernelMessage& message) const {
 }
 
 std::optional<Target> KernelMirror::TargetOf(const KernelMessage& message) {
-  std::optional<Target> target = targets_.TargetOf(message);
-  if (target || message.removed) return target;
+  std::optional<KernelTargets::Followed> followed = targets_.Follow(message);
+  if (!followed) return std::nullopt;
+  if (followed->is_whole || message.removed) return std::move(followed->target);
+  const Identity identity = {message.prefix, message.metric};
   if (memory::IsShort()) {
     ++starved_;
-  } else {
-    unfollowed_.insert({message.prefix, message.metric});
+    return std::move(followed->target);
   }
-  return std::nullopt;
+  if (followed->target.nexthops.empty()) unfollowed_.insert(identity);
+  // The paths that are left out may come and go one by one.
+  if (message.hops.size() > 1 && message.prefix.is_v6()) doubled_.insert(identity);
+  if (message.selective) selective_.insert(identity);
+  return std::move(followed->target);
 }
 
 void KernelMirror::Set(const Identity& identity, const std::optional<Target>& target,
@@ -35,11 +40,12 @@ void KernelMirror::Set(const Identity& identity, const std::optional<Target>& ta
   if (status.ok()) return;
   const bool no_room = status.code() == StatusCode::kResourceExhausted;
   if (warnings_.Take(0.1, 5, Clock::now())) {
-    LogWarning("the kernel route {} is left out{}: {}", identity.first, no_room ? " for now" : "",
-               Message(status));
+    LogWarning("the kernel route {} is {}: {}", identity.first,
+               no_room ? "left out for now" : "unreachable", Message(status));
   }
   if (!no_room) {
     unfollowed_.insert(identity);
+    if (!mirrored_.Set(identity, Target{RouteType::kUnreachable}, groups).ok()) ++starved_;
   } else if (starved_++ == 0) {
     groups_freed_ = routes_.groups.freed();
   }
@@ -83,6 +89,7 @@ bool KernelMirror::Take(const KernelMessage& message, Batch& batch) {
   if (dumping_ && message.kind == KernelMessage::kRoute && message.prefix.is_v6())
     dumping_->ipv6_changed |= message.id == table_;
   if (IsMirrored(message)) {
+    if (message.selective || selective_.contains({message.prefix, message.metric})) return false;
     const auto [route, added] = batch.try_emplace({message.prefix, message.metric});
     if (added) route->second = mirrored_.Find(route->first);
     if (dumping_) {

@@ -99,8 +99,9 @@ class KernelMirror {
   MirroredRoutes mirrored_;
   NetlinkSocket events_;
   std::map<uint32_t, uint32_t> links_;    // Their states.
-  absl::btree_set<Identity> doubled_;     // Linux has several routes with this prefix and metric.
-  absl::btree_set<Identity> unfollowed_;  // Linux has a route here that Roost has left out.
+  absl::btree_set<Identity> doubled_;     // Linux has more with this prefix and metric than Roost.
+  absl::btree_set<Identity> selective_;   // One of those is only for some packets.
+  absl::btree_set<Identity> unfollowed_;  // Roost cannot follow it, and has made it unreachable.
   std::optional<Dumping> dumping_;
   bool needs_dump_ = false;
   bool messages_wait_ = false;  // The last batch was full.

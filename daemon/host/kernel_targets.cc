@@ -24,7 +24,8 @@ const std::string& KernelTargets::PortOf(uint32_t interface) {
 }
 
 bool KernelTargets::AddHops(const KernelMessage& message, uint32_t weight, int depth,
-                            Target& target) {
+                            Followed& followed) {
+  Target& target = followed.target;
   if (!message.plain) return false;
   if (message.type != RouteType::kUnicast) {
     target = {message.type};
@@ -36,15 +37,17 @@ bool KernelTargets::AddHops(const KernelMessage& message, uint32_t weight, int d
     if (hop.object != 0) {
       const auto object = objects.find(hop.object);
       if (depth > 1 || object == objects.end() ||
-          !AddHops(object->second, hop.weight, depth + 1, target))
+          !AddHops(object->second, hop.weight, depth + 1, followed))
         return false;
       continue;
     }
     NextHop next = {hop.via, PortOf(hop.interface), weight * hop.weight};
-    if (next.dev.empty() && hop.via && !hop.via->IsLinkLocal()) {
+    // Linux may be on a port's subnet through an interface of its own.
+    if (next.dev.empty() && hop.via && !hop.via->IsLinkLocal() && !hop.onlink) {
       if (const auto subnet = interfaces_.FindSubnet(*hop.via))
         next.dev = interfaces_[*subnet].name;
     }
+    followed.is_whole &= !next.dev.empty();
     if (next.dev.empty() || HasPath(target, next) || target.nexthops.size() == kMostPaths) continue;
     next.onlink = hop.via && !interfaces_[*interfaces_.Find(next.dev)].IsOnLink(*hop.via);
     target.nexthops.push_back(next);
@@ -52,14 +55,16 @@ bool KernelTargets::AddHops(const KernelMessage& message, uint32_t weight, int d
   return true;
 }
 
-std::optional<Target> KernelTargets::TargetOf(const KernelMessage& route) {
-  Target target;
-  if (!AddHops(route, 1, 0, target)) return std::nullopt;
-  if (target.type != RouteType::kUnicast) return target;
-  if (target.nexthops.empty()) return std::nullopt;
+std::optional<KernelTargets::Followed> KernelTargets::Follow(const KernelMessage& route) {
+  const Followed unreachable = {{RouteType::kUnreachable}, false};
+  Followed followed;
+  Target& target = followed.target;
+  if (!AddHops(route, 1, 0, followed)) return unreachable;
+  if (target.type != RouteType::kUnicast) return followed;
+  if (target.nexthops.empty()) return followed.is_whole ? std::nullopt : std::optional(unreachable);
   if (target.nexthops.size() == 1) target.nexthops[0].weight = 1;
   if (route.mtu != 0) target.mtu = std::clamp<uint32_t>(route.mtu, kLeastRouteMtu, UINT16_MAX);
-  return target;
+  return followed;
 }
 
 }  // namespace roost

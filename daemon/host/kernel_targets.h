@@ -14,9 +14,14 @@ class KernelTargets {
  public:
   explicit KernelTargets(const Interfaces& interfaces) : interfaces_(interfaces) {}
 
-  // Leaves out paths that are dead, or lead through none of Roost's ports. Nothing for a route that
-  // Roost cannot follow.
-  std::optional<Target> TargetOf(const KernelMessage& route);
+  struct Followed {
+    Target target;
+    bool is_whole = true;  // It has every path that Linux uses.
+  };
+
+  // Leaves out paths that are dead, or lead through none of Roost's ports. Nothing if all are dead.
+  // Any other route that Roost cannot follow is unreachable, so that no shorter prefix takes it.
+  std::optional<Followed> Follow(const KernelMessage& route);
 
   // After an interface may have changed its name.
   void ForgetNames() { ports_by_index_.clear(); }
@@ -25,7 +30,7 @@ class KernelTargets {
   bool left_out_dead = false;                 // A path that may come to life.
 
  private:
-  bool AddHops(const KernelMessage& message, uint32_t weight, int depth, Target& target);
+  bool AddHops(const KernelMessage& message, uint32_t weight, int depth, Followed& followed);
   const std::string& PortOf(uint32_t interface);
 
   const Interfaces& interfaces_;

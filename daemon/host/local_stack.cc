@@ -117,11 +117,42 @@ void LocalStack::Transmit(Bytes datagram, const Hop& hop) {
     neighbours_.Send({hop.interface, hop.address}, std::move(frame));
 }
 
-bool LocalStack::AdmitFromLinux(Bytes packet) {
+// A host speaks on its link before it has an address, and from addresses that hold only there.
+bool LocalStack::IsForwarded(Bytes packet) const {
+  const IpAddress source = SourceOf(packet);
+  if (dataplane_.interfaces.OwnerOf(source, 0) || source.IsUnspecified() ||
+      (source.is_v6() && source.IsLinkLocal()))
+    return false;
+  // Linux forwards nothing with the highest hop limit, which NDP and the like have.
+  return (source.is_v6() ? HeaderAt<Ipv6Header>(packet.data()).hop_limit
+                         : HeaderAt<Ipv4Header>(packet.data()).hop_limit) != UINT8_MAX;
+}
+
+void LocalStack::HandToWorker(Bytes packet, InterfaceId egress,
+                              const std::optional<MacAddress>& next_hop) {
+  rte_mbuf* const frame =
+      output_.NewFrame(IsV6(packet) ? ether_type::kIpv6 : ether_type::kIpv4, packet.size());
+  if (frame == nullptr) return;
+  EthernetOf(frame).destination = next_hop.value_or(MacAddress{});
+  uint8_t* const copy = FrameOf(frame) + sizeof(EthernetHeader);
+  std::ranges::copy(packet, copy);
+  // Linux has counted this hop, and so will the worker.
+  if (IsV6(packet)) {
+    ++HeaderAt<Ipv6Header>(copy).hop_limit;
+  } else {
+    ++HeaderAt<Ipv4Header>(copy).hop_limit;
+    UpdateChecksum(HeaderAt<Ipv4Header>(copy));
+  }
+  if (dataplane_.requests.from_host.Push(FromHost{frame, egress, next_hop.has_value()})) return;
+  dataplane_.NoteDrop(frame, {Drop::kControlBusy, egress, true});
+  rte_pktmbuf_free(frame);
+}
+
+// It leaves even if it gets no connection, for it may need none: an advert has no answer, and an
+// answer may have been asked for by a `notrack` rule.
+void LocalStack::NoteOwn(Bytes packet) {
   dataplane_.host_flows.NoteSent(packet);
-  if (connections_.Admit(packet)) return true;
-  CountUnsent(dataplane_, Drop::kConnectionLimit);
-  return false;
+  connections_.Admit(packet);
 }
 
 void LocalStack::SendFrame(Bytes frame, InterfaceId egress) {
@@ -130,9 +161,10 @@ void LocalStack::SendFrame(Bytes frame, InterfaceId egress) {
   if (payload.size() > link.mtu) return CountUnsent(dataplane_, Drop::kTooBig);
   const uint16_t type = HeaderAt<EthernetHeader>(frame.data()).type;
   const Bytes packet = WholePacketIn(payload);
-  if (!packet.empty() && type == (IsV6(packet) ? ether_type::kIpv6 : ether_type::kIpv4) &&
-      !AdmitFromLinux(packet)) {
-    return;
+  if (!packet.empty() && type == (IsV6(packet) ? ether_type::kIpv6 : ether_type::kIpv4)) {
+    if (IsForwarded(packet))
+      return HandToWorker(packet, egress, HeaderAt<EthernetHeader>(frame.data()).destination);
+    NoteOwn(packet);
   }
   if (rte_mbuf* const copy = output_.NewFrame(0, payload.size())) {
     std::ranges::copy(frame, FrameOf(copy));
@@ -149,12 +181,19 @@ void LocalStack::SendPacket(Bytes packet) {
   const uint16_t mtu = dataplane_.interfaces.link(hop->interface).Within(hop->mtu).mtu;
   if (packet.size() > mtu &&
       (IsV6(packet) || !HeaderAt<Ipv4Header>(packet.data()).may_fragment())) {
-    IcmpMessage error = ErrorAbout(packet, IcmpError::kTooBig, mtu);
-    error.source = DestinationOf(packet);  // Linux takes none from its own address.
-    taps_.DeliverBack(BuildIcmp(error));
+    TellLinux(packet, IcmpError::kTooBig, mtu);
     return CountUnsent(dataplane_, Drop::kTooBig);
   }
-  if (AdmitFromLinux(packet)) Transmit(packet, *hop);
+  if (IsForwarded(packet)) return HandToWorker(packet, hop->interface, std::nullopt);
+  NoteOwn(packet);
+  Transmit(packet, *hop);
+}
+
+void LocalStack::TellLinux(Bytes offender, IcmpError error, uint32_t parameter) {
+  if (!DeservesError(offender)) return;
+  IcmpMessage message = ErrorAbout(offender, error, parameter);
+  message.source = DestinationOf(offender);  // Linux takes none from its own address.
+  taps_.DeliverBack(BuildIcmp(message));
 }
 
 void LocalStack::SendError(const rte_mbuf* packet, InterfaceId ingress, IcmpError error,

@@ -42,12 +42,15 @@ class LocalStack {
 
   void Receive(const rte_mbuf* packet, InterfaceId ingress);
 
-  // What Linux sends: as it is, and by Roost's routes.
+  // What Linux sends: as it is, and by Roost's routes. What it only forwards meets the rules.
   void SendFrame(Bytes frame, InterfaceId egress);
   void SendPacket(Bytes packet);
 
   // Tells the sender of a packet that was dropped, unless that is forbidden or over the rate.
   void SendError(const rte_mbuf* packet, InterfaceId ingress, IcmpError error, uint32_t parameter);
+
+  // The same for a packet that came from Linux, which knows the way back.
+  void TellLinux(Bytes offender, IcmpError error, uint32_t parameter);
 
   // Gives nothing if no answer came in time.
   Task<StatusOr<std::optional<Echo>>> SendEcho(Ping ping);
@@ -80,8 +83,10 @@ class LocalStack {
   // Fragments it if need be.
   void Transmit(Bytes datagram, const Hop& hop);
 
-  // For what Linux sends. False, and counted, if it needs a connection and gets none.
-  bool AdmitFromLinux(Bytes packet);
+  // For what Linux sends.
+  bool IsForwarded(Bytes packet) const;
+  void HandToWorker(Bytes packet, InterfaceId egress, const std::optional<MacAddress>& next_hop);
+  void NoteOwn(Bytes packet);
 
   Dataplane& dataplane_;
   Output& output_;

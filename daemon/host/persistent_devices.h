@@ -54,7 +54,7 @@ class PersistentDevice {
 };
 
 // Linux also receives what af_packet does, and everything while the daemon is down. It would accept
-// that for the TAPs' addresses, past the rules. This logs what fails.
+// that for any of its addresses, past the rules. This logs what fails.
 void KeepLinuxOff(const KernelMessage& borrowed, const std::string& owner, LinuxNetwork& network);
 
 // Removes the owner's devices but for those named, and gives its other interfaces back to Linux.

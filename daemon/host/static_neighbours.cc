@@ -17,6 +17,7 @@ void StaticNeighbours::Join(InterfaceId interface) {
   for (auto entry = entries.lower_bound({name, {}});
        entry != entries.end() && entry->first.first == name; ++entry) {
     const Neighbours::Key key = {interface, entry->first.second};
+    if (pinned.contains(key)) continue;
     if (const Status status = neighbours.Pin(key).status(); !status.ok()) {
       LogWarning("the static neighbour {} is not used: {}", key.second, Message(status));
       continue;
@@ -32,6 +33,14 @@ void StaticNeighbours::Leave(InterfaceId interface) {
     return key.first == interface;
   });
   neighbours.ForgetAll(interface);
+}
+
+void StaticNeighbours::FollowRenames(const Renames& renames) {
+  for (const auto& [key, mac] : renames.empty() ? decltype(entries)() : entries) {
+    if (!renames.contains(key.first)) continue;
+    entries[{renames.at(key.first), key.second}] = mac;
+    entries.erase(key);
+  }
 }
 
 void StaticNeighbours::ForgetFromLinux(InterfaceId interface) {

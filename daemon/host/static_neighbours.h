@@ -25,6 +25,8 @@ struct StaticNeighbours {
   void Join(InterfaceId interface);
   void Leave(InterfaceId interface);
 
+  void FollowRenames(const Renames& renames);
+
   // After its TAP has gone.
   void ForgetFromLinux(InterfaceId interface);
 

@@ -269,10 +269,8 @@ Findings ExamineInterface(const PortConfig& port, const KernelInterface& interfa
   const std::string& name = interface.name();
   Findings findings;
   for (const IpAddress& address : interface.Addresses()) {
-    findings.push_back(Mend(Finding::kAdvice,
-                            address.is_v6() && address.IsLinkLocal()
-                                ? fmt::format("sysctl net/ipv6/conf/{}/disable_ipv6=1", name)
-                                : fmt::format("ip addr flush dev {}", name),
+    if (address.is_v6() && address.IsLinkLocal()) continue;  // The daemon removes it.
+    findings.push_back(Mend(Finding::kAdvice, fmt::format("ip addr flush dev {}", name),
                             "the kernel also holds the address {} on {}, and will answer packets "
                             "itself, past the rules",
                             address, name));
@@ -292,24 +290,6 @@ Findings ExamineInterface(const PortConfig& port, const KernelInterface& interfa
                             "{} takes VLAN tags off before af_xdp sees them", name));
   }
   return findings;
-}
-
-Findings ExamineExposure(const Config& config, const PortConfig& port) {
-  // With a host TAP the daemon sets this itself.
-  const bool guards = std::ranges::any_of(
-      config.Interfaces(), [](const InterfaceConfig* any) { return !any->host.empty(); });
-  const auto is_off = [](std::string_view interface) {
-    return InterfaceSetting{"ipv4", interface, "rp_filter"}.Read() == "0";
-  };
-  if (guards || !is_off("all") || !is_off(port.interface)) return {};
-  for (const auto& [holder, address] : AddressesOnAllInterfaces()) {
-    if (holder == port.interface || address.is_v6() || address.As<Ipv4>().bytes[0] == 127) continue;
-    return {Mend(Finding::kAdvice,
-                 fmt::format("sysctl net/ipv4/conf/{}/rp_filter=1", port.interface),
-                 "Linux takes packets from {} for its own addresses, such as {}, past the rules",
-                 port.interface, address)};
-  }
-  return {};
 }
 
 Findings ExamineCpus(const Config& config) {

@@ -36,9 +36,6 @@ Findings ExamineDevice(const Config& config, const PortConfig& port, const HugeP
 
 Findings ExamineInterface(const PortConfig& port, const KernelInterface& interface, bool has_vlans);
 
-// Of a port with an `interface`: whether Linux would take packets from it that no rule has seen.
-Findings ExamineExposure(const Config& config, const PortConfig& port);
-
 Status CheckKernelMtu(const PortConfig& port, const KernelInterface& interface);
 
 Findings ExamineCpus(const Config& config);

@@ -7,6 +7,7 @@
 #include <string>
 #include <vector>
 
+#include "daemon/base/config.h"
 #include "lib/net/flow_key.h"
 #include "lib/sets/expiry.h"
 
@@ -45,6 +46,13 @@ struct Delta {
     Expiry expiry;  // kNotThere: removed.
   };
 
+  // The members whose time was up by then go, before any is written.
+  struct Purge {
+    std::string set;
+    Expiry through;
+    int64_t most = -1;  // Of rows, if there is a limit.
+  };
+
   struct NeighbourRow {
     std::string dev;
     IpAddress address;
@@ -62,12 +70,19 @@ struct Delta {
     return texts.size() - 1;
   }
 
+  void AddRule(uint32_t priority, std::string rule) {
+    rule_bytes += rule.size();
+    rules.push_back({priority, std::move(rule)});
+  }
+
   size_t rows() const {
     return routes.size() + flows.size() + rules.size() + neighbours.size() + sets.size() +
            members.size();
   }
-  bool empty() const { return rows() == 0 && !clear_flows && !capacity; }
-  bool full() const { return rows() >= 4096; }
+  bool empty() const {
+    return rows() == 0 && !clear_flows && !capacity && !ports && purges.empty();
+  }
+  bool full() const { return rows() >= 4096 || rule_bytes >= size_t{256} << 10; }
   void ClearRows() { *this = {std::move(texts)}; }
 
   std::vector<std::string> texts;
@@ -79,6 +94,10 @@ struct Delta {
   std::vector<MemberRow> members;
   bool clear_flows = false;
   std::optional<Capacity> capacity;
+  std::vector<Purge> purges;
+  std::optional<PortDevices> ports;  // All of them.
+  Renames renames;                   // Of the ports that stored rows name.
+  size_t rule_bytes = 0;
 };
 
 }  // namespace roost

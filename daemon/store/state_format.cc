@@ -3,66 +3,15 @@
 #include <algorithm>
 #include <array>
 
+#include "daemon/store/migration.h"
+#include "daemon/store/seal.h"
 #include "lib/base/memory.h"
-#include "lib/base/random.h"
 
 namespace roost::state_format {
 namespace {
 
 using sqlite::Database;
 using sqlite::Statement;
-
-// Each step takes a file from the format of its index to the next. A released step never changes.
-constexpr std::array<const char*, kVersion> kMigrations = {R"(
-CREATE TABLE texts (id INTEGER PRIMARY KEY, text TEXT NOT NULL UNIQUE, seal INTEGER);
-CREATE TABLE routes (prefix BLOB, metric INTEGER, tag INTEGER, target INTEGER, seal INTEGER,
-                     PRIMARY KEY (prefix, metric, tag)) WITHOUT ROWID;
-CREATE TABLE flows (tuple BLOB PRIMARY KEY, action INTEGER, seal INTEGER) WITHOUT ROWID;
-CREATE TABLE rules (priority INTEGER PRIMARY KEY, rule TEXT, seal INTEGER);
-CREATE TABLE neighbours (dev TEXT, address TEXT, mac TEXT, seal INTEGER, PRIMARY KEY (dev, address));
-CREATE TABLE capacity (configured INTEGER, resized INTEGER, seal INTEGER);
-)",
-                                                           R"(
-CREATE TABLE sets (name INTEGER PRIMARY KEY, seal INTEGER);
-CREATE TABLE members (name INTEGER, prefix BLOB, expires INTEGER, seal INTEGER,
-                      PRIMARY KEY (name, prefix)) WITHOUT ROWID;
-CREATE INDEX expiring ON members (expires) WHERE expires > 0;
-)"};
-
-uint32_t VersionOf(Database& database) {
-  uint32_t version = 0;
-  for (Statement row(database, "PRAGMA user_version"); row.Next();) version = row.Integer(0);
-  return version;
-}
-
-// SQLite checks the structure of a file and not its contents, so each row carries a checksum.
-uint64_t Absorb(uint64_t hash, int64_t number) { return Mix(hash + number); }
-uint64_t Absorb(uint64_t hash, Bytes bytes) {
-  for (const uint8_t byte : bytes) hash = (hash ^ byte) * 0x100000001b3;
-  return Mix(hash + bytes.size());
-}
-uint64_t Absorb(uint64_t hash, std::string_view text) {
-  return Absorb(hash, Bytes(reinterpret_cast<const uint8_t*>(text.data()), text.size()));
-}
-
-template <typename... Values>
-int64_t Seal(const Values&... values) {
-  uint64_t hash = kApplicationId;
-  ((hash = Absorb(hash, values)), ...);
-  return static_cast<int64_t>(hash >> 33);
-}
-
-template <typename... Values>
-Statement& BindSealed(Statement& statement, const Values&... values) {
-  return statement.Bind(values..., Seal(values...));
-}
-
-template <typename... Values>
-bool IsSealed(Database& database, const Statement& row, const Values&... values) {
-  if (row.Integer(sizeof...(values)) == Seal(values...)) return true;
-  database.Fail(SQLITE_CORRUPT, "a row does not match its checksum");
-  return false;
-}
 
 // The family's version number, the address and the length. In this order rows sort as routes do.
 class PrefixBlob {
@@ -100,13 +49,16 @@ std::optional<FlowTuple> ParseTuple(Bytes blob) {
                     });
 }
 
-void WriteTexts(Database& database, std::span<const std::string> texts, std::vector<int64_t>& ids) {
+void WriteTexts(Database& database, std::span<const std::string> texts, Texts& written) {
+  constexpr size_t kRowBytes = 16;
+  std::vector<int64_t>& ids = written.ids;
   Statement find(database, "SELECT id FROM texts WHERE text = ?");
   Statement add(database, "INSERT INTO texts (text, seal) VALUES (?, ?)");
   for (const std::string_view text : texts.subspan(ids.size())) {
     int64_t id = 0;
     for (find.Bind(text); find.Next();) id = find.Integer(0);
     if (id == 0) BindSealed(add, text).Next();
+    if (id == 0) written.added_bytes += 2 * (text.size() + kRowBytes);  // With its index.
     ids.push_back(id != 0 ? id : sqlite3_last_insert_rowid(database.handle()));
   }
 }
@@ -157,7 +109,6 @@ void WriteRoutes(Database& database, const Delta& delta, const std::vector<int64
   }
 }
 
-// An expiry is no transaction, so the rows that are past their time go with the next.
 void WriteSets(Database& database, const Delta& delta, const std::vector<int64_t>& ids) {
   Statement put_set(database, "REPLACE INTO sets VALUES (?, ?)");
   for (const auto& [name, exists] : delta.sets) {
@@ -166,9 +117,6 @@ void WriteSets(Database& database, const Delta& delta, const std::vector<int64_t
       if (!exists) database.Run(fmt::format("DELETE FROM {} WHERE name = {}", table, ids[name]));
     }
   }
-  Statement(database, "DELETE FROM members WHERE expires > 0 AND expires <= ?")
-      .Bind(ExpiryNow())
-      .Next();
 
   PrefixRows rows(database, "members", "(?, ?, ?, ?)",
                   delta.members.size() -
@@ -181,6 +129,12 @@ void WriteSets(Database& database, const Delta& delta, const std::vector<int64_t
       rows.Add(ids[set], rows.BlobOf(prefix), expiry == kNever ? 0 : expiry);
     }
   }
+}
+
+void WritePorts(Database& database, const PortDevices& ports) {
+  database.Run("DELETE FROM ports");
+  Statement put(database, "INSERT INTO ports VALUES (?, ?, ?)");
+  for (const auto& [name, device] : ports) BindSealed(put, name, device).Next();
 }
 
 void WriteFlows(Database& database, const Delta& delta, const std::vector<int64_t>& ids) {
@@ -199,20 +153,40 @@ void WriteFlows(Database& database, const Delta& delta, const std::vector<int64_
 
 }  // namespace
 
-void Create(Database& database) {
-  database.Run(fmt::format("PRAGMA application_id = {}", kApplicationId));
-  Migrate(database);
+size_t Purge(Database& database, const Delta::Purge& purge) {
+  Statement(
+      database,
+      "DELETE FROM members WHERE (name, prefix) IN (SELECT name, prefix FROM members INDEXED BY "
+      "expiring WHERE name = (SELECT id FROM texts WHERE text = ?) AND expires > 0 AND expires "
+      "<= ? LIMIT ?)")
+      .Bind(std::string_view(purge.set), purge.through, purge.most)
+      .Next();
+  return database.ok() ? sqlite3_changes(database.handle()) : 0;
 }
 
-bool IsOlder(Database& database) { return VersionOf(database) < kVersion && database.ok(); }
-
-void Migrate(Database& database) {
-  for (uint32_t version = VersionOf(database); version < kVersion; ++version)
-    database.Run(fmt::format("{} PRAGMA user_version = {}", kMigrations[version], version + 1));
+void DeleteUnusedTexts(Database& database) {
+  database.Run(
+      "DELETE FROM texts WHERE id NOT IN (SELECT DISTINCT tag FROM routes) AND id NOT IN (SELECT "
+      "DISTINCT target FROM routes) AND id NOT IN (SELECT DISTINCT action FROM flows) AND id NOT "
+      "IN "
+      "(SELECT name FROM sets)");
 }
 
-void Write(Database& database, const Delta& delta, std::vector<int64_t>& ids) {
-  WriteTexts(database, delta.texts, ids);
+PortDevices ReadPorts(Database& database) {
+  PortDevices ports;
+  for (Statement row(database, "SELECT name, device, seal FROM ports");
+       row.Next() && IsSealed(database, row, row.Text(0), row.Text(1));) {
+    ports[std::string(row.Text(0))] = row.Text(1);
+  }
+  return ports;
+}
+
+void Write(Database& database, const Delta& delta, Texts& texts) {
+  if (!delta.renames.empty()) RenamePorts(database, delta.renames);
+  if (delta.ports) WritePorts(database, *delta.ports);
+  for (const Delta::Purge& purge : delta.purges) Purge(database, purge);
+  WriteTexts(database, delta.texts, texts);
+  const std::vector<int64_t>& ids = texts.ids;
   if (!delta.routes.empty()) WriteRoutes(database, delta, ids);
   if (!delta.flows.empty() || delta.clear_flows) WriteFlows(database, delta, ids);
   if (!delta.sets.empty() || !delta.members.empty()) WriteSets(database, delta, ids);
@@ -281,12 +255,10 @@ void Reader::ReadRow(const Statement& row, Delta& part) {
     const Expiry expiry = row.Integer(2);
     if (!IsSealed(database_, row, row.Integer(0), row.Blob(1), expiry) || !prefix)
       return Malformed();
-    if (expiry == 0 || expiry > ExpiryNow())
-      part.members.push_back(
-          {TextOf(row.Integer(0), part), *prefix, expiry == 0 ? kNever : expiry});
+    part.members.push_back({TextOf(row.Integer(0), part), *prefix, expiry == 0 ? kNever : expiry});
   } else if (table_ == kRules) {
     if (!IsSealed(database_, row, row.Integer(0), row.Text(1))) return Malformed();
-    part.rules.push_back({static_cast<uint32_t>(row.Integer(0)), std::string(row.Text(1))});
+    part.AddRule(row.Integer(0), std::string(row.Text(1)));
   } else {
     const StatusOr<IpAddress> address = ParseAddress(row.Text(1));
     const StatusOr<MacAddress> mac = ParseMac(row.Text(2));

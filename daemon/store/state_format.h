@@ -1,5 +1,5 @@
-// The tables of a state file, and how a delta goes in and out of them. docs/state.md describes the
-// format. Errors stick to the database.
+// The tables of a state file of the current format, and how a delta goes in and out of them.
+// docs/state.md describes the format. Errors stick to the database.
 #pragma once
 
 #include <absl/container/btree_map.h>
@@ -12,18 +12,20 @@
 
 namespace roost::state_format {
 
-inline constexpr uint32_t kVersion = 2;
-inline constexpr int kApplicationId = 0x526f6f73;  // "Roos"
+struct Texts {
+  std::vector<int64_t> ids;  // Of those that earlier parts of the delta have written.
+  size_t added_bytes = 0;    // Since the unused ones were last deleted.
+};
 
-void Create(sqlite::Database& database);
+void Write(sqlite::Database& database, const Delta& delta, Texts& texts);
 
-// Write and Reader know only the current format. Migrate brings an older file to it, within the
-// caller's transaction.
-bool IsOlder(sqlite::Database& database);
-void Migrate(sqlite::Database& database);
+// Gives how many rows have gone.
+size_t Purge(sqlite::Database& database, const Delta::Purge& purge);
 
-// `ids` has the numbers of the texts that earlier parts of the delta have written.
-void Write(sqlite::Database& database, const Delta& delta, std::vector<int64_t>& ids);
+// It reads all routes and flows.
+void DeleteUnusedTexts(sqlite::Database& database);
+
+PortDevices ReadPorts(sqlite::Database& database);
 
 // Checks every row's seal.
 class Reader {

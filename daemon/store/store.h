@@ -18,7 +18,8 @@ class Database;
 }
 namespace state_format {
 class Reader;
-}
+struct Texts;
+}  // namespace state_format
 
 class Store {
  public:
@@ -35,6 +36,10 @@ class Store {
   explicit Store(std::string path);
   ~Store();
 
+  // Call it before Read. What names a port follows its device to a new name, which is on the disk
+  // as a migration is.
+  StatusOr<Renames> FollowPorts(const PortDevices& ports);
+
   // Gives all that is stored, as state_format::Reader does. False after the last part.
   StatusOr<bool> Read(Delta& part);
 
@@ -46,13 +51,20 @@ class Store {
   Status Write(const Delta& part, bool last);
   void Undo();
 
+  // A transaction of its own. Gives how many rows have gone.
+  StatusOr<size_t> Purge(const Delta::Purge& purge);
+
  private:
   Status StartReading();
+  void Begin();
   Status BeginMigration();
+  Status CheckMigration();
   Status EndMigration();
   Status ReadError() const;
   Status Refusal(const Status& cause) const;
   Status Commit();
+  bool HasCommitted();
+  void CollectTexts();
 
   std::string path_;
   FileDescriptor lock_;  // Closed last: closing it sooner would drop SQLite's own locks.
@@ -60,7 +72,10 @@ class Store {
   std::unique_ptr<state_format::Reader> reader_;
   bool migrating_ = false;
   bool writing_ = false;
-  std::vector<int64_t> text_ids_;
+  uint32_t commits_before_ = 0;  // Of the file, when the transaction began.
+  std::unique_ptr<state_format::Texts> texts_;
+  std::optional<PortDevices> ports_;  // If the file has others.
+  std::vector<std::string> notes_;    // For the log, once the migration is through.
 };
 
 }  // namespace roost

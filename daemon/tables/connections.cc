@@ -28,9 +28,9 @@ Connections::Connections(Dataplane& dataplane, Generations& generations, Transac
       capacity_(config.connections.capacity),
       has_own_cpu_(std::ranges::count(config.workers, config.control) == 0) {}
 
-Task<> Connections::Reserve() {
-  MakeTables();
-  co_await TouchAhead();
+size_t ConnectionTableBytes(uint32_t capacity) {
+  return track::ConnectionTable<Ipv4>::BytesFor(capacity) +
+         track::ConnectionTable<Ipv6>::BytesFor(capacity);
 }
 
 Task<> Connections::TouchAhead() {
@@ -38,12 +38,19 @@ Task<> Connections::TouchAhead() {
   co_await tables_->connections.v6.TouchAhead(loop_);
 }
 
-void Connections::MakeTables() {
-  if (tables_) return;
-  tables_ = std::make_shared<track::Tables>(shared_.reclaimer, capacity_, counts_);
+Status Connections::MakeTables() {
+  if (tables_) return OkStatus();
+  try {
+    tables_ = std::make_shared<track::Tables>(shared_.reclaimer, capacity_, counts_);
+  } catch (const std::bad_alloc&) {
+    return At(fmt::format("the table of connections, with [connections] capacity = {}, takes {}",
+                          capacity_, HumanBytes(ConnectionTableBytes(capacity_))),
+              memory::Shortage());
+  }
   shared_.connections = tables_.get();
   shared_.reclaimer.Republish();
   generations_.Join(Generations::kConnections);
+  return OkStatus();
 }
 
 size_t Connections::size() const {
@@ -230,17 +237,15 @@ Task<> Connections::UnpinIf(absl::FunctionRef<bool(PinPath)> goes) {
 void Connections::Restore(const std::string& path) {
   const track::Moment moment = shared_.Now();
   uint64_t without_room = 0;
+  Status status;
   const auto take = [&]<typename Family>(const track::Connection<Family>& connection) {
     if (moment.Remaining(connection.state, connection.seen).empty()) return;
-    MakeTables();
+    if (status.ok()) status = MakeTables();
+    if (!status.ok()) return;
     without_room += tables_->connections[Family{}].Restore(connection) ? 0 : 1;
   };
-  Status status;
-  try {
-    status = TakeConnections(path, moment.now, {take, take});
-  } catch (const std::bad_alloc&) {
-    status = memory::Shortage();
-  }
+  const Status taken = TakeConnections(path, moment.now, {take, take});
+  status.Update(taken);
   if (size() != 0) LogInfo("restored {} connections", size());
   if (!status.ok()) LogWarning("connections are lost: {}", Message(status));
   if (without_room != 0)

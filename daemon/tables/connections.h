@@ -23,21 +23,27 @@ struct ConnectionFilter {
   std::optional<IpPrefix> to;
 };
 
+// Of both families.
+size_t ConnectionTableBytes(uint32_t capacity);
+
 class Connections {
  public:
   Connections(Dataplane& dataplane, Generations& generations, Transactions& transactions,
               Loop& loop, const Config& config);
 
-  // These make the tables if there are none, and may throw std::bad_alloc. Hold the transactions'
-  // lock until rules that track are published.
-  void MakeTables();
-  Task<> Reserve();
+  // Makes the tables if there are none. Hold the transactions' lock until rules that track are
+  // published.
+  Status MakeTables();
+
+  // Has the kernel supply the pages that the next openings need.
+  Task<> TouchAhead();
 
   // Each runs for good.
   Task<> ServeOpenings();
   Task<> Sweep();
 
-  // For a sound IP packet that the appliance sends. False if it needs a connection and gets none.
+  // For a sound IP packet that the appliance sends. False if it would open a connection, and there
+  // is no room.
   bool Admit(Bytes packet);
 
   // Returns how many it has removed, once no worker sees them. Their pins stay.
@@ -56,7 +62,6 @@ class Connections {
   uint32_t capacity() const { return capacity_; }
 
  private:
-  Task<> TouchAhead();
   bool ServeSome(Requests::Queue& queue);
   void WarnIfFull();
 

@@ -73,31 +73,12 @@ Status FlowChange::PrepareOne(Side<Family>& side) {
   return OkStatus();
 }
 
+// With the staged flows, which all count as added.
 template <typename Family>
-Task<StatusOr<bool>> FlowChange::BuildAside(Side<Family>& side) {
-  cuckoo::Options options = flows_.table<Family>().options();
-  options.placement = settings_.placement;
-  options.max_moves = settings_.max_moves;
-  options.tags = settings_.tags;
-  side.aside.reset();
+Task<StatusOr<bool>> FlowChange::Fill(FlowTable<Family>& table, Side<Family>& side) {
   Pacer& pacer = flows_.loop.refusable();
-  try {
-    side.aside = std::make_unique<FlowTable<Family>>(FlowBuckets(settings_.capacity, options),
-                                                     SecretSeed(), options);
-  } catch (const std::bad_alloc&) {
-    co_return At(fmt::format("an {} table for {} flows takes {}, more memory than there is",
-                             Family::kIsV6 ? "IPv6" : "IPv4", settings_.capacity,
-                             HumanBytes(FlowTableBytes<Family>(settings_.capacity, options))),
-                 memory::Shortage());
-  }
-  FlowTable<Family>& table = *side.aside;
   side.tally = {};
   side.references.clear();
-  constexpr size_t kFew = 8;
-  if (side.staged.size() + flows_.table<Family>().size() > kFew &&
-      !(options_.clear && side.staged.empty()))
-    co_await table.Touch(pacer);
-
   std::array<cuckoo::InsertHint, kBurst> hints;
   for (size_t i = 0; i < side.staged.size(); ++i) {
     if (i % kBurst == 0) {
@@ -119,6 +100,63 @@ Task<StatusOr<bool>> FlowChange::BuildAside(Side<Family>& side) {
     ++side.tally.added;
     co_await pacer.Step();
   }
+  co_return true;
+}
+
+template <typename Family>
+Task<StatusOr<bool>> FlowChange::BuildOverlay(Side<Family>& side) {
+  const cuckoo::Options options = {.isa = flows_.table<Family>().options().isa};
+  side.overlay = std::make_unique<FlowTable<Family>>(side.staged.size(), SecretSeed(), options);
+  CO_ASSIGN_OR_RETURN(const bool filled, co_await Fill(*side.overlay, side));
+  const auto compare = [&](const FlowKey<Family>& key, cuckoo::Value value, uint8_t) {
+    const FlowValue before(flows_.table<Family>().Find(key));
+    if (!before.is_configured()) return;
+    --side.references[GroupOf(before.bits())];
+    --side.tally.added;
+    ++(before.bits() == value ? side.tally.unchanged : side.tally.changed);
+  };
+  co_await WalkFlows(*side.overlay, flows_.loop, compare);
+  if (flows_.counts(Family::kIsV6).configured + side.tally.added > settings_.capacity)
+    co_return TooMany(Family::kIsV6);
+  co_return filled;
+}
+
+template <typename Family>
+Task<> FlowChange::PrepareFlush(Side<Family>& side) {
+  side.flushes = true;
+  const auto count = [&](const FlowKey<Family>&, cuckoo::Value value, uint8_t) {
+    if (!FlowValue(value).is_configured()) return;
+    --side.references[GroupOf(value)];
+    ++side.tally.removed;
+  };
+  co_await WalkFlows(flows_.table<Family>(), flows_.loop, count);
+}
+
+template <typename Family>
+Task<StatusOr<bool>> FlowChange::BuildAside(Side<Family>& side) {
+  cuckoo::Options options = flows_.table<Family>().options();
+  options.placement = settings_.placement;
+  options.max_moves = settings_.max_moves;
+  options.tags = settings_.tags;
+  side.aside.reset();
+  Pacer& pacer = flows_.loop.refusable();
+  try {
+    side.aside = std::make_unique<FlowTable<Family>>(FlowBuckets(settings_.capacity, options),
+                                                     SecretSeed(), options);
+  } catch (const std::bad_alloc&) {
+    co_return At(fmt::format("an {} table for {} flows takes {}, more memory than there is",
+                             Family::kIsV6 ? "IPv6" : "IPv4", settings_.capacity,
+                             HumanBytes(FlowTableBytes<Family>(settings_.capacity, options))),
+                 memory::Shortage());
+  }
+  FlowTable<Family>& table = *side.aside;
+  constexpr size_t kFew = 8;
+  if (side.staged.size() + flows_.table<Family>().size() > kFew &&
+      !(options_.clear && side.staged.empty()))
+    co_await table.Touch(pacer);
+
+  CO_ASSIGN_OR_RETURN(const bool filled, co_await Fill(table, side));
+  if (!filled) co_return false;
 
   bool fits = true;
   bool placed = true;
@@ -166,8 +204,17 @@ Task<Status> FlowChange::PrepareSide(Side<Family>& side) {
                        !DrainSome(flows_.table<Family>());
   if (!reshaped && !cleared && !clogged && side.staged.size() <= (may_edit_in_place ? 1 : 0))
     co_return side.staged.empty() ? OkStatus() : PrepareOne(side);
+  if (!reshaped && cleared && side.staged.empty()) {
+    co_await PrepareFlush(side);
+    co_return OkStatus();
+  }
+  // An overlay costs workers a second lookup while it lasts.
+  constexpr size_t kShareForOverlay = 64;
+  const bool overlays = !reshaped && !cleared && !clogged &&
+                        side.staged.size() <= settings_.capacity / kShareForOverlay;
   for (bool built = false; !built;) {
-    CO_ASSIGN_OR_RETURN(built, co_await BuildAside(side));
+    Task<StatusOr<bool>> build = overlays ? BuildOverlay(side) : BuildAside(side);
+    CO_ASSIGN_OR_RETURN(built, co_await build);
   }
   co_return OkStatus();
 }
@@ -191,7 +238,7 @@ Task<Status> FlowChange::Prepare() {
 
 Task<> FlowChange::Record(Journal& journal) {
   journal.clear_flows = options_.clear;
-  if (settings_.capacity != flows_.settings.capacity)
+  if (settings_.capacity != flows_.settings.capacity && !options_.settings)
     journal.capacity = {flows_.configured_capacity, settings_.capacity};
   FlowRows rows(flows_.groups, journal);
   for (const auto& staged : sides_.v4.staged) {
@@ -204,6 +251,34 @@ Task<> FlowChange::Record(Journal& journal) {
   }
 }
 
+template <typename Family>
+void FlowChange::PutOne(const FlowKey<Family>& key, cuckoo::Value value) {
+  const FlowTable<Family>& table = flows_.table<Family>();
+  if (table.size() >= settings_.capacity && table.Find(key) == cuckoo::kAbsent)
+    flows_.Evict<Family>();
+  flows_.Put(key, value);
+}
+
+template <typename Family>
+Task<> FlowChange::FinishSide(Side<Family>& side) {
+  if (side.flushes) co_await flows_.EraseHidden<Family>();
+  if (!side.overlay) co_return;
+  for (size_t done = 0; done < side.staged.size();) {
+    bool starved = false;
+    try {
+      PutOne(side.staged[done].key, side.staged[done].value);
+      ++done;
+    } catch (const std::bad_alloc&) {
+      starved = true;  // For a table with other hash functions. The overlay holds meanwhile.
+    }
+    if (starved) co_await flows_.loop.Sleep(std::chrono::seconds(1));
+    co_await flows_.loop.Step();
+  }
+  flows_.tables.flows[Family{}].overlay = nullptr;
+  flows_.tables.reclaimer.Republish();
+  flows_.tables.reclaimer.Retire(std::move(side.overlay));
+}
+
 void FlowChange::Publish() {
   const bool learning_changed = flows_.settings.learn != settings_.learn;
   flows_.settings = settings_;
@@ -213,14 +288,15 @@ void FlowChange::Publish() {
       // A change of the appliance's addresses may have outdated them meanwhile.
       flows_.Replace(std::move(side.aside), side.configured,
                      serial_ == flows_.generations.serial() ? side.learned : 0);
+    } else if (side.flushes) {
+      flows_.Hide(Family::kIsV6);
+    } else if (side.overlay) {
+      flows_.tables.flows[family].overlay = side.overlay.get();
+      flows_.tables.reclaimer.Republish();
     } else if (!side.staged.empty() && side.staged[0].value == cuckoo::kAbsent) {
       flows_.Erase(side.staged[0].key);
     } else if (!side.staged.empty()) {
-      const auto& table = flows_.table(family);
-      if (table.size() >= settings_.capacity && table.Find(side.staged[0].key) == cuckoo::kAbsent) {
-        flows_.Evict<Family>();
-      }
-      flows_.Put(side.staged[0].key, side.staged[0].value);
+      PutOne(side.staged[0].key, side.staged[0].value);
     }
     for (const auto& [group, change] : side.references) {
       for (int64_t i = 0; group != kNoRoute && i < change; ++i) flows_.groups.Acquire(group);
@@ -230,13 +306,14 @@ void FlowChange::Publish() {
 }
 
 Task<> FlowChange::Finish() {
+  co_await FinishSide(sides_.v4);
+  co_await FinishSide(sides_.v6);
   ForBothFamilies([&](auto family) {
     for (const auto& [group, change] : sides_[family].references) {
       for (int64_t i = 0; i > change; --i) flows_.groups.Release(group);
     }
   });
   guard_.reset();
-  co_return;
 }
 
 Task<> FlowChange::Abandon() {

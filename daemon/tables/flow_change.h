@@ -1,5 +1,5 @@
-// A change of configured flows. One flow changes in place. Anything more builds a table aside, and
-// publishes it by one swap.
+// A change of configured flows. One flow changes in place. A few more are published as an overlay,
+// and then move into the table. Anything larger builds a table aside, and publishes it by one swap.
 #pragma once
 
 #include <deque>
@@ -52,6 +52,8 @@ class FlowChange : public Change {
 
     std::deque<Staged> staged;
     std::unique_ptr<FlowTable<Family>> aside;
+    std::unique_ptr<FlowTable<Family>> overlay;
+    bool flushes = false;
     size_t configured = 0;
     size_t learned = 0;
     Tally tally;
@@ -63,7 +65,18 @@ class FlowChange : public Change {
   template <typename Family>
   Status PrepareOne(Side<Family>& side);
 
-  // False if the hash functions were unlucky.
+  template <typename Family>
+  Task<> PrepareFlush(Side<Family>& side);
+  template <typename Family>
+  void PutOne(const FlowKey<Family>& key, cuckoo::Value value);
+  template <typename Family>
+  Task<> FinishSide(Side<Family>& side);
+
+  // These give false if the hash functions were unlucky.
+  template <typename Family>
+  Task<StatusOr<bool>> Fill(FlowTable<Family>& table, Side<Family>& side);
+  template <typename Family>
+  Task<StatusOr<bool>> BuildOverlay(Side<Family>& side);
   template <typename Family>
   Task<StatusOr<bool>> BuildAside(Side<Family>& side);
 

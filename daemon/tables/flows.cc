@@ -50,7 +50,8 @@ void Flows::Recount(bool is_v6, cuckoo::Value value, int change) {
   if (generations.IngressOf(FlowValue(value))) counts.learned += change;
   WithFamily(is_v6, [&](auto family) {
     auto& shared = tables.flows[family];
-    const std::pair now(counts.configured + counts.learned != 0, counts.configured != 0);
+    const std::pair now(counts.configured + counts.learned != 0 && !hidden_[is_v6],
+                        counts.configured != 0);
     if (now == std::pair(shared.in_use, shared.has_configured)) return;
     std::tie(shared.in_use, shared.has_configured) = now;
     tables.reclaimer.Republish();
@@ -72,6 +73,18 @@ void Flows::Put(const FlowKey<Family>& key, cuckoo::Value value, uint8_t mark) {
 template <typename Family>
 void Flows::Erase(const FlowKey<Family>& key) {
   Recount(Family::kIsV6, table<Family>().Erase(key), -1);
+}
+
+void Flows::Hide(bool is_v6) {
+  hidden_[is_v6] = true;
+  Recount(is_v6, cuckoo::kAbsent, 0);
+}
+
+template <typename Family>
+Task<> Flows::EraseHidden() {
+  const auto erase = [&](const FlowKey<Family>& key, cuckoo::Value, uint8_t) { Erase(key); };
+  while (table<Family>().size() != 0) co_await WalkFlows(table<Family>(), loop, erase);
+  hidden_[Family::kIsV6] = false;
 }
 
 template <typename Family>
@@ -218,6 +231,8 @@ template void Flows::Put(const FlowKey<Ipv4>&, cuckoo::Value, uint8_t);
 template void Flows::Put(const FlowKey<Ipv6>&, cuckoo::Value, uint8_t);
 template void Flows::Erase(const FlowKey<Ipv4>&);
 template void Flows::Erase(const FlowKey<Ipv6>&);
+template Task<> Flows::EraseHidden<Ipv4>();
+template Task<> Flows::EraseHidden<Ipv6>();
 template void Flows::Evict<Ipv4>();
 template void Flows::Evict<Ipv6>();
 template void Flows::Replace(std::unique_ptr<FlowTable<Ipv4>>, size_t, size_t);

@@ -45,6 +45,12 @@ class Flows {
   template <typename Family>
   void Erase(const FlowKey<Family>& key);
 
+  // The first has workers find no flow of the family. After a grace period, the second empties its
+  // table, and needs no memory.
+  void Hide(bool is_v6);
+  template <typename Family>
+  Task<> EraseHidden();
+
   // Removes a learned flow to make room for a configured one.
   template <typename Family>
   void Evict();
@@ -83,6 +89,7 @@ class Flows {
   std::array<Counts, 2> counts_;
   std::array<size_t, 2> eviction_cursors_{};
   std::array<bool, 2> turned_away_{};  // A new flow has found the table full since the last sweep.
+  std::array<bool, 2> hidden_{};
   uint8_t tick_ = 0;
 };
 

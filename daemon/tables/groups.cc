@@ -1,6 +1,7 @@
 #include "daemon/tables/groups.h"
 
 #include <algorithm>
+#include <numeric>
 #include <set>
 
 #include "daemon/base/log.h"
@@ -9,13 +10,23 @@
 
 namespace roost {
 
+namespace {
+
+Status TooManyGroups() {
+  return Exhausted("at most {} distinct sets of next hops can be in use",
+                   WithCommas(kGroupIds - 1));
+}
+
+}  // namespace
+
 Groups::Groups(Dataplane& dataplane, Gateways& gateways, PinnedPaths& pins)
     : interfaces_(dataplane.interfaces),
       table_(dataplane.tables.next_hops),
       gateways_(gateways),
       pins_(pins),
       ids_(dataplane.tables.reclaimer, kNoRoute + 1, kGroupIds),
-      groups_(kGroupIds) {}
+      spare_ids_(dataplane.tables.reclaimer, kGroupIds, kGroupIdsWithSpares),
+      groups_(kNoRoute + 1) {}
 
 StatusOr<InterfaceId> Groups::Place(const NextHop& hop) const {
   if (!hop.via) return interfaces_.FindRouted(hop.dev);
@@ -103,7 +114,27 @@ void Groups::FollowInterfaces() {
   for (const auto& [target, id] : by_target_) Refit(id);
 }
 
-StatusOr<GroupId> Groups::Acquire(Target target, Fit fit) {
+void Groups::Unlist(GroupId id) {
+  auto listed = by_target_.lower_bound(target(id));
+  while (listed->second != id) ++listed;
+  by_target_.erase(listed);
+}
+
+void Groups::FollowRenames(const Renames& renames) {
+  const auto is_renamed = [&](const NextHop& hop) { return renames.contains(hop.dev); };
+  for (size_t id = 0; id < groups_.size() && !renames.empty(); ++id) {
+    std::vector<NextHop>& hops = groups_[id].target.nexthops;
+    if (std::ranges::none_of(hops, is_renamed)) continue;
+    Unlist(id);
+    for (NextHop& hop : hops) {
+      if (is_renamed(hop)) hop.dev = renames.at(hop.dev);
+    }
+    by_target_.emplace(target(id), id);
+  }
+  pins_.FollowRenames(renames);
+}
+
+StatusOr<GroupId> Groups::Acquire(Target target, Fit fit, Spares spares) {
   RETURN_IF_ERROR(CheckTarget(target));
   std::vector<StatusOr<InterfaceId>> places;
   std::set<std::pair<std::optional<IpAddress>, std::string>> seen;
@@ -114,12 +145,14 @@ StatusOr<GroupId> Groups::Acquire(Target target, Fit fit) {
     if (!place.ok() && fit == Fit::kRequired) return place.status();
     if (place.ok()) hop.dev = interfaces_[*place].name;
     if (target.nexthops.size() == 1) hop.weight = 1;
-    if (!seen.emplace(hop.via, hop.dev).second) {
+    if (!seen.emplace(hop.via, hop.dev).second && fit == Fit::kRequired) {
       return Invalid("the path '{}' is given twice; give it a weight instead",
                      FormatNextHop(hop, true));
     }
   }
-  if (const auto known = by_target_.find(target); known != by_target_.end()) {
+  for (auto [known, end] = by_target_.equal_range(target); known != end; ++known) {
+    if (groups_[known->second].is_lent || (IsSpare(known->second) && spares == Spares::kNone))
+      continue;
     Acquire(known->second);
     return known->second;
   }
@@ -130,34 +163,86 @@ StatusOr<GroupId> Groups::Acquire(Target target, Fit fit) {
     if (places[i].ok()) status = AddPath(group, group.target.nexthops[i], *places[i]);
     group.places.push_back(places[i].ok() ? std::optional(*places[i]) : std::nullopt);
   }
-  const std::optional<uint32_t> id = status.ok() ? ids_.Take() : std::nullopt;
+  std::optional<uint32_t> id = status.ok() ? ids_.Take() : std::nullopt;
+  if (!id && status.ok() && spares == Spares::kTaken) id = spare_ids_.Take();
   if (!id) {
     Unpin(group);
     RETURN_IF_ERROR(status);
-    return Exhausted("at most {} distinct sets of next hops can be in use",
-                     WithCommas(kGroupIds - 1));
+    return TooManyGroups();
   }
   for (size_t i = 0; i < places.size(); ++i) {
     if (!places[i].ok()) NoteInactive(group.target.nexthops[i], places[i].status());
   }
-  hops_ += places.size();
-  by_target_.emplace(group.target, *id);
-  groups_[*id] = std::move(group);
-  UpdateState(*id);
-  if (groups_[*id].is_chosen()) table_.SetGroup(*id, groups_[*id].paths, groups_[*id].target.mtu);
-  PublishSingle(*id);
+  Enter(*id, std::move(group));
   return *id;
+}
+
+void Groups::Enter(GroupId id, Group group) {
+  hops_ += group.places.size();
+  by_target_.emplace(group.target, id);
+  groups_.resize(std::max<size_t>(groups_.size(), id + 1));
+  groups_[id] = std::move(group);
+  UpdateState(id);
+  if (groups_[id].is_chosen()) table_.SetGroup(id, groups_[id].paths, groups_[id].target.mtu);
+  PublishSingle(id);
+}
+
+void Groups::Vacate(GroupId id) {
+  hops_ -= target(id).nexthops.size();
+  inactive_hops_ -= target(id).nexthops.size() - groups_[id].paths.size();
+  Unpin(groups_[id]);
+  Unlist(id);
+  groups_[id] = {};
 }
 
 void Groups::Release(GroupId id) {
   if (id == kNoRoute || --groups_[id].references != 0) return;
-  hops_ -= target(id).nexthops.size();
-  inactive_hops_ -= target(id).nexthops.size() - groups_[id].paths.size();
-  Unpin(groups_[id]);
-  by_target_.erase(groups_[id].target);
-  groups_[id] = {};
-  ids_.Release(id);
+  Vacate(id);
+  (IsSpare(id) ? spare_ids_ : ids_).Release(id);
   ++freed_;
+}
+
+StatusOr<std::vector<GroupId>> Groups::Borrow(const GroupSet& spares,
+                                              const std::vector<uint32_t>& leaving) {
+  std::vector<GroupId> aliases(kGroupIds);
+  std::iota(aliases.begin(), aliases.end(), 0);
+  size_t next = kNoRoute + 1;
+  for (size_t spare = kGroupIds; spare < groups_.size(); ++spare) {
+    if (!spares[spare]) continue;
+    std::optional<uint32_t> id = ids_.Take();
+    if (id) Enter(*id, {{RouteType::kBlackhole}});
+    for (; !id && next < kGroupIds; ++next) {
+      if (leaving[next] != 0 && leaving[next] == groups_[next].references) id = next;
+    }
+    if (!id) return TooManyGroups();
+    Acquire(*id);
+    groups_[*id].is_lent = true;
+    states_.lent[spare] = *id;
+    aliases[*id] = spare;
+  }
+  return aliases;
+}
+
+// The spare holds each gateway and each pin's path, so to take them again cannot fail.
+void Groups::FillBorrowed() {
+  for (const auto& [spare, id] : states_.lent) {
+    Group copy = {.target = target(spare),
+                  .references = groups_[id].references,
+                  .places = groups_[spare].places};
+    for (size_t i = 0; i < copy.places.size(); ++i) {
+      if (copy.places[i]) AddPath(copy, copy.target.nexthops[i], *copy.places[i]).IgnoreError();
+    }
+    inactive_hops_ += copy.places.size() - copy.paths.size();
+    Vacate(id);
+    Enter(id, std::move(copy));
+  }
+}
+
+void Groups::ReturnBorrowed() {
+  for (const auto& [spare, id] : std::exchange(states_.lent, {})) {
+    groups_[id].is_lent = false;
+    Release(id);
+  }
 }
 
 Action Groups::ActionOf(Decision decision) const {
@@ -206,7 +291,7 @@ HeldGroups::~HeldGroups() {
 
 StatusOr<GroupId> HeldGroups::Take(const Target& target) {
   if (const auto known = held_.find(target); known != held_.end()) return known->second;
-  ASSIGN_OR_RETURN(const GroupId id, groups_.Acquire(target, fit_));
+  ASSIGN_OR_RETURN(const GroupId id, groups_.Acquire(target, fit_, spares_));
   held_.emplace(target, id);
   return id;
 }
@@ -214,7 +299,7 @@ StatusOr<GroupId> HeldGroups::Take(const Target& target) {
 StatusOr<Decision> HeldGroups::Take(const Action& action) {
   if (action.verdict != Verdict::kVia) return Decision{action.verdict};
   ASSIGN_OR_RETURN(const GroupId id, Take(Target{RouteType::kUnicast, {action.nexthop}}));
-  return Decision{Verdict::kVia, id};
+  return Decision{.verdict = Verdict::kVia, .group = id};
 }
 
 Status CheckGatewayFamily(const NextHop& hop, bool for_v6) {

@@ -1,6 +1,7 @@
 // Gives each distinct target a group, which routes, flows and rules share.
 #pragma once
 
+#include <deque>
 #include <map>
 #include <optional>
 #include <vector>
@@ -16,6 +17,9 @@ namespace roost {
 // An operator's word must fit the ports. What was stored is kept even if it no longer does.
 enum class Fit : uint8_t { kRequired, kOptional };
 
+// Whether a group may get a spare number, once the others are in use.
+enum class Spares : uint8_t { kNone, kTaken };
+
 // The log names this many inactive rules, and as many next hops. The statistics count all.
 inline constexpr size_t kMostNamedInactive = 20;
 
@@ -24,11 +28,21 @@ class Groups {
   Groups(Dataplane& dataplane, Gateways& gateways, PinnedPaths& pins);
 
   // Names the port of each path, and takes a reference.
-  StatusOr<GroupId> Acquire(Target target, Fit fit);
+  StatusOr<GroupId> Acquire(Target target, Fit fit, Spares spares = Spares::kNone);
   void Acquire(GroupId id) { ++groups_[id].references; }
 
   // Call only once workers' tables no longer name the group on this reference's account.
   void Release(GroupId id);
+
+  // The steps by which spare groups come into a table of routes, within one transaction. Borrow
+  // finds each a number for its leaves: a free one, or that of a group whose only references are
+  // the routes that are `leaving`. The new table reads those through the aliases that Borrow gives.
+  // Once no worker sees the old table, FillBorrowed makes each number a copy of its spare group,
+  // and the aliases can go. ReturnBorrowed ends it, at any step.
+  StatusOr<std::vector<GroupId>> Borrow(const GroupSet& spares,
+                                        const std::vector<uint32_t>& leaving);
+  void FillBorrowed();
+  void ReturnBorrowed();
 
   const Target& target(GroupId id) const { return groups_[id].target; }
   Action ActionOf(Decision decision) const;
@@ -51,6 +65,8 @@ class Groups {
   // FollowLinks and a fail-over.
   void FollowInterfaces();
 
+  void FollowRenames(const Renames& renames);
+
   // After a link has changed, brings the workers' table up to date.
   void FollowLinks();
 
@@ -71,6 +87,7 @@ class Groups {
 
     Target target;
     uint64_t references = 0;
+    bool is_lent = false;  // It takes no new references by its target.
     std::vector<WeightedPath> paths;
     std::vector<std::optional<InterfaceId>> places;  // Of each next hop. None: it is inactive.
   };
@@ -81,6 +98,9 @@ class Groups {
   void Refit(GroupId id);
   void NoteInactive(const NextHop& hop, const Status& why);
   bool IsDown(GroupId id) const;
+  void Unlist(GroupId id);
+  void Enter(GroupId id, Group group);
+  void Vacate(GroupId id);
   void UpdateState(GroupId id);
   void PublishSingle(GroupId id);
 
@@ -89,8 +109,9 @@ class Groups {
   Gateways& gateways_;
   PinnedPaths& pins_;
   IdPool ids_;
-  std::vector<Group> groups_;
-  std::map<Target, GroupId> by_target_;
+  IdPool spare_ids_;
+  std::deque<Group> groups_;                  // Up to the highest number so far.
+  std::multimap<Target, GroupId> by_target_;  // Two may become alike by a port's new name.
   GroupStates states_;
   uint64_t freed_ = 0;
   size_t hops_ = 0;
@@ -100,7 +121,8 @@ class Groups {
 // The groups that a change has taken while staging. It gives them back when it is destroyed.
 class HeldGroups {
  public:
-  HeldGroups(Groups& groups, Fit fit) : groups_(groups), fit_(fit) {}
+  HeldGroups(Groups& groups, Fit fit, Spares spares = Spares::kNone)
+      : groups_(groups), fit_(fit), spares_(spares) {}
   ~HeldGroups();
 
   StatusOr<GroupId> Take(const Target& target);
@@ -109,6 +131,7 @@ class HeldGroups {
  private:
   Groups& groups_;
   Fit fit_;
+  Spares spares_;
   std::map<Target, GroupId> held_;
 };
 

@@ -12,13 +12,7 @@ void PinnedPaths::SetBalances(bool balances) {
 }
 
 StatusOr<PinPath> PinnedPaths::Acquire(const PathName& name) {
-  try {
-    connections_.MakeTables();
-  } catch (const std::bad_alloc&) {
-    return At(fmt::format("balanced routes need the table of {} connections",
-                          WithCommas(connections_.capacity())),
-              memory::Shortage());
-  }
+  RETURN_IF_ERROR(At("balanced routes", connections_.MakeTables()));
   if (!numbers_.contains(name)) {
     PinPath number = 1;
     for (auto used = paths_.begin(); used != paths_.end() && used->first == number; ++used)
@@ -79,7 +73,23 @@ Task<> PinnedPaths::ForgetUnused() {
   }
 }
 
-void PinnedPaths::Restore(const std::string& path) {
+// A path that had the new name before takes the old one, until its pins have gone.
+void PinnedPaths::FollowRenames(const Renames& renames) {
+  for (const auto& [name, number] : std::map(numbers_)) {
+    if (!renames.contains(name.first)) continue;
+    const auto [other, added] = numbers_.try_emplace({renames.at(name.first), name.second}, number);
+    if (added) numbers_.erase(name);
+    if (!added) std::swap(other->second, numbers_[name]);
+  }
+}
+
+void PinnedPaths::Restore(const std::string& path, const Renames& renames) {
+  std::map<PathName, PinPath> as_saved = numbers_;
+  for (const auto& [from, to] : renames) {
+    for (auto now = numbers_.lower_bound({to, {}}); now != numbers_.end() && now->first.first == to;
+         ++now)
+      as_saved[{from, now->first.second}] = now->second;
+  }
   const track::Moment moment = tables_.Now();
   uint64_t without_room = 0;
   const auto take = [&]<typename Family>(const track::Connection<Family>& pin) {
@@ -87,7 +97,7 @@ void PinnedPaths::Restore(const std::string& path) {
     if (moment.Remaining(pin.state, pin.seen).empty() && table.Find(pin.key) == 0) return;
     without_room += table.Restore(pin) ? 0 : 1;
   };
-  const Status status = TakePins(path, moment.now, numbers_, {take, take});
+  const Status status = TakePins(path, moment.now, as_saved, {take, take});
   if (size(false) + size(true) != 0) LogInfo("restored {} pins", size(false) + size(true));
   if (!status.ok()) LogWarning("pins are lost: {}", Message(status));
   if (without_room != 0)

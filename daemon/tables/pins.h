@@ -20,8 +20,10 @@ class PinnedPaths {
   StatusOr<PinPath> Acquire(const PathName& name);
   void Release(PinPath path);
 
+  void FollowRenames(const Renames& renames);
+
   // Across a restart, while no worker runs, and after the connections. They log what fails.
-  void Restore(const std::string& path);
+  void Restore(const std::string& path, const Renames& renames);
   void Save(const std::string& path) const;
 
   const std::map<PathName, PinPath>& paths() const { return numbers_; }

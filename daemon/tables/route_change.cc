@@ -21,7 +21,9 @@ bool Describes(const Target& said, const Target& route) {
 }  // namespace
 
 RouteChange::RouteChange(Routes& routes, const Options& options)
-    : routes_(routes), options_(options), groups_(routes.groups, options.fit) {}
+    : routes_(routes),
+      options_(options),
+      groups_(routes.groups, options.fit, options.unstaged ? Spares::kNone : Spares::kTaken) {}
 
 RouteChange::~RouteChange() {
   for (size_t tag = 0; tag < routes_.tags.size(); ++tag) {
@@ -52,6 +54,7 @@ StatusOr<RouteChange::Shared> RouteChange::Share(const RouteAttributes& attribut
   staged_tags_.set(shared.tag);
   if (withdraw) return shared;
   ASSIGN_OR_RETURN(shared.group, groups_.Take(attributes.target));
+  if (IsSpare(shared.group)) leaving_.resize(kGroupIdsWithSpares);
   for (const NextHop& hop : attributes.target.nexthops)
     shared.for_v6.Update(CheckGatewayFamily(hop, true));
   return shared;
@@ -59,6 +62,12 @@ StatusOr<RouteChange::Shared> RouteChange::Share(const RouteAttributes& attribut
 
 Status RouteChange::Stage(const IpPrefix& prefix, const Shared& shared, bool overrides,
                           Origin origin) {
+  // To drop a host by its IPv4-mapped address means the IPv4 one. A feed's route through a gateway
+  // gets no such way into the IPv4 table, and a route that is there keeps its name.
+  if (Unmapped(prefix) != prefix && options_.fit == Fit::kRequired &&
+      routes_.groups.target(shared.group).nexthops.empty() &&
+      routes_.ribs.v6.Find({prefix.As<Ipv6>(), shared.metric, shared.tag}) == kNoRoute)
+    return Stage(Unmapped(prefix), shared, overrides, origin);
   if (prefix.is_v6()) RETURN_IF_ERROR(shared.for_v6);
   return WithFamily(prefix.is_v6(), [&]<typename Family>(Family family) {
     const RouteKey<Family> key = {prefix.As(family), shared.metric, shared.tag};
@@ -93,7 +102,7 @@ Status RouteChange::Stage(const Route& route, bool withdraw) {
 }
 
 template <typename Family>
-Task<> RouteChange::StrikeKept(const Side<Family>& side, std::bitset<Tags::kMost>& tags) const {
+Task<> RouteChange::StrikeKept(const Side<Family>& side, std::bitset<Tags::kIds>& tags) const {
   for (const auto& [key, staged] : side.staged) {
     if (staged.group != kNoRoute && tags[key.tag] && tags.reset(key.tag).none()) co_return;
     co_await routes_.loop.refusable().Step();
@@ -101,7 +110,7 @@ Task<> RouteChange::StrikeKept(const Side<Family>& side, std::bitset<Tags::kMost
 }
 
 Task<Status> RouteChange::CheckEachTagKeepsSome() const {
-  std::bitset<Tags::kMost> emptied = staged_tags_;
+  std::bitset<Tags::kIds> emptied = staged_tags_;
   co_await StrikeKept(sides_.v4, emptied);
   if (emptied.any()) co_await StrikeKept(sides_.v6, emptied);
   for (size_t tag = 0; tag < routes_.tags.size() && !empty(); ++tag) {
@@ -143,7 +152,17 @@ Task<Status> RouteChange::Compare(Side<Family>& side, const Take& take) {
 
   bool may_remove = false;
   for (size_t tag = 0; tag < routes_.tags.size(); ++tag)
-    may_remove |= replaced_[tag] && rib.census().by_tag[tag] != 0;
+    may_remove |= replaced_[tag] && rib.census().by_tag[tag] != 0 && rib.KeysOf(tag) == nullptr;
+  for (size_t tag = 0; tag < routes_.tags.size() && !may_remove; ++tag) {
+    if (!replaced_[tag] || rib.KeysOf(tag) == nullptr) continue;
+    for (const RouteKey<Family>& key : absl::btree_set<RouteKey<Family>>(*rib.KeysOf(tag))) {
+      const GroupId before = rib.Find(key);
+      if (before != kNoRoute && !side.staged.contains(key))
+        CO_RETURN_IF_ERROR(take(key, before, kNoRoute));
+    }
+    co_await pacer.Step(Pacer::kMany);
+  }
+
   auto staged = side.staged.begin();
   std::vector<typename Rib<Family>::Entry> unstaged;
   const auto look = [&](const RouteKey<Family>& key, GroupId group) {
@@ -173,6 +192,9 @@ Task<Status> RouteChange::PrepareSide(Side<Family>& side) {
     const bool removed = after == kNoRoute;
     ++(added ? tally_.added : removed ? tally_.removed : tally_.changed);
     side.in_place = {key, after};
+    if (!leaving_.empty()) ++leaving_[before];
+    if (IsSpare(after)) spares_.set(after);
+    if (added || removed) growth_by_tag_[key.tag] += added ? 1 : -1;
     if (differences_.size() < options_.listed) {
       differences_.push_back({routes_.RouteOf(key, removed ? before : after), added ? "added"
                                                                               : removed
@@ -191,7 +213,19 @@ Task<Status> RouteChange::Prepare() {
   for (size_t tag = 0; replace_stored_ && tag < routes_.tags.size(); ++tag)
     replaced_[tag] = routes_.IsStored(tag);
   CO_RETURN_IF_ERROR(co_await PrepareSide(sides_.v4));
-  co_return co_await PrepareSide(sides_.v6);
+  CO_RETURN_IF_ERROR(co_await PrepareSide(sides_.v6));
+
+  size_t tags = 0;
+  for (size_t tag = 0; tag < routes_.tags.size() && routes_.tags.size() > Tags::kMost; ++tag) {
+    const size_t routes = routes_.ribs.v4.census().by_tag[tag] +
+                          routes_.ribs.v6.census().by_tag[tag] + growth_by_tag_[tag];
+    tags += routes != 0 || (!routes_.IsStored(tag) && routes_.tags.is_held(tag)) ? 1 : 0;
+  }
+  if (tags > Tags::kMost) co_return Tags::TooMany();
+  if (leaving_.empty() || spares_.none()) co_return OkStatus();
+  CO_ASSIGN_OR_RETURN(std::vector<GroupId> aliases, routes_.groups.Borrow(spares_, leaving_));
+  aliases_ = std::make_unique<std::vector<GroupId>>(std::move(aliases));
+  co_return OkStatus();
 }
 
 // A route holds its tag while it is on either side, and each of its groups.
@@ -205,7 +239,8 @@ void RouteChange::Draft(const RouteKey<Family>& key, GroupId group) {
 template <typename Family>
 Task<> RouteChange::BuildSide(Side<Family>& side) {
   Fib<Family>& fib = routes_.ribs[Family{}].fib();
-  const bool alone = tally_.added + tally_.changed + tally_.removed == 1 && may_edit_in_place;
+  const bool alone =
+      tally_.added + tally_.changed + tally_.removed == 1 && may_edit_in_place && !aliases_;
   if (side.in_place && alone && fib.Hold(side.in_place->first.prefix)) co_return;
   const auto draft = [&](const RouteKey<Family>& key, GroupId before, GroupId after) {
     if (before != after) Draft(key, after);
@@ -214,6 +249,7 @@ Task<> RouteChange::BuildSide(Side<Family>& side) {
   if (std::exchange(side.in_place, std::nullopt)) {
     co_await routes_.ribs[Family{}].Begin(routes_.loop.refusable());
     side.drafted = true;
+    if (aliases_) fib.SetAliases(aliases_->data());
     std::ignore = co_await Compare(side, draft);
   }
   side.staged.clear();
@@ -265,6 +301,21 @@ Task<> RouteChange::Settle(Side<Family>& side) {
 Task<> RouteChange::Finish() {
   co_await Settle(sides_.v4);
   co_await Settle(sides_.v6);
+  if (aliases_) co_await LeaveSpares();
+  routes_.groups.ReturnBorrowed();
+}
+
+Task<> RouteChange::LeaveSpares() {
+  Groups& groups = routes_.groups;
+  groups.FillBorrowed();
+  ForBothFamilies([&](auto family) { routes_.ribs[family].fib().SetAliases(nullptr); });
+  routes_.reclaimer.Retire(std::move(aliases_));
+  const auto move = [&](GroupId spare) {
+    groups.Acquire(groups.states().LeafOf(spare));
+    groups.Release(spare);
+  };
+  co_await routes_.ribs.v4.LeaveSpares(routes_.loop, move);
+  co_await routes_.ribs.v6.LeaveSpares(routes_.loop, move);
 }
 
 Task<> RouteChange::Abandon() {
@@ -273,6 +324,7 @@ Task<> RouteChange::Abandon() {
     routes_.ribs[family].fib().Release();
     routes_.ribs[family].Abandon();
   });
+  aliases_.reset();
   co_await Finish();
 }
 

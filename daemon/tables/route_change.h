@@ -89,7 +89,7 @@ class RouteChange : public Change {
   template <typename Family, typename Take>
   Task<Status> Compare(Side<Family>& side, const Take& take);
   template <typename Family>
-  Task<> StrikeKept(const Side<Family>& side, std::bitset<Tags::kMost>& tags) const;
+  Task<> StrikeKept(const Side<Family>& side, std::bitset<Tags::kIds>& tags) const;
   template <typename Family>
   Status CheckExpectation(const RouteKey<Family>& key, GroupId before) const;
   template <typename Family>
@@ -102,17 +102,24 @@ class RouteChange : public Change {
   Task<> RecordSide(const Side<Family>& side, RouteRows& rows, Journal& journal);
   template <typename Family>
   Task<> Settle(Side<Family>& side);
+  Task<> LeaveSpares();
 
   Routes& routes_;
   Options options_;
   HeldGroups groups_;
-  std::bitset<Tags::kMost> held_tags_;
-  std::bitset<Tags::kMost> staged_tags_;
-  std::bitset<Tags::kMost> replaced_;
+  std::bitset<Tags::kIds> held_tags_;
+  std::bitset<Tags::kIds> staged_tags_;
+  std::bitset<Tags::kIds> replaced_;
+  std::array<int32_t, Tags::kIds> growth_by_tag_{};
   bool replace_stored_ = false;
   std::optional<Target> withdrawn_target_;
   PerFamily<Side> sides_;
   std::vector<Difference> differences_;
+
+  // Only if some staged group has a spare number.
+  GroupSet spares_;
+  std::vector<uint32_t> leaving_;  // By group: how many of its routes go, or get another.
+  std::unique_ptr<std::vector<GroupId>> aliases_;
 };
 
 }  // namespace roost

@@ -25,8 +25,16 @@ struct Rules {
   // "rule 10", and its comment in quotes if it has one.
   std::string NameOf(uint32_t priority) const;
 
-  // Whether its ports and its gateway are there.
+  const std::string& NameOfPort(InterfaceId port) const;
+
+  // Those that it names and the config lacks, or has only as members of a bond.
+  std::vector<std::string> GonePorts(const StoredRule& stored) const;
+
+  // Whether all its ports and its gateway are there.
   bool IsActive(const StoredRule& stored) const;
+
+  // Keeps `inactive` true, and logs a rule that joins it.
+  void NoteActivity(const StoredRule& stored);
 
   // Hold the transactions' lock for these three.
   Task<> Export(Journal& journal) const;
@@ -57,7 +65,7 @@ struct Rules {
   // Changes in place since the set's groups were planned.
   size_t edits = 0;
 
-  size_t inactive = 0;
+  absl::btree_set<uint32_t> inactive;  // Their priorities.
 
   // The former set, until its counters have been carried over.
   std::shared_ptr<const RuleSet> replaced;
@@ -81,6 +89,7 @@ class RuleChange : public Change {
       : rules_(rules),
         options_(options),
         groups_(rules.groups, options.fit),
+        kept_groups_(rules.groups, Fit::kOptional),
         named_(rules.staged_names.emplace(rules.staged_names.end())) {}
   RuleChange(const RuleChange&) = delete;
   ~RuleChange() override { rules_.staged_names.erase(named_); }
@@ -110,17 +119,22 @@ class RuleChange : public Change {
     const StoredRule* after;  // Null: removed.
   };
 
-  StatusOr<InterfaceId> NumberOf(const std::string& port);
+  StatusOr<InterfaceId> NumberOf(const std::string& port, Fit fit);
+  Status Here(const Staged& staged, const Status& status) const;
   Status CheckSets(const Staged& staged) const;
+  Task<Status> CheckImpliedContinue() const;
   Task<Status> Compare();
+  Task<> BuildAside();
 
   Rules& rules_;
   Options options_;
   HeldGroups groups_;
+  HeldGroups kept_groups_;
   std::list<Interfaces::Numbers>::iterator named_;
   absl::btree_map<uint32_t, Staged> staged_;
   std::set<std::string> named_sets_;
   std::optional<uint32_t> removal_;
+  std::optional<uint32_t> first_implied_;  // The first that continues for lack of a verdict.
   std::deque<Step> steps_;
   std::vector<Difference> differences_;
   std::deque<GroupId> released_;

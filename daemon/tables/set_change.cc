@@ -31,7 +31,8 @@ Status SetChange::Stage(const IpPrefix& prefix, Expiry expiry) {
     Expiry& known = staged.try_emplace(staged.end(), prefix.As(family), kNotThere)->second;
     staged_ += staged.size() - before;
     kept_ = kept_ + (expiry != kNotThere ? 1 : 0) - (known != kNotThere ? 1 : 0);
-    known = expiry;
+    // A time from now on is negative, and more so the longer it is.
+    if (!(known == kNever || (known < expiry && expiry < 0)) || expiry == kNotThere) known = expiry;
   });
   return staged_ <= kMostSetEntries ? OkStatus() : TooManyEntries();
 }
@@ -73,7 +74,7 @@ Task<Status> SetChange::PreparePart(const std::string& name, Part& part) {
   part.guard = co_await part.set->drafting.Lock();
   part.set->planned = part.aim != Aim::kDestroy;
   if (part.aim == Aim::kDestroy) {
-    const std::vector<uint32_t> users = sets_.UsersOf(*part.set);
+    const std::vector<uint32_t> users = sets_.Users()[part.set.get()];
     if (!users.empty() && !options_.whole) {
       constexpr size_t kMostNamed = 10;
       co_return Error(StatusCode::kAlreadyExists, "the set '{}' is in use; first delete rule {}{}",
@@ -87,6 +88,7 @@ Task<Status> SetChange::PreparePart(const std::string& name, Part& part) {
   const auto count = [&](const auto& prefix, Expiry before, Expiry after) {
     if (before == after) {
       tally_.unchanged += before != kNotThere ? 1 : 0;
+      if (before == kNotThere && part.set->expired_through != 0) part.absent.emplace_back(prefix);
       return;
     }
     const bool added = before == kNotThere;
@@ -153,8 +155,17 @@ Task<> SetChange::RecordSide(const PrefixSet<Family>& prefixes, Delta::Text name
 }
 
 Task<> SetChange::Record(Journal& journal) {
-  for (const auto& [name, part] : parts_) {
+  for (auto& [name, part] : parts_) {
     const Delta::Text text = journal.AddText(name);
+    // What is lifted must stay so. And once the clock is set back, new rows would pass for expired.
+    const Expiry through = part.set->expired_through;
+    part.purges = through != 0 && (options_.replace || through > ExpiryNow());
+    constexpr int64_t kInPassing = 16;
+    if (through != 0) journal.purges.push_back({name, through, part.purges ? -1 : kInPassing});
+    for (const IpPrefix& prefix : part.absent) {
+      journal.members.push_back({text, prefix, kNotThere});
+      if (journal.full()) co_await journal.Flush();
+    }
     if (part.set->exists != part.set->planned) journal.sets.push_back({text, part.set->planned});
     co_await RecordSide(part.set->v4, text, journal);
     co_await RecordSide(part.set->v6, text, journal);
@@ -170,6 +181,7 @@ void SetChange::Publish() {
       continue;
     }
     part.set->exists = true;
+    if (part.purges) part.set->expired_through = 0;
     part.set->v4.Commit();
     part.set->v6.Commit();
   }

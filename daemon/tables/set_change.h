@@ -37,8 +37,13 @@ class SetChange : public Change {
   // Entries that are staged from now on are that set's. kMake takes one that is there too.
   Status Open(const std::string& name, Aim aim);
 
-  // kNotThere removes it. The last word counts.
+  // kNotThere removes it, whatever came before. Of two times, the longer counts.
   Status Stage(const IpPrefix& prefix, Expiry expiry);
+
+  // In place of a stored entry whose time was up by then.
+  void SkipExpired(Expiry now) const {
+    if (options_.unstaged) open_->set->expired_through = now;
+  }
 
   // Whether it leaves no entry in a set that it replaces.
   bool empty() const { return kept_ == 0; }
@@ -62,6 +67,8 @@ class SetChange : public Change {
     PerFamily<Staged> staged;
     std::shared_ptr<NamedSet> set;
     Mutex::Guard guard;
+    std::vector<IpPrefix> absent;  // Staged for removal and not there, but maybe still stored.
+    bool purges = false;
   };
 
   Task<Status> PreparePart(const std::string& name, Part& part);

@@ -74,24 +74,28 @@ void Sets::Forget(NamedSet& set) {
   by_name_.erase(set.name);
 }
 
-std::vector<uint32_t> Sets::UsersOf(const AddressSet& set) const {
+std::map<const AddressSet*, std::vector<uint32_t>> Sets::Users() const {
   const RuleSet& rules = *dataplane_.tables.rules;
-  const auto names_it = [&](const Test& test) { return test.set.get() == &set; };
-  std::vector<uint32_t> priorities;
+  std::map<const AddressSet*, std::vector<uint32_t>> users;
   for (const auto& [slot, details] : rules.details()) {
-    if (std::ranges::any_of(details->tests, names_it))
-      priorities.push_back(rules.rule(slot).priority);
+    if ((details->needs & kReadsSet) == 0) continue;
+    for (const Test& test : details->tests) {
+      if (test.set) users[test.set.get()].push_back(rules.rule(slot).priority);
+    }
   }
-  std::ranges::sort(priorities);
-  return priorities;
+  for (auto& [set, priorities] : users) {
+    std::ranges::sort(priorities);
+    priorities.erase(std::ranges::unique(priorities).begin(), priorities.end());
+  }
+  return users;
 }
 
 template <typename Family>
-Task<> Sets::ExpireDue(PrefixSet<Family>& prefixes) {
+Task<bool> Sets::ExpireDue(PrefixSet<Family>& prefixes, Expiry now) {
   const size_t before = prefixes.size();
   bool built = true;
   try {
-    co_await prefixes.DraftDue(ExpiryNow(), loop);
+    co_await prefixes.DraftDue(now, loop);
     co_await prefixes.Build(false, loop);
   } catch (const std::bad_alloc&) {
     built = false;  // They go another time.
@@ -100,6 +104,7 @@ Task<> Sets::ExpireDue(PrefixSet<Family>& prefixes) {
   expired += before - prefixes.size();
   co_await prefixes.Settle(loop);
   dataplane_.tables.reclaimer.Poll();
+  co_return built;
 }
 
 Task<> Sets::Expire() {
@@ -107,7 +112,8 @@ Task<> Sets::Expire() {
     co_await loop.Sleep(std::chrono::milliseconds(100));
     const Expiry now = ExpiryNow();
     for (const std::shared_ptr<NamedSet>& set : All()) {
-      if (!set->v4.HasDue(now) && !set->v6.HasDue(now)) continue;
+      if ((!set->v4.HasDue(now) && !set->v6.HasDue(now)) || Clock::now() < set->next_expiry)
+        continue;
       // One that waits is first in line, however fast the set's changes come.
       if (!std::exchange(set->expiring, true)) loop.Spawn(ExpireSet(set));
     }
@@ -116,9 +122,37 @@ Task<> Sets::Expire() {
 
 Task<> Sets::ExpireSet(std::shared_ptr<NamedSet> set) {
   const Mutex::Guard guard = co_await set->drafting.Lock();
-  co_await ExpireDue(set->v4);
-  co_await ExpireDue(set->v6);
+  const Clock::time_point start = Clock::now();
+  const Expiry now = ExpiryNow();
+  bool done = co_await ExpireDue(set->v4, now);
+  done &= co_await ExpireDue(set->v6, now);
+  set->expired_through = std::max(set->expired_through, now);
+  constexpr int kRestForEachTry = 30;
+  if (!done) set->next_expiry = Clock::now() + kRestForEachTry * (Clock::now() - start);
   set->expiring = false;
+}
+
+Task<> Sets::Purge(Transactions& transactions) {
+  // So that no change waits long. On a disk that is nearly full the journal must be smaller.
+  constexpr int64_t kMany = 4096;
+  constexpr int64_t kFew = 32;
+  while (true) {
+    co_await loop.Sleep(std::chrono::seconds(2));
+    for (const std::shared_ptr<NamedSet>& set : All()) {
+      for (int64_t most = kMany; most != 0 && set->expired_through != 0;) {
+        co_await loop.Yield();
+        const Mutex::Guard guard = co_await transactions.Lock();
+        const Expiry through = set->expired_through;
+        if (!set->exists) break;
+        const Delta::Purge purge = {set->name, through, most};
+        const StatusOr<size_t> rows = co_await transactions.Purge(purge);
+        if (!rows.ok()) most = most == kMany ? kFew : 0;
+        if (!rows.ok() || std::cmp_equal(*rows, most)) continue;
+        if (set->expired_through == through) set->expired_through = 0;
+        break;
+      }
+    }
+  }
 }
 
 Task<> Sets::Export(Journal& journal) const {

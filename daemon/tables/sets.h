@@ -6,7 +6,7 @@
 #include <string>
 
 #include "daemon/dataplane/dataplane.h"
-#include "daemon/tables/journal.h"
+#include "daemon/tables/transactions.h"
 #include "lib/sets/prefix_set.h"
 
 namespace roost {
@@ -22,7 +22,12 @@ struct NamedSet : AddressSet {
   bool exists = false;
   bool planned = false;  // It exists once the transaction in hand is through.
   bool expiring = false;
+  Clock::time_point next_expiry;  // After one that found no memory.
   Mutex drafting;
+
+  // The state file may still have rows whose time was up by then, and this has no such entry. Zero
+  // if it has none. Until they are purged, a clock that is set back could revive them.
+  Expiry expired_through = 0;
 
  private:
   std::vector<const AddressSet*>& all_;
@@ -45,11 +50,14 @@ class Sets {
   // A later set of that name is another.
   void Forget(NamedSet& set);
 
-  // The priorities of the rules that name it.
-  std::vector<uint32_t> UsersOf(const AddressSet& set) const;
+  // By set: the priorities of the rules that name it.
+  std::map<const AddressSet*, std::vector<uint32_t>> Users() const;
 
   // Runs for good. It is no transaction, and waits only for a change of the same set.
   Task<> Expire();
+
+  // Runs for good. Deletes the rows of entries that have expired, a few at a time.
+  Task<> Purge(Transactions& transactions);
 
   // Hold the transactions' lock.
   Task<> Export(Journal& journal) const;
@@ -63,7 +71,7 @@ class Sets {
  private:
   Task<> ExpireSet(std::shared_ptr<NamedSet> set);
   template <typename Family>
-  Task<> ExpireDue(PrefixSet<Family>& prefixes);
+  Task<bool> ExpireDue(PrefixSet<Family>& prefixes, Expiry now);
 
   Dataplane& dataplane_;
   std::map<std::string, std::shared_ptr<NamedSet>> by_name_;

@@ -65,10 +65,23 @@ Task<Status> Transactions::Apply(const std::vector<Change*>& changes, Mode mode)
   co_return OkStatus();
 }
 
+Task<StatusOr<size_t>> Transactions::Purge(Delta::Purge purge) {
+  StatusOr<size_t> rows;
+  const auto write = [&] { rows = store_->Purge(purge); };
+  try {
+    co_await loop_.WaitForDisk(write);
+  } catch (const std::bad_alloc&) {
+    store_->Undo();
+    rows = memory::Shortage();
+  }
+  co_return rows;
+}
+
 Task<Status> Transactions::RunAll(std::vector<Change*> changes, Mode mode) {
   const Mutex::Guard guard = co_await mutex_.Lock();
   const Clock::time_point start = Clock::now();
   const Status status = co_await Apply(changes, mode);
+  if (start_margin) memory::Hold(start_margin());
   if (!status.ok()) {
     ++stats_.refused;
   } else if (mode != Mode::kDryRun) {

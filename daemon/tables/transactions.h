@@ -101,13 +101,17 @@ class Transactions {
   bool has_store() const { return store_ != nullptr; }
 
   // What a start needs beyond what the tables hold. Nothing grows into that, so that what has been
-  // acknowledged starts again under the same limits.
+  // acknowledged starts again under the same limits. Meanwhile it serves to rebuild a table for a
+  // removal.
   std::function<size_t()> start_margin;
   bool CanGrow() const;
 
   // Applies all of the changes or none.
   Task<Status> RunAll(std::vector<Change*> changes, Mode mode);
   Task<Status> Run(Change& change, Mode mode = Mode::kDurable) { return RunAll({&change}, mode); }
+
+  // Hold the lock. It changes nothing that a start would take. Gives how many rows have gone.
+  Task<StatusOr<size_t>> Purge(Delta::Purge purge);
 
   // Held to read the tables across pauses, with no transaction between them.
   Task<Mutex::Guard> Lock() { return mutex_.Lock(); }

@@ -22,9 +22,12 @@ Task<> RuleLog::Run() {
         ++over_limit_;
         continue;
       }
-      LogInfo("{}: {} {} iif {} length {}", rules_.NameOf(match.priority), match.verdict,
-              Summarise(match.flow, match.traits),
-              dataplane.interfaces.NameOf(match.traits.ingress), match.length);
+      const InterfaceId ingress = match.traits.ingress;
+      const bool only_goes_on = match.continues && match.verdict == Verdict::kAccept;
+      LogInfo(
+          "{}: {} {} iif {} length {}", rules_.NameOf(match.priority),
+          only_goes_on ? "continue" : ToString(match.verdict), Summarise(match.flow, match.traits),
+          ingress == kHostInterface ? "host" : dataplane.interfaces.NameOf(ingress), match.length);
       co_await rules_.loop.Yield();
     }
     if (const uint64_t now = skipped(); now != told && notices.Take(1, 1, Clock::now()))

@@ -17,7 +17,7 @@ namespace roost {
 // A packet between two passes through the stages.
 struct Held {
   rte_mbuf* packet;
-  const Limiter* paid;  // Whose tokens it has taken. It is only compared.
+  uint64_t paid;  // Stands for the limits whose tokens it has taken.
   InterfaceId ingress;
   uint8_t outcomes;  // Some of Outcome.
   uint8_t waits;     // For a connection.
@@ -51,17 +51,18 @@ struct Burst : Columns<Family> {
   }
   void MarkDropped(size_t i, Drop reason) { MarkDropped(i, reason, ErrorFor(reason)); }
 
-  void Clear() { this->size = to_group = resumed = 0; }
+  void Clear() { this->size = to_group = resumed = from_host = 0; }
 
   // Given, besides the headers, their sizes and their ports. No stage reads the buffers.
   const Snapshot* snapshot;
-  track::Ticks now;   // Only while the snapshot has connections.
-  uint32_t to_group;  // Its frame was not for the port alone.
-  uint32_t resumed;   // It has been held, or has paid, and so has a history.
-  uint32_t sampled;   // A packet whose flow's mark is fetched.
-  bool skips_flows;   // It passes the flow table by.
-  bool expects_pins;  // Its records are fetched before its routes are known.
-  bool chooses;       // A flow with no pin takes the path that it would be given, not its hash's.
+  track::Ticks now;    // Only while the snapshot has connections.
+  uint32_t to_group;   // Its frame was not for the port alone.
+  uint32_t resumed;    // It has been held, or has paid, and so has a history.
+  uint32_t from_host;  // Linux has forwarded it, to the interface that is its `ingress`.
+  uint32_t sampled;    // A packet whose flow's mark is fetched.
+  bool skips_flows;    // It passes the flow table by.
+  bool expects_pins;   // Its records are fetched before its routes are known.
+  bool chooses;        // A flow with no pin takes the path that it would be given, not its hash's.
   std::optional<PacketState> assumed_state;
 
   // Parse.

@@ -44,16 +44,17 @@ class Committer {
   // Each rule takes all its packets at once. One that has been held does not pay twice.
   [[gnu::noinline]] void Police(uint32_t packets) {
     const Verdicts& verdicts = burst_.verdicts;
-    if (!now_) now_ = std::chrono::steady_clock::now();
     for (const size_t i : Bits(packets & burst_.resumed)) {
-      if (burst_.histories[i].paid == LimiterOf(i)) packets ^= 1U << i;
+      if (burst_.histories[i].paid == LimitsOf(i)) packets ^= 1U << i;
     }
+    for (const size_t i : Bits(packets & verdicts.passed.any)) {
+      if (!IsWithinPassedLimits(i)) packets ^= 1U << i;
+    }
+    packets &= verdicts.limited;
     while (packets != 0) {
       const size_t first = *Bits(packets);
       const uint32_t alike = verdicts.Matching(verdicts.matches[first]) & packets;
-      const uint32_t over =
-          LimiterOf(first)->Police(context_.number, alike, burst_.keys, burst_.sizes, *now_);
-      for (const size_t i : Bits(over)) burst_.MarkDropped(i, Drop::kRuleLimit);
+      Charge(verdicts.slot(first), alike);
       packets ^= alike;
     }
   }
@@ -62,13 +63,52 @@ class Committer {
   enum class Result : uint8_t { kDone, kHeld, kHeldForNeighbour, kStale };
   using Fate = track::FirstFragment::Fate;
 
-  Limiter* LimiterOf(size_t i) const {
-    return burst_.rules().rule(burst_.verdicts.slot(i)).details->limiter.get();
+  // Null if it has none.
+  Limiter* LimiterOf(RuleSlot slot) const {
+    const RuleSet& rules = burst_.rules();
+    return rules.decision(slot).limited ? rules.rule(slot).details->limiter.get() : nullptr;
+  }
+
+  // A hash of those on the packet's way.
+  uint64_t LimitsOf(size_t i) const {
+    uint64_t hash = 0;
+    const auto add = [&](RuleSlot slot) {
+      if (const Limiter* const limiter = LimiterOf(slot))
+        hash = Mix(hash + reinterpret_cast<uintptr_t>(limiter));
+      return true;
+    };
+    burst_.policy.ForEachPassed(burst_.verdicts, i, add);
+    add(burst_.verdicts.slot(i));
+    return hash;
+  }
+
+  // Drops those that are over the rule's limit. Returns whether all are within it.
+  bool Charge(RuleSlot slot, uint32_t packets) {
+    if (!now_) now_ = std::chrono::steady_clock::now();
+    const uint32_t over =
+        LimiterOf(slot)->Police(context_.number, packets, burst_.keys, burst_.sizes, *now_);
+    for (const size_t i : Bits(over)) burst_.MarkDropped(i, Drop::kRuleLimit);
+    return over == 0;
+  }
+
+  // A limit that drops it becomes the rule that decides, so it meets no later one.
+  bool IsWithinPassedLimits(size_t i) {
+    Verdicts& verdicts = burst_.verdicts;
+    RuleSlot over = kNoRule;
+    burst_.policy.ForEachPassed(verdicts, i, [&](RuleSlot slot) {
+      if (LimiterOf(slot) != nullptr && !Charge(slot, 1U << i)) over = slot;
+      return over == kNoRule;
+    });
+    if (over == kNoRule) return true;
+    const Decision decision = burst_.rules().decision(over);
+    verdicts.matches[i] = MatchFor(over, decision);
+    verdicts.logged = (verdicts.logged & ~(1U << i)) | static_cast<uint32_t>(decision.logs) << i;
+    return false;
   }
 
   Held& History(size_t i) {
     if (!HasBit(burst_.resumed, i))
-      burst_.histories[i] = {burst_.packets[i], nullptr, burst_.ingress[i], kNoOutcome};
+      burst_.histories[i] = {burst_.packets[i], 0, burst_.ingress[i], kNoOutcome};
     burst_.resumed |= 1U << i;
     return burst_.histories[i];
   }
@@ -239,9 +279,9 @@ class Committer {
     if (wants_pin && finding.number != 0) {
       if (const auto result = ChoosePin(i)) return *result;
     }
-    if (HasBit(burst_.verdicts.limited, i)) {
+    if (HasBit(burst_.verdicts.limited | burst_.verdicts.passed.any, i)) {
       Police(1U << i);
-      if (passes()) History(i).paid = LimiterOf(i);
+      if (passes()) History(i).paid = LimitsOf(i);
     }
     if (passes() && wants_pin && finding.number != 0) {
       const track::Tuple<Family> tuple = burst_.tracking.tuple(i);
@@ -263,6 +303,7 @@ class Committer {
       // It moves its connection on only when it leaves. Its flow must know its path at once.
       finding.after = finding.before.WithPinOf(finding.after);
       finding.refreshes = false;
+      finding.landmark = {};
     } else if (!passes() && finding.number != 0) {
       finding.after = finding.after.WithPinOf(finding.before);  // It may be forged.
     }
@@ -286,7 +327,8 @@ template <typename Family>
     const bool by_rule =
         reason == Drop::kRuleDrop || reason == Drop::kRuleReject || reason == Drop::kRuleLimit;
     const StoredRule* const rule = by_rule ? &burst.rules().rule(burst.verdicts.slot(i)) : nullptr;
-    context.Discard(burst.packets[i], {reason, burst.ingress[i], false, rule}, error, parameter);
+    context.Discard(burst.packets[i], {reason, burst.ingress[i], HasBit(burst.from_host, i), rule},
+                    error, parameter);
   }
   for (const size_t i : Bits(done & burst.local & ~burst.dropped)) {
     context.HandOver(HasBit(burst.discovery, i)
@@ -312,8 +354,8 @@ uint32_t Commit(WorkerContext& context, Burst<Family>& burst, uint32_t& rest) {
 
   const uint32_t together = done & ~burst.in_turn;
   if (burst.examined != 0) burst.tracking.Refresh(burst.tracking.aging & together, burst.now);
-  if (const uint32_t limited = burst.verdicts.limited & together; limited != 0)
-    Committer<Family>(context, burst).Police(limited);
+  const uint32_t limited = (burst.verdicts.limited | burst.verdicts.passed.any) & together;
+  if (limited != 0) Committer<Family>(context, burst).Police(limited);
   RecordVerdicts(context, burst, done);
   const uint32_t leaving = done & ~(burst.dropped | burst.local);
   if (leaving != done) DropAndDeliver(context, burst, done);

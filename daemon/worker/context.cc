@@ -23,7 +23,10 @@ void WorkerContext::Discard(rte_mbuf* packet, const DropInfo& drop, IcmpError er
   const double limit =
       too_big ? 0 : 2.0 * dataplane.icmp_errors_per_second.load(std::memory_order_relaxed);
   if (error == IcmpError::kNone || (limit == 0 && !too_big) ||
-      !Post(Punt::kError, {packet, drop.interface, 0, parameter, error}, limit)) {
+      !Post(Punt::kError,
+            {packet, drop.interface, drop.outbound ? kHostInterface : InterfaceId{0}, parameter,
+             error},
+            limit)) {
     rte_pktmbuf_free(packet);
   }
 }

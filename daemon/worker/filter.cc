@@ -14,6 +14,7 @@ template <typename Family>
       if (burst.traits[i].Has(PacketTraits::kHasIcmpType)) facts.icmp_code = first->icmp_code;
     }
     if (HasBit(burst.local, i)) {
+      facts.local = true;
       facts.to_self =
           burst.snapshot->interfaces->OwnerOf(burst.destinations[i], burst.ingress[i]).has_value();
     } else if (!DropFor(burst.forwardings[i])) {
@@ -55,7 +56,7 @@ void Filter(const Dataplane& dataplane, Burst<Family>& burst) {
   burst.policy.Finish(chosen, verdicts, burst.examined != 0 ? burst.tracking.verdicts() : nullptr);
   if (verdicts.special != 0) DropOrSteer(dataplane, burst);
   if (burst.examined == 0) return;
-  for (const size_t i : Bits(burst.tracking.opening & ~burst.dropped))
+  for (const size_t i : Bits(burst.tracking.opening & ~(burst.dropped | verdicts.notrack)))
     burst.opens |= static_cast<uint32_t>(!burst.rules().decision(verdicts.slot(i)).notrack) << i;
 }
 

@@ -12,7 +12,7 @@ void StartLookups(const Dataplane& dataplane, Burst<Family>& burst, FetchQueue* 
   if (burst.odd != 0 && (burst.tracked || snapshot.balances)) FindFirstFragments(burst);
   if (burst.filtered)
     burst.policy.Start(burst, burst.skips_flows ? nullptr : tables.flows, *snapshot.rules,
-                       snapshot.sets);
+                       snapshot.sets, tables.overlay);
   burst.has_tuples = burst.tracked || burst.expects_pins;
   if (burst.has_tuples) burst.tracking.Start(burst, burst.connections(), dataplane.isa, fetches);
 }

@@ -164,6 +164,22 @@ template <typename Family>
   burst.balanced = burst.snapshot->balances ? balanced & burst.indirect : 0;
 }
 
+// Its frame is addressed already.
+template <typename Family>
+[[gnu::noinline]] void KeepHostsRoutes(Burst<Family>& burst) {
+  for (const size_t i : Bits(burst.from_host)) {
+    if ((burst.histories[i].outcomes & kRoutedByHost) == 0) continue;
+    const auto bits = static_cast<uint16_t>(burst.ingress[i] | Adjacency::kResolved);
+    burst.adjacencies[i] =
+        std::bit_cast<uint64_t>(Adjacency{EthernetOf(burst.packets[i]).destination, bits});
+    burst.forwardings[i] = {Forwarding::kGateway, kNoAdjacency};
+    burst.groups[i] = kNoRoute;
+    burst.indirect &= ~(1U << i);
+    burst.balanced &= ~(1U << i);
+    burst.has_one_route = false;
+  }
+}
+
 }  // namespace
 
 // Whatever a forwarding's index stands for, it lies within the adjacencies.
@@ -189,6 +205,7 @@ void FinishRoutes(const Dataplane& dataplane, Burst<Family>& burst) {
   }
   burst.indirect = burst.balanced = 0;
   if (std::bit_cast<Forwarding>(kinds).kind != 0) SortIndirect(burst);
+  if (burst.from_host != 0) KeepHostsRoutes(burst);
 }
 
 template <typename Family>

@@ -36,6 +36,7 @@ void CheckInFull(Burst<Family>& burst, size_t i) {
   const IpHeader<Family>& ip = *burst.headers[i];
   if (std::exchange(burst.sizes[i], ip.packet_size()) != ip.packet_size()) burst.padded |= bit;
   if (ip.hop_limit <= 1) burst.expiring |= bit;
+  if (HasBit(burst.from_host, i)) return;  // Linux has checked its addresses and options.
   if (Family::kIsV6 && IsDiscovery(burst.Packet(i), interfaces, ingress)) {
     burst.discovery |= bit;
     burst.local |= bit;
@@ -74,15 +75,16 @@ template <typename Family>
     burst.keys[i] = {};
     burst.traits[i] =
         HasBit(burst.dropped, i) ? PacketTraits() : ParseTransport(burst.Packet(i), burst.keys[i]);
-    burst.traits[i].ingress = burst.ingress[i];
-    burst.odd |= static_cast<uint32_t>(burst.traits[i].is_odd()) << i;
+    const bool from_host = HasBit(burst.from_host, i);
+    burst.traits[i].ingress = from_host ? kHostInterface : burst.ingress[i];
+    burst.odd |= static_cast<uint32_t>(burst.traits[i].is_odd() || from_host) << i;
   }
 }
 
 // An offer goes to an address that is not yet the appliance's, from one that has no route yet.
 uint32_t LeasesIn(const Dataplane& dataplane, const Burst<Ipv4>& burst) {
   uint32_t leases = 0;
-  for (const size_t i : Bits(burst.all() & ~burst.dropped)) {
+  for (const size_t i : Bits(burst.all() & ~(burst.dropped | burst.from_host))) {
     constexpr size_t kShortestLease = 240;
     if (burst.sizes[i] >= kShortestLease && burst.headers[i]->protocol == protocol::kUdp &&
         !(*burst.snapshot->interfaces)[burst.ingress[i]].host.empty() &&
@@ -110,11 +112,13 @@ template <typename Family>
   uint32_t leases = 0;
   if constexpr (!Family::kIsV6) leases = interfaces.takes_leases ? LeasesIn(dataplane, burst) : 0;
   burst.local |= leases;
+  if (burst.keyed) burst.odd |= leases;  // The rest of its flow may not be `local`.
 
   Address<Family> sources[kBurst];
   uint32_t checked = 0;
   size_t count = 0;
-  for (const size_t i : Bits(burst.all() & ~(burst.dropped | burst.discovery | leases))) {
+  for (const size_t i :
+       Bits(burst.all() & ~(burst.dropped | burst.discovery | burst.from_host | leases))) {
     if (interfaces[burst.ingress[i]].rpf.mode == SourceCheck::kOff) continue;
     sources[count++] = burst.headers[i]->source;
     checked |= 1U << i;
@@ -144,7 +148,7 @@ void Parse(const Dataplane& dataplane, Burst<Family>& burst) {
   burst.dropped = burst.discovery = burst.local = burst.padded = burst.expiring = burst.odd = 0;
   Unusual unusual =
       ReadColumns<Family>(dataplane.isa, snapshot.interfaces->filter, burst.keyed, burst);
-  unusual.headers |= burst.to_group;
+  unusual.headers |= burst.to_group | burst.from_host;
   if (unusual != Unusual()) ParseUnusual(burst, unusual);
   if (snapshot.interfaces->checks_arrivals) CheckArrivals(dataplane, burst);
   burst.unsound = burst.dropped;

@@ -134,6 +134,7 @@ void Readmit(const Held& held, Batch& batch) {
     auto& burst = batch[family];
     burst.to_group |= static_cast<uint32_t>(EthernetOf(packet).destination.IsGroup()) << burst.size;
     burst.resumed |= 1U << burst.size;
+    burst.from_host |= static_cast<uint32_t>((held.outcomes & kFromHost) != 0) << burst.size;
     burst.histories[burst.size] = held;
     burst.ingress[burst.size] = held.ingress;
     Admit(burst, burst.size++, packet, FrameOf(packet), packet->data_len);

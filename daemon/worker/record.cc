@@ -45,20 +45,30 @@ void MarkAHit(const WorkerContext& context, const Burst<Family>& burst, uint32_t
 }
 
 template <typename Family>
-[[gnu::noinline]] void LogMatches(WorkerContext& context, const Burst<Family>& burst,
-                                  uint32_t logged) {
+[[gnu::noinline]] void LogMatch(WorkerContext& context, const Burst<Family>& burst, size_t i,
+                                RuleSlot slot) {
   constexpr double kLinesEachSecond = 10;
-  const auto now = std::chrono::steady_clock::now();
-  for (const size_t i : Bits(logged)) {
-    const StoredRule& rule = burst.rules().rule(burst.verdicts.slot(i));
-    const bool over = HasBit(burst.dropped, i) && burst.faults[i].reason == Drop::kRuleLimit;
-    TokenBucket& allowance = context.log_lines[Mix(rule.priority) % context.log_lines.size()];
-    if (!allowance.Take(kLinesEachSecond, kLinesEachSecond, now) ||
-        !context.dataplane.logged.Push({FlowTuple::Of(burst.keys[i]), burst.traits[i],
-                                        rule.priority, burst.sizes[i],
-                                        over ? Verdict::kDrop : rule.decision.verdict})) {
-      context.counters.unlogged.Add();
-    }
+  const StoredRule& rule = burst.rules().rule(slot);
+  const bool over = slot == burst.verdicts.slot(i) && HasBit(burst.dropped, i) &&
+                    burst.faults[i].reason == Drop::kRuleLimit;
+  TokenBucket& allowance = context.log_lines[Mix(rule.priority) % context.log_lines.size()];
+  if (!allowance.Take(kLinesEachSecond, kLinesEachSecond, std::chrono::steady_clock::now()) ||
+      !context.dataplane.logged.Push({FlowTuple::Of(burst.keys[i]), burst.traits[i], rule.priority,
+                                      burst.sizes[i], over ? Verdict::kDrop : rule.decision.verdict,
+                                      rule.decision.continues})) {
+    context.counters.unlogged.Add();
+  }
+}
+
+template <typename Family>
+[[gnu::noinline]] void RecordPassed(WorkerContext& context, const Burst<Family>& burst,
+                                    uint32_t packets) {
+  for (const size_t i : Bits(packets)) {
+    burst.policy.ForEachPassed(burst.verdicts, i, [&](RuleSlot slot) {
+      burst.rules().Count(context.number, slot, 1, burst.sizes[i]);
+      if (burst.rules().decision(slot).logs) LogMatch(context, burst, i, slot);
+      return true;
+    });
   }
 }
 
@@ -84,7 +94,8 @@ void RecordVerdicts(WorkerContext& context, const Burst<Family>& burst, uint32_t
     for (const size_t i : Bits(done))
       rules.Count(context.number, verdicts.matches[i], 1, burst.sizes[i]);
   }
-  if ((verdicts.logged & done) != 0) LogMatches(context, burst, verdicts.logged & done);
+  if (verdicts.passed.any != 0) RecordPassed(context, burst, verdicts.passed.any & done);
+  for (const size_t i : Bits(verdicts.logged & done)) LogMatch(context, burst, i, verdicts.slot(i));
 
   uint32_t learnable = verdicts.learnable & done;
   if (learnable != 0 && burst.examined != 0) learnable = RememberInRecords(burst, learnable);

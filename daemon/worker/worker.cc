@@ -174,6 +174,17 @@ size_t Worker::ResumeFragments() {
   });
 }
 
+size_t Worker::TakeFromHost() {
+  return Resume([&] {
+    std::array<FromHost, 8 * kBurst> frames;
+    const size_t count = context_.dataplane.requests.from_host.Pop(frames);
+    for (const auto [packet, egress, is_routed] : std::span(frames).first(count)) {
+      const uint8_t history = kFromHost | (is_routed ? kRoutedByHost : kNoOutcome);
+      released_.push_back({packet, 0, egress, history});
+    }
+  });
+}
+
 size_t Worker::Poll() {
   // A batch on its way holds on to the tables, so this bounds how long a change waits.
   constexpr size_t kEnough = 16 * kBurst;
@@ -203,6 +214,8 @@ size_t Worker::Poll() {
   }
   if (context_.held.size(Wait::kFirstFragment) != 0 && rte_rdtsc() >= fragments_due_)
     moved += ResumeFragments();
+  if (context_.number == 0 && !context_.dataplane.requests.from_host.empty())
+    moved += TakeFromHost();
   Turn(nullptr, {});
   context_.dataplane.rcu.Quiescent(context_.number);
   return moved;

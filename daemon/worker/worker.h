@@ -38,6 +38,7 @@ class Worker {
   size_t Resume(const Release& release);
   size_t ResumeAnswered();
   size_t ResumeFragments();
+  size_t TakeFromHost();
   std::chrono::microseconds LongestSleep() const;
 
   WorkerContext context_;

@@ -16,11 +16,13 @@ namespace {
 // Address space that is held, and not touched, in order to be freed.
 class Ballast {
  public:
+  static constexpr int64_t kLargest = int64_t{1} << 20;
+
   int64_t bytes() const { return bytes_; }
 
   // Smaller blocks fit where the heap has only holes. They are the first to go again.
-  void Fill(int64_t wanted) {
-    for (int64_t size = int64_t{1} << 20; size >= 4096; size /= 16) {
+  void Fill(int64_t wanted, int64_t smallest = 4096) {
+    for (int64_t size = kLargest; size >= smallest; size /= 16) {
       while (bytes_ + size <= wanted) {
         auto* const block = static_cast<Block*>(std::malloc(size));
         if (block == nullptr) break;
@@ -57,6 +59,15 @@ class Budget {
     reserve_ = bytes;
     untouched_ = untouched;
     Recover();
+  }
+
+  void Hold(int64_t bytes) {
+    const std::scoped_lock lock(mutex_);
+    if (reserve_ == 0) return;
+    const int64_t wanted = reserve_ + std::max<int64_t>(0, bytes - reserve_ / 2) /
+                                          Ballast::kLargest * Ballast::kLargest;
+    while (ballast_.Drop(wanted)) continue;
+    ballast_.Fill(wanted, Ballast::kLargest);
   }
 
   void* Take(int64_t bytes, absl::FunctionRef<void*()> attempt) {
@@ -161,6 +172,7 @@ class Budget {
 };
 
 constinit Budget budget;
+constinit thread_local int64_t taken_by_thread = 0;
 
 int64_t Signed(size_t bytes) { return static_cast<int64_t>(std::min(bytes, size_t{1} << 60)); }
 
@@ -168,11 +180,19 @@ int64_t Signed(size_t bytes) { return static_cast<int64_t>(std::min(bytes, size_
 
 void SetReserve(size_t bytes, Untouched untouched) { budget.SetReserve(Signed(bytes), untouched); }
 
+void Hold(size_t bytes) { budget.Hold(Signed(bytes)); }
 void* Take(size_t bytes, absl::FunctionRef<void*()> attempt) {
   return budget.Take(Signed(bytes), attempt);
 }
 
-void Count(int64_t bytes) { budget.Count(bytes); }
+void Count(int64_t bytes) {
+  budget.Count(bytes);
+  taken_by_thread += bytes;
+}
+
+Meter::Meter() : start_(taken_by_thread) {}
+int64_t Meter::bytes() const { return taken_by_thread - start_; }
+
 bool IsShort() { return budget.IsShort(); }
 bool CanSpare(size_t bytes) { return budget.CanSpare(Signed(bytes)); }
 uint64_t Spare() { return budget.Spare(); }

@@ -28,12 +28,27 @@ inline constexpr size_t kLarge = size_t{2} << 20;
 enum class Untouched : uint8_t { kFree, kCharged };
 void SetReserve(size_t bytes, Untouched untouched);
 
+// Holds enough address space for large allocations of that many bytes, so that it is still there if
+// the limit is lowered. Any allocation may take it.
+void Hold(size_t bytes);
+
 // Calls `attempt`, which allocates about that many bytes, until it gives something or the reserve
 // has no more to offer. Null if it is refused.
 void* Take(size_t bytes, absl::FunctionRef<void*()> attempt);
 
 // Notes bytes that have been taken, or with a negative number freed.
 void Count(int64_t bytes);
+
+// What this thread has taken and not freed, since it made the meter. Work in between must not
+// pause.
+class Meter {
+ public:
+  Meter();
+  int64_t bytes() const;
+
+ private:
+  int64_t start_;
+};
 
 // Whether half of the reserve is gone.
 bool IsShort();

@@ -1,5 +1,7 @@
 #include "lib/classify/details.h"
 
+#include "lib/base/memory.h"
+
 namespace roost {
 namespace {
 
@@ -13,17 +15,12 @@ void JoinSpans(std::vector<Test::Span>& spans) {
   spans = std::move(joined);
 }
 
-StatusOr<Test> TestOf(const Clause& clause, const Details::Names& names) {
-  Test test = {clause.field, clause.negated, clause.self, NeedsOf(clause.field),
-               !clause.ports.empty()};
+Test TestOf(const Clause& clause, const Details::Names& names) {
+  Test test = {clause.field, clause.negated, clause.or_absent, clause.self, NeedsOf(clause.field)};
   std::vector<Test::Span>& numbers = test.spans[0];
   for (const PortRange& range : clause.numbers) numbers.push_back({range.first, range.last});
   for (uint32_t flags = 0; clause.flags && flags <= UINT8_MAX; ++flags) {
     if ((flags & clause.flags->mask) == clause.flags->set) numbers.push_back({flags, flags});
-  }
-  for (const std::string& name : clause.ports) {
-    ASSIGN_OR_RETURN(const std::optional<InterfaceId> port, names.port(name));
-    if (port) numbers.push_back({*port, *port});
   }
   for (const IpPrefix& prefix : clause.prefixes) {
     WithFamily(prefix.is_v6(), [&](auto family) {
@@ -73,20 +70,24 @@ Match HullOf(Match hull, const std::vector<Test>& tests) {
 StatusOr<std::shared_ptr<const Details>> Details::Of(const Rule& rule, const Names& names,
                                                      size_t workers) {
   if (rule.clauses.empty() && !rule.limit && rule.comment.empty()) return nullptr;
+  const memory::Meter meter;
   auto details = std::make_shared<Details>();
   details->clauses = rule.clauses;
   details->limit = rule.limit;
   details->comment = rule.comment;
-  for (const Clause& clause : rule.clauses) {
-    ASSIGN_OR_RETURN(Test test, TestOf(clause, names));
-    details->needs |= test.needs;
-    details->tests.push_back(std::move(test));
+  for (Clause& clause : details->clauses) {
+    for (const std::string& name : std::exchange(clause.ports, {})) {
+      ASSIGN_OR_RETURN(const InterfaceId port, names.port(name));
+      clause.numbers.push_back({port, port});
+    }
+    details->needs |= details->tests.emplace_back(TestOf(clause, names)).needs;
   }
   ForBothFamilies([&]<typename Family>(Family) {
     if (rule.AppliesTo(Family::kIsV6))
       details->hulls[Family::kIsV6] = HullOf<Family>(rule.match, details->tests);
   });
   if (rule.limit) details->limiter = std::make_unique<Limiter>(*rule.limit, workers);
+  details->bytes = std::max<int64_t>(0, meter.bytes());
   return details;
 }
 

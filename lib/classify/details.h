@@ -37,10 +37,11 @@ struct Test {
              negated;
     if (field == Field::kFrom || field == Field::kTo) {
       const std::vector<Span>& listed = spans[Family::kIsV6];
-      return !listed.empty() && IsAmong(listed, AddressIn(packet.key).number()) != negated;
+      if (listed.empty()) return or_absent;
+      return IsAmong(listed, AddressIn(packet.key).number()) != negated;
     }
     const std::optional<uint16_t> value = packet.ValueOf(field);
-    return value ? IsAmong(spans[0], *value) != negated : negated && !IsStrict(field);
+    return value ? IsAmong(spans[0], *value) != negated : or_absent;
   }
 
   static bool IsAmong(const std::vector<Span>& listed, Uint128 value) {
@@ -50,9 +51,9 @@ struct Test {
 
   Field field;
   bool negated;
+  bool or_absent;
   bool self;
   uint8_t needs;
-  bool of_ports;  // Each span is one interface.
   std::array<std::vector<Span>, 2>
       spans;  // In order and apart. Those of IPv6 addresses are second.
   std::shared_ptr<const AddressSet> set;
@@ -60,8 +61,7 @@ struct Test {
 
 struct Details : std::enable_shared_from_this<Details> {
   struct Names {
-    // Nothing for a port that is gone.
-    absl::FunctionRef<StatusOr<std::optional<InterfaceId>>(const std::string&)> port;
+    absl::FunctionRef<StatusOr<InterfaceId>(const std::string&)> port;
     absl::FunctionRef<std::shared_ptr<const AddressSet>(const std::string&)> set;
   };
 
@@ -79,7 +79,7 @@ struct Details : std::enable_shared_from_this<Details> {
     return std::ranges::all_of(tests, [&](const Test& test) {
       if ((test.needs & kVaries) == 0) return test.Holds(packet);
       const std::optional<uint8_t> only = ProtocolOf<Family>(test.field);
-      return test.negated || !only || *only == packet.key.protocol;
+      return test.or_absent || !only || *only == packet.key.protocol;
     });
   }
 
@@ -91,7 +91,7 @@ struct Details : std::enable_shared_from_this<Details> {
     });
   }
 
-  // As they were stated.
+  // As they were stated, but ports are given by their numbers, which outlast a new name.
   std::vector<Clause> clauses;
   std::optional<Limit> limit;
   std::string comment;
@@ -99,6 +99,7 @@ struct Details : std::enable_shared_from_this<Details> {
   std::vector<Test> tests;
   uint8_t needs = 0;
   std::unique_ptr<Limiter> limiter;
+  size_t bytes = 0;  // That it has allocated, but for a limit's sources.
 
   // By family: a plain match that holds all that the lists hold, for the index; nothing if the rule
   // is not for that family.

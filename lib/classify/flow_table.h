@@ -69,7 +69,7 @@ class FlowValue {
   bool is_learned() const { return generation_id() != 0; }
 
   Decision decision() const {
-    return {static_cast<Verdict>(bits_ >> 16 & 3), static_cast<GroupId>(bits_)};
+    return {.verdict = static_cast<Verdict>(bits_ >> 16 & 3), .group = static_cast<GroupId>(bits_)};
   }
   uint32_t generation_id() const { return bits_ >> kGenerationShift; }
   RuleSlot slot() const { return SlotOf(bits_); }

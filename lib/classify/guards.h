@@ -12,7 +12,7 @@
 
 namespace roost {
 
-// Workers may read it once its RuleSet is published. It does not change after that.
+// Workers may read it once its RuleSet is published. After that, a guard can only be removed.
 struct Guards {
   static constexpr size_t kMostRules = 32;
   static constexpr size_t kMostProbes = 8;
@@ -26,6 +26,8 @@ struct Guards {
   };
 
   struct Guard {
+    uint64_t rank() const { return uint64_t{priority} << 32 | match; }
+
     RuleMatch match;
     uint32_t priority;
     uint8_t inside = 0;  // A bit for each probe that must hit, and each that must miss.
@@ -54,6 +56,18 @@ struct Guards {
     return true;
   }
 
+  void Remove(uint32_t priority) {
+    const auto guard = std::ranges::find(rules, priority, &Guard::priority);
+    removed.fetch_or(1U << (guard - rules.begin()), std::memory_order_relaxed);
+  }
+
+  // A bit for each of `rules` that is in force. A removal is acknowledged only after a grace
+  // period, so it orders nothing.
+  uint32_t present() const {
+    return FirstBits(rules.size()) & ~removed.load(std::memory_order_relaxed);
+  }
+
+  std::atomic<uint32_t> removed = 0;
   absl::InlinedVector<Probe, kMostProbes> probes;
   absl::InlinedVector<Guard, kMostRules> rules;
 };

@@ -149,7 +149,7 @@ BoxedRule<Family> BoxOf(const StoredRule& rule, View view) {
   if (match.to) builder.SetPrefix(false, *match.to);
   if (match.sport) builder.SetPorts(true, *match.sport);
   if (match.dport) builder.SetPorts(false, *match.dport);
-  if (rule.has_tests()) builder.MarkInexact();
+  if (rule.has_tests() || rule.decision.continues) builder.MarkInexact();
   if (rule.iif != kAnyInterface) builder.SetIngress(rule.iif);
   return builder.Finish();
 }

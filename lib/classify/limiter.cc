@@ -11,8 +11,13 @@ namespace {
 // What has been earned at the start, so that a bucket of zero is full and free.
 constexpr uint64_t kHeadStart = uint64_t{1} << 60;
 
+// In a bucket's word: it has run dry, and has not overflowed since.
+constexpr uint64_t kRanDry = uint64_t{1} << 63;
+
 // Negative if another worker has read the clock later.
-int64_t Unspent(uint64_t earned, uint64_t taken) { return static_cast<int64_t>(earned - taken); }
+int64_t Unspent(uint64_t earned, uint64_t word) {
+  return static_cast<int64_t>(earned - (word & ~kRanDry));
+}
 
 }  // namespace
 
@@ -24,6 +29,8 @@ Limiter::Limiter(const Limit& limit, size_t workers)
   const double per_second = static_cast<double>(limit.rate) / (in_bytes_ ? 8 : 1);
   per_nanosecond_ = per_second * 1e-9;
   burst_ = limit.burst ? *limit.burst : static_cast<uint64_t>(per_second / 20);
+  // TCP answers a run of drops by pausing, for 200 ms or twice that, and must be let catch up.
+  if (in_bytes_ && !limit.burst) arrears_ = static_cast<int64_t>(per_second * 0.75);
   // What all workers hold is at most a sixteenth of the burst, and a millisecond's worth each.
   loan_ = std::min(burst_ / 16 / workers, static_cast<uint64_t>(per_second / 1000));
   constexpr uint64_t kTwoPackets = 3000;
@@ -48,10 +55,16 @@ uint64_t Limiter::Take(Bucket& bucket, uint64_t earned, uint64_t cost, uint64_t 
   const auto depth = static_cast<int64_t>(std::max(burst_, 2 * std::max(cost, dearest) - 1));
   uint64_t taken = bucket.load(std::memory_order_relaxed);
   while (true) {
-    const int64_t there = std::min(Unspent(earned, taken), depth);
-    if (there < static_cast<int64_t>(least)) return 0;
+    const int64_t unspent = Unspent(earned, taken);
+    const uint64_t owed = unspent <= arrears_ ? taken & kRanDry : 0;
+    const int64_t there = owed != 0 ? unspent : std::min(unspent, depth);
+    if (there < static_cast<int64_t>(least)) {
+      if (arrears_ != 0 && owed == 0) bucket.fetch_or(kRanDry, std::memory_order_relaxed);
+      return 0;
+    }
     const uint64_t drawn = std::min<uint64_t>(there, most);
-    if (bucket.compare_exchange_weak(taken, earned - there + drawn, std::memory_order_relaxed))
+    if (bucket.compare_exchange_weak(taken, (earned - there + drawn) | owed,
+                                     std::memory_order_relaxed))
       return drawn;
   }
 }

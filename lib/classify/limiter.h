@@ -72,6 +72,7 @@ class Limiter {
   double per_nanosecond_;
   std::atomic<uint64_t> dearest_ = 0;  // Of the packets so far. A lost store is made again.
   uint64_t burst_;
+  int64_t arrears_ = 0;  // A bucket that has run dry holds this much, until it overflows.
   uint64_t loan_;
   uint64_t idle_;  // A bucket that has earned this much since it was last drawn on is free.
   uint64_t secret_;

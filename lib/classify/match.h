@@ -77,7 +77,10 @@ enum class Field : uint8_t {
   kTtl,
   kState,
   kFragment,
+  kLocal,
 };
+
+constexpr bool NamesPorts(Field field) { return field == Field::kIif || field == Field::kOif; }
 
 // Any match, as an operator states it. One kind of item is given.
 struct Clause {
@@ -91,6 +94,7 @@ struct Clause {
   std::optional<TcpFlags> flags;
   std::string set;
   bool self = false;
+  bool or_absent = false;  // Negated by `unless`, which also matches a packet that lacks the field.
 };
 
 // What a field asks of those who test it.
@@ -122,14 +126,11 @@ constexpr uint8_t NeedsOf(Field field) {
       return kVaries | kReadsFacts;
     case Field::kState:
       return kReadsState;
+    case Field::kLocal:
+      return kReadsFacts;
     default:
       return 0;
   }
-}
-
-// Whether a packet that has no value for the field fails it with `not` too.
-constexpr bool IsStrict(Field field) {
-  return field == Field::kSport || field == Field::kDport || field == Field::kOif;
 }
 
 // The protocol whose packets alone have the field.
@@ -175,6 +176,8 @@ struct Subject {
         return static_cast<uint16_t>(traits.state);
       case Field::kFragment:
         return traits.Has(PacketTraits::kFragment) ? 1 : 0;
+      case Field::kLocal:
+        return facts->local ? 1 : 0;
       default:
         return std::nullopt;
     }

@@ -12,12 +12,59 @@ using Four = uint32_t __attribute__((vector_size(16)));
 
 uint32_t Signs(Four lanes) { return _mm_movemask_ps(reinterpret_cast<__m128>(lanes)); }
 
+// Moves the nth row to the place of the nth bit.
+[[gnu::noinline]] void Spread(PassedRules& passed, uint32_t places) {
+  const uint32_t packed = std::exchange(passed.any, 0);
+  for (size_t from = std::popcount(places); from-- != 0;) {
+    const size_t to = std::bit_width(places) - 1;
+    places ^= 1U << to;
+    if (!HasBit(packed, from)) continue;
+    passed.rows[to] = passed.rows[from];
+    passed.any |= 1U << to;
+  }
+}
+
 uint32_t SpecialAmong(const RuleMatch* matches) {
   uint32_t special = 0;
 #pragma GCC unroll 8
   for (size_t i = 0; i < kBurst; i += 4)
     special |= Signs(LoadRaw<Four>(&matches[i]) << (31 - kRuleSlotBits)) << i;
   return special;
+}
+
+// By the index and the guards.
+template <typename Family>
+RuleMatch ClassifyAlone(const RuleSet& rules, const Subject<Family>& packet, PassedRules& passed) {
+  RuleMatch match = kNoRule;
+  rules.Classify<Family>({&packet.key, 1}, &packet.traits, &match, packet.facts, packet.sets,
+                         &passed);
+  for (const size_t place : Bits(rules.guards().present())) {
+    const Guards::Guard& guard = rules.guards().rules[place];
+    const StoredRule& rule = rules.rule(SlotOf(guard.match));
+    if (match != kNoRule && rules.rule(SlotOf(match)).priority < guard.priority) break;
+    if (!rule.MatchesFlow(packet) || !rule.MatchesPacket(packet)) continue;
+    if (!rule.decision.continues) return guard.match;
+    passed.Note(0, guard.rank());
+  }
+  return match;
+}
+
+// Those that come before the rule that decides. The index is asked again for what the row lacks.
+template <typename Family>
+void WalkPassed(const RuleSet& rules, const Subject<Family>& packet, PassedRules::Row row,
+                RuleSlot deciding, RuleVisitor visit) {
+  while (true) {
+    for (const uint64_t rank : std::span(row.ranks).first(row.size)) {
+      const bool is_late = deciding != kNoRule && rank >> 32 >= rules.rule(deciding).priority;
+      if (is_late || !visit(SlotOf(rank))) return;
+    }
+    if (row.size < PassedRules::kMost) return;
+    PassedRules more;
+    more.floor = row.ranks.back();
+    ClassifyAlone(rules, packet, more);
+    if (more.any == 0) return;
+    row = more.rows[0];
+  }
 }
 
 }  // namespace
@@ -31,7 +78,9 @@ uint32_t Verdicts::Matching(RuleMatch match) const {
 
 template <typename Family>
 void PolicyLookup<Family>::Start(const Columns<Family>& packets, const FlowTable<Family>* flows,
-                                 const RuleSet& rules, const SetTables& sets) {
+                                 const RuleSet& rules, const SetTables& sets,
+                                 const FlowTable<Family>* overlay) {
+  overlay_ = overlay;
   sets_ = &sets;
   packets_ = &packets;
   flows_ = flows;
@@ -70,10 +119,11 @@ void PolicyLookup<Family>::Finish(uint32_t chosen, Verdicts& out, const cuckoo::
   if (odd != 0) [[unlikely]]
     DistrustOdd(odd, out);
   uint32_t open = chosen & ~(out.configured | out.learned | out.evasive);
-  if (remembered != nullptr) open &= ~RecallConnections(remembered, open, out);
+  if (remembered != nullptr) open &= ~RecallConnections(remembered, open & ~odd, out);
   if (open != 0) AskRules(open, out);
   if (!rules_->guards().rules.empty()) AskGuards(chosen, out);
   if ((out.special | odd) != 0) DecideSpecial(odd, out);
+  if (out.passed.any != 0) FollowPassed(out);
   for (const size_t i : Bits(FirstBits(packets_->size) & ~chosen)) out.matches[i] = kNoRule;
 }
 
@@ -105,10 +155,19 @@ template <typename Family>
   return {learned & present, configured & present, special};
 }
 
+template <typename Family>
+[[gnu::noinline]] void PolicyLookup<Family>::ReadOverlay() {
+  for (size_t i = 0; i < packets_->size; ++i) {
+    const cuckoo::Value value = overlay_->Find(packets_->keys[i]);
+    if (value != cuckoo::kAbsent) values_[i] = value;
+  }
+}
+
 // Takes what the flow table knows.
 template <typename Family>
 void PolicyLookup<Family>::Recall(uint32_t chosen, Verdicts& out) {
   flows_->Finish(Keys(), search_, values_);
+  if (overlay_ != nullptr) ReadOverlay();
   const Recalled flows = Read(values_, out.matches);
   out.learned = flows.learned & chosen;
   out.configured = flows.configured & chosen;
@@ -159,7 +218,7 @@ void PolicyLookup<Family>::AskRules(uint32_t open, Verdicts& out) {
     return;
   }
   if (open == FirstBits(packets_->size)) {
-    learnable = rules_->Classify<Family>(Keys(), traits, out.matches, Facts(0), sets_);
+    learnable = rules_->Classify<Family>(Keys(), traits, out.matches, Facts(0), sets_, &out.passed);
   } else {
     FlowKey<Family> open_keys[kBurst];
     PacketTraits open_traits[kBurst];
@@ -172,13 +231,14 @@ void PolicyLookup<Family>::AskRules(uint32_t open, Verdicts& out) {
     PacketFacts* const facts = Facts(0) != nullptr ? open_facts_ : nullptr;
     size_t filled = 0;
     for (const size_t i : Bits(facts != nullptr ? open : 0)) facts[filled++] = packets_->facts[i];
-    const uint32_t packed =
-        rules_->Classify<Family>({open_keys, count}, open_traits, matches, facts, sets_);
+    const uint32_t packed = rules_->Classify<Family>({open_keys, count}, open_traits, matches,
+                                                     facts, sets_, &out.passed);
     count = 0;
     for (const size_t i : Bits(open)) {
       learnable |= (packed >> count & 1) << i;
       out.matches[i] = matches[count++];
     }
+    if (out.passed.any != 0) Spread(out.passed, open);
   }
   out.learnable = generation_.learning() ? learnable & ~packets_->odd : 0;
   out.special |= SpecialAmong(out.matches) & open;
@@ -192,7 +252,8 @@ template <typename Family>
   for (size_t i = 0; i < guards.probes.size(); ++i)
     members[i] = Membership<Family>::Finish(probes_[i]);
   uint32_t open = chosen & ~(out.configured | out.evasive);
-  for (const Guards::Guard& guard : guards.rules) {
+  for (const size_t place : Bits(guards.present())) {
+    const Guards::Guard& guard = guards.rules[place];
     uint32_t hits = open;
     for (const size_t probe : Bits(guard.inside)) hits &= members[probe];
     for (const size_t probe : Bits(guard.outside)) hits &= ~members[probe];
@@ -200,6 +261,10 @@ template <typename Family>
     for (const size_t i : Bits(guard.asks_more ? hits : 0)) {
       const Subject<Family> packet = {packets_->keys[i], packets_->traits[i], Facts(i), sets_};
       if (!rule.MatchesFlow(packet) || !rule.MatchesPacket(packet, false)) hits ^= 1U << i;
+    }
+    if (rule.decision.continues) {
+      for (const size_t i : Bits(hits)) out.passed.Note(i, guard.rank());
+      continue;
     }
     open &= ~hits;
     for (const size_t i : Bits(hits)) {
@@ -221,19 +286,17 @@ RuleSlot RuleThatSteersFragments(const RuleSet& rules, const SetTables& sets, Fl
   key.source_port = key.destination_port = 0;
   traits.flags = PacketTraits::kFragment | PacketTraits::kLaterFragment;
   facts.icmp_code.reset();
-  RuleMatch match = kNoRule;
-  rules.Classify<Family>({&key, 1}, &traits, &match, &facts, &sets);
   const Subject<Family> packet = {key, traits, &facts, &sets};
-  for (const Guards::Guard& guard : rules.guards().rules) {
-    const StoredRule& rule = rules.rule(SlotOf(guard.match));
-    if ((match == kNoRule || guard.priority < rules.rule(SlotOf(match)).priority) &&
-        rule.MatchesFlow(packet) && rule.MatchesPacket(packet)) {
-      match = guard.match;
-    }
-  }
-  const Decision decision = rules.decision(SlotOf(match));
-  const bool steers = decision.verdict == Verdict::kVia && !(Family::kIsV6 && decision.v4_only);
-  return steers ? SlotOf(match) : kNoRule;
+  PassedRules passed;
+  const RuleMatch match = ClassifyAlone(rules, packet, passed);
+  RuleSlot steering = kNoRule;
+  const auto look = [&](RuleSlot slot) {
+    if (rules.decision(slot).Steers(Family::kIsV6)) steering = slot;
+    return steering == kNoRule;
+  };
+  if (passed.any != 0) WalkPassed(rules, packet, passed.rows[0], SlotOf(match), look);
+  if (steering == kNoRule) look(SlotOf(match));
+  return steering;
 }
 
 template <typename Family>
@@ -277,6 +340,31 @@ template <typename Family>
   out.special = special;
   out.limited = limited;
   out.logged = logged;
+}
+
+template <typename Family>
+void PolicyLookup<Family>::ForEachPassed(const Verdicts& verdicts, size_t i,
+                                         RuleVisitor visit) const {
+  if (!HasBit(verdicts.passed.any, i)) return;
+  WalkPassed<Family>(*rules_, {packets_->keys[i], packets_->traits[i], Facts(i), sets_},
+                     verdicts.passed.rows[i], verdicts.slot(i), visit);
+}
+
+// The first `via` wins.
+template <typename Family>
+[[gnu::noinline]] void PolicyLookup<Family>::FollowPassed(Verdicts& out) const {
+  for (const size_t i : Bits(out.passed.any)) {
+    bool may_steer = out.Passes(i) && !HasBit(out.led, i);
+    ForEachPassed(out, i, [&](RuleSlot slot) {
+      const Decision decision = rules_->decision(slot);
+      out.notrack |= static_cast<uint32_t>(decision.notrack) << i;
+      if (decision.Steers(Family::kIsV6) && std::exchange(may_steer, false)) {
+        out.decisions[i] = decision;
+        out.special |= 1U << i;
+      }
+      return true;
+    });
+  }
 }
 
 template RuleSlot RuleThatSteersFragments(const RuleSet&, const SetTables&, FlowKey<Ipv4>,

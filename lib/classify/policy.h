@@ -31,6 +31,7 @@ struct Verdicts {
   // No rule or flow speaks of any packet.
   void Clear() {
     configured = learned = learnable = evasive = special = limited = logged = led = 0;
+    notrack = passed.any = 0;
   }
 
   alignas(kCacheLine) RuleMatch matches[kBurst];  // kNoRule for configured and evasive packets.
@@ -43,12 +44,15 @@ struct Verdicts {
   uint32_t special;    // Dropped or steered.
   uint32_t limited;    // To pass only within its rule's limit.
   uint32_t logged;
-  uint32_t led;  // A first fragment that goes where its later ones will.
+  uint32_t led;      // A first fragment that goes where its later ones will.
+  uint32_t notrack;  // By a rule that it has passed.
+  PassedRules passed;
 };
 
+using RuleVisitor = absl::FunctionRef<bool(RuleSlot)>;
+
 // Unless the rules track, later fragments show no ports, flags or type. So a first fragment that is
-// let pass goes where they will: by the rule that matches without those. kNoRule unless that has a
-// gateway for it.
+// let pass goes where they will: by the first `via` that they meet without those, if any.
 template <typename Family>
 RuleSlot RuleThatSteersFragments(const RuleSet& rules, const SetTables& sets, FlowKey<Family> key,
                                  PacketTraits traits, PacketFacts facts);
@@ -58,9 +62,9 @@ RuleSlot RuleThatSteersFragments(const RuleSet& rules, const SetTables& sets, Fl
 template <typename Family>
 class PolicyLookup {
  public:
-  // `flows` is null while there are none to find.
+  // `flows` is null while there are none to find. Those of an `overlay` come before them.
   void Start(const Columns<Family>& packets, const FlowTable<Family>* flows, const RuleSet& rules,
-             const SetTables& sets);
+             const SetTables& sets, const FlowTable<Family>* overlay = nullptr);
   void Advance(FetchQueue* queue = nullptr);
 
   // The sets' lookups have a use for several more steps, at any time between Start and Finish.
@@ -72,9 +76,14 @@ class PolicyLookup {
   // has what each packet's connection remembers: nothing, if it is odd.
   void Finish(uint32_t chosen, Verdicts& out, const cuckoo::Value* remembered = nullptr);
 
+  // After Finish: visits, in order, the rules that the packet has matched and gone on from, until
+  // `visit` gives false.
+  void ForEachPassed(const Verdicts& verdicts, size_t i, RuleVisitor visit) const;
+
   const FlowTable<Family>* flows() const { return flows_; }
 
-  // These three need flows.
+  // These four need flows.
+  FlowValue value(size_t i) const { return FlowValue(values_[i]); }
   uint64_t digest(size_t i) const { return search_.digests[i]; }
   void FetchMark(size_t i) const { flows_->FetchMark(search_, i); }
   void Mark(size_t i, uint8_t mark) const { flows_->Mark(packets_->keys[i], search_, i, mark); }
@@ -88,6 +97,7 @@ class PolicyLookup {
   };
 
   Recalled Read(const cuckoo::Value* values, RuleMatch* matches) const;
+  void ReadOverlay();
   void Recall(uint32_t chosen, Verdicts& out);
   uint32_t RecallConnections(const cuckoo::Value* remembered, uint32_t open, Verdicts& out) const;
   void DistrustOdd(uint32_t odd, Verdicts& out) const;
@@ -95,6 +105,7 @@ class PolicyLookup {
   void StartProbes();
   void AskGuards(uint32_t chosen, Verdicts& out);
   void DecideSpecial(uint32_t odd, Verdicts& out) const;
+  void FollowPassed(Verdicts& out) const;
 
   const PacketFacts* Facts(size_t i) const {
     return rules_->Needs(kReadsFacts) ? &packets_->facts[i] : nullptr;
@@ -104,6 +115,7 @@ class PolicyLookup {
 
   const Columns<Family>* packets_;
   const FlowTable<Family>* flows_;
+  const FlowTable<Family>* overlay_;
   const RuleSet* rules_;
   const SetTables* sets_;
   Generation generation_;

@@ -44,7 +44,7 @@ std::vector<Clause> Rule::AllClauses() const {
 
 bool Rule::AppliesTo(bool is_v6) const {
   return match.AppliesTo(is_v6) && std::ranges::all_of(clauses, [&](const Clause& clause) {
-           return clause.prefixes.empty() ||
+           return clause.prefixes.empty() || clause.or_absent ||
                   std::ranges::count(clause.prefixes, is_v6, &IpPrefix::is_v6) != 0;
          });
 }

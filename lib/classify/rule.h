@@ -28,12 +28,14 @@ struct Action {
 struct alignas(8) Decision {
   bool operator==(const Decision&) const = default;
   bool is_special() const { return verdict != Verdict::kAccept || limited || logs; }
+  bool Steers(bool is_v6) const { return verdict == Verdict::kVia && !(is_v6 && v4_only); }
 
   Verdict verdict = Verdict::kAccept;
+  bool continues = false;    // The packet goes on to the later rules, which give the verdict.
   GroupId group = kNoRoute;  // For kVia.
   bool v4_only = false;      // The gateway is IPv4, so IPv6 follows the routes.
   bool notrack = false;      // It opens no connection.
-  bool limited = false;      // It accepts only so many.
+  bool limited = false;      // It drops what is over its rate.
   bool logs = false;
 };
 
@@ -53,6 +55,9 @@ struct Limit {
   bool per_source = false;
 };
 
+// Whether a packet goes on after a rule: by the word `continue`, or for lack of a verdict.
+enum class Continues : uint8_t { kNo, kStated, kImplied };
+
 struct Rule {
   bool operator==(const Rule&) const = default;
 
@@ -70,9 +75,10 @@ struct Rule {
   Action action;
   bool notrack = false;
   std::vector<Clause> clauses;
-  std::optional<Limit> limit;  // Its action accepts.
+  std::optional<Limit> limit;
   std::string comment;
   bool log = false;
+  Continues continues = Continues::kNo;  // Only with an action that accepts or steers.
 };
 
 }  // namespace roost

@@ -20,6 +20,7 @@
 #include "lib/base/task.h"
 #include "lib/classify/flow_table.h"
 #include "lib/classify/lanes.h"
+#include "lib/classify/passed_rules.h"
 #include "lib/classify/planner.h"
 #include "lib/classify/rule_head.h"
 #include "lib/classify/views.h"
@@ -33,9 +34,11 @@ class RuleIndex {
   RuleIndex(Reclaimer& reclaimer, Isa isa, const StoredRule* rules, size_t expected);
 
   // Takes up to kBurst packets. Returns a bit for each whose match holds for every packet of its
-  // flow, fragments aside.
+  // flow, fragments aside. Rules that continue are no match, and go into `passed` unless that is
+  // null.
   uint32_t Classify(std::span<const FlowKey<Family>> keys, const PacketTraits* traits,
-                    RuleMatch* matches, const PacketFacts* facts, const SetTables* sets) const;
+                    RuleMatch* matches, const PacketFacts* facts, const SetTables* sets,
+                    PassedRules* passed) const;
 
   // Fills an empty index with those rules of slots 1 to `count`, which are in priority order, that
   // are indexed for the family.
@@ -65,7 +68,8 @@ class RuleIndex {
 
   template <typename Kernel>
   uint32_t ClassifyWith(std::span<const FlowKey<Family>> keys, const PacketTraits* traits,
-                        RuleMatch* matches, const PacketFacts* facts, const SetTables* sets) const;
+                        RuleMatch* matches, const PacketFacts* facts, const SetTables* sets,
+                        PassedRules* passed) const;
 
   List<Family> ListAt(Head head) const { return List<Family>(&arena_[OffsetOf(head)]); }
   Entry EntryOf(RuleSlot slot, View view) const;

@@ -14,8 +14,15 @@ template <typename Family, typename Kernel>
 class Search {
  public:
   Search(const StoredRule* rules, Unit* arena, std::span<const FlowKey<Family>> keys,
-         const PacketTraits* traits, const PacketFacts* facts, const SetTables* sets)
-      : rules_(rules), arena_(arena), keys_(keys), traits_(traits), facts_(facts), sets_(sets) {
+         const PacketTraits* traits, const PacketFacts* facts, const SetTables* sets,
+         PassedRules* passed)
+      : rules_(rules),
+        arena_(arena),
+        keys_(keys),
+        traits_(traits),
+        facts_(facts),
+        sets_(sets),
+        passed_(passed) {
     Kernel::SetPoints(keys, traits, points_);
     best_.fill(kNone);
   }
@@ -183,12 +190,14 @@ class Search {
     const Subject<Family> subject = {keys_[packet], traits_[packet],
                                      facts_ != nullptr ? &facts_[packet] : nullptr, sets_};
     if (!rule.MatchesFlow(subject)) return false;
-    if ((rule.needs() & kVaries) != 0) {
+    if ((rule.needs() & kVaries) != 0 || rule.decision.continues) {
       const bool has_one = (varying_ >> packet & 1) != 0;
       best_varying_[packet] = has_one ? std::min(best_varying_[packet], rank) : rank;
       varying_ |= 1U << packet;
     }
-    return rule.MatchesPacket(subject);
+    if (!rule.MatchesPacket(subject)) return false;
+    if (rule.decision.continues && passed_ != nullptr) passed_->Note(packet, rank);
+    return !rule.decision.continues;
   }
 
   const StoredRule* rules_;
@@ -197,10 +206,12 @@ class Search {
   const PacketTraits* traits_;
   const PacketFacts* facts_;
   const SetTables* sets_;
+  PassedRules* passed_;
   Points<Family> points_;
   std::array<Rank, kBurst> best_;
 
-  // The best rule that matches the flow and looks at more than that, for the packets that have one.
+  // The best rule that matches the flow and looks at more than that or continues, for the packets
+  // that have one.
   uint32_t varying_ = 0;
   Rank best_varying_[kBurst];
 
@@ -217,8 +228,9 @@ template <typename Family>
 template <typename Kernel>
 uint32_t RuleIndex<Family>::ClassifyWith(std::span<const FlowKey<Family>> keys,
                                          const PacketTraits* traits, RuleMatch* matches,
-                                         const PacketFacts* facts, const SetTables* sets) const {
-  Search<Family, Kernel> search(rules_, arena_.data(), keys, traits, facts, sets);
+                                         const PacketFacts* facts, const SetTables* sets,
+                                         PassedRules* passed) const {
+  Search<Family, Kernel> search(rules_, arena_.data(), keys, traits, facts, sets, passed);
   for (View view = 0; view < kViews<Family>; ++view) {
     // Pairs with Publish.
     for (auto next = groups_[view].begin();
@@ -233,18 +245,22 @@ uint32_t RuleIndex<Family>::ClassifyWith(std::span<const FlowKey<Family>> keys,
 template <typename Family>
 uint32_t RuleIndex<Family>::Classify(std::span<const FlowKey<Family>> keys,
                                      const PacketTraits* traits, RuleMatch* matches,
-                                     const PacketFacts* facts, const SetTables* sets) const {
+                                     const PacketFacts* facts, const SetTables* sets,
+                                     PassedRules* passed) const {
   if (isa_ == Isa::kAvx512)
     return WithAvx512(
-        [&] { return ClassifyWith<Avx512Kernels>(keys, traits, matches, facts, sets); });
+        [&] { return ClassifyWith<Avx512Kernels>(keys, traits, matches, facts, sets, passed); });
   if (isa_ == Isa::kAvx2)
-    return WithAvx2([&] { return ClassifyWith<Avx2Kernels>(keys, traits, matches, facts, sets); });
-  return ClassifyWith<PortableKernels>(keys, traits, matches, facts, sets);
+    return WithAvx2(
+        [&] { return ClassifyWith<Avx2Kernels>(keys, traits, matches, facts, sets, passed); });
+  return ClassifyWith<PortableKernels>(keys, traits, matches, facts, sets, passed);
 }
 
 template uint32_t RuleIndex<Ipv4>::Classify(std::span<const FlowKey<Ipv4>>, const PacketTraits*,
-                                            RuleMatch*, const PacketFacts*, const SetTables*) const;
+                                            RuleMatch*, const PacketFacts*, const SetTables*,
+                                            PassedRules*) const;
 template uint32_t RuleIndex<Ipv6>::Classify(std::span<const FlowKey<Ipv6>>, const PacketTraits*,
-                                            RuleMatch*, const PacketFacts*, const SetTables*) const;
+                                            RuleMatch*, const PacketFacts*, const SetTables*,
+                                            PassedRules*) const;
 
 }  // namespace roost::classify

@@ -2,11 +2,18 @@
 
 #include <algorithm>
 
+#include "lib/base/memory.h"
+
 namespace roost {
 namespace {
 
 size_t WithRoom(size_t rules) {
   return std::min(rules + rules / 4 + 64, size_t{1} << kRuleSlotBits);
+}
+
+int64_t BytesHeldBy(const Details* details) {
+  if (details == nullptr) return 0;
+  return static_cast<int64_t>(details->bytes + (details->limiter ? details->limiter->bytes() : 0));
 }
 
 }  // namespace
@@ -32,10 +39,10 @@ Task<std::unique_ptr<RuleSet>> RuleSet::Build(Reclaimer& reclaimer, Isa isa, siz
   auto set = std::make_unique<RuleSet>(reclaimer, isa, workers, rules.size(), applying(false),
                                        applying(true));
   for (size_t i = 0; i < rules.size(); ++i) {
+    if (rules[i].decision.limited) co_await rules[i].details->limiter->Reserve(pacer);
     set->Enter(i + 1, rules[i]);
     set->rules_[i + 1].is_guard = set->guards_.Add(i + 1, rules[i]);
     set->needs_ |= rules[i].needs();
-    if (rules[i].decision.limited) co_await rules[i].details->limiter->Reserve(pacer);
     co_await pacer.Step();
   }
   co_await set->v4_.Build(rules.size(), pacer);
@@ -44,6 +51,7 @@ Task<std::unique_ptr<RuleSet>> RuleSet::Build(Reclaimer& reclaimer, Isa isa, siz
 }
 
 void RuleSet::Enter(RuleSlot slot, const StoredRule& rule) {
+  const memory::Meter meter;
   rules_[slot] = rule;
   rules_[slot].is_guard = false;
   if (rule.details != nullptr) details_[slot] = rule.details->shared_from_this();
@@ -53,6 +61,8 @@ void RuleSet::Enter(RuleSlot slot, const StoredRule& rule) {
   size_.store(by_priority_.size(), std::memory_order_relaxed);
   if ((rule.needs() & kReadsDetail) != 0) detail_rules_.fetch_add(1, std::memory_order_relaxed);
   if ((rule.needs() & kReadsState) != 0) NoteStateful(rule.priority, true);
+  if (rule.DropsEverything()) dropping_everything_.insert(rule.priority);
+  metered_bytes_ += meter.bytes() + BytesHeldBy(rule.details);
 }
 
 void RuleSet::NoteStateful(uint32_t priority, bool present) {
@@ -77,15 +87,25 @@ void RuleSet::Add(const StoredRule& rule) {
 }
 
 void RuleSet::Remove(uint32_t priority) {
-  const RuleSlot slot = by_priority_.extract(priority).mapped();
+  const RuleSlot slot = by_priority_.at(priority);
   const StoredRule& rule = rules_[slot];
+  if (rule.is_guard) guards_.Remove(priority);
   if (rule.IndexedFor(false) != nullptr) v4_.Remove(slot);
   if (rule.IndexedFor(true) != nullptr) v6_.Remove(slot);
+
+  const memory::Meter meter;
+  by_priority_.erase(priority);
   size_.store(by_priority_.size(), std::memory_order_relaxed);
   if ((rule.needs() & kReadsDetail) != 0) detail_rules_.fetch_sub(1, std::memory_order_relaxed);
   if ((rule.needs() & kReadsState) != 0) NoteStateful(priority, false);
-  if (rule.details != nullptr) reclaimer_.Retire(std::move(details_.extract(slot).mapped()));
   commented_.erase(priority);
+  dropping_everything_.erase(priority);
+  std::shared_ptr<const Details> details;
+  if (rule.details != nullptr) details = std::move(details_.extract(slot).mapped());
+  metered_bytes_ += meter.bytes() - BytesHeldBy(rule.details);
+
+  if (rule.is_guard) return removed_guards_.push_back(std::move(details));
+  if (details) reclaimer_.Retire(std::move(details));
   carried_[slot] = {};
   slots_.Release(slot);
 }
@@ -104,11 +124,8 @@ void RuleSet::Carry(RuleSlot slot, RuleCounts counts) {
 }
 
 size_t RuleSet::bytes() const {
-  constexpr size_t kOrderBytes = 12;  // A B-tree's 8, in nodes two thirds full.
-  constexpr size_t kDetailsBytes = sizeof(Details) + sizeof(Clause) + sizeof(Test);
-  const size_t each =
-      sizeof(StoredRule) + sizeof(Decision) + workers_ * sizeof(Counters) + kOrderBytes;
-  return by_priority_.size() * each + details_.size() * kDetailsBytes + v4_.bytes() + v6_.bytes();
+  return rules_.bytes() + decisions_.bytes() + counters_.bytes() + carried_.bytes() + v4_.bytes() +
+         v6_.bytes() + metered_bytes_;
 }
 
 }  // namespace roost

@@ -47,8 +47,8 @@ class RuleSet {
   template <typename Family>
   uint32_t Classify(std::span<const FlowKey<Family>> keys, const PacketTraits* traits,
                     RuleMatch* matches, const PacketFacts* facts = nullptr,
-                    const SetTables* sets = nullptr) const {
-    return Index(*this, Family{}).Classify(keys, traits, matches, facts, sets);
+                    const SetTables* sets = nullptr, PassedRules* passed = nullptr) const {
+    return Index(*this, Family{}).Classify(keys, traits, matches, facts, sets, passed);
   }
   const Guards& guards() const { return guards_; }
 
@@ -81,7 +81,8 @@ class RuleSet {
   // period, so they need no ordering.
   bool empty() const { return size_.load(std::memory_order_relaxed) == 0; }
   bool has_only_guards() const {
-    return size_.load(std::memory_order_relaxed) == guards_.rules.size();
+    return size_.load(std::memory_order_relaxed) ==
+           static_cast<size_t>(std::popcount(guards_.present()));
   }
   bool reads_detail() const { return detail_rules_.load(std::memory_order_relaxed) != 0; }
 
@@ -101,12 +102,14 @@ class RuleSet {
   bool ReserveRoom();
   bool ReserveRemoval() { return v4_.MakeRoom(false) && v6_.MakeRoom(false); }
 
-  // Whether Add or Remove can take that rule, or it needs another set.
+  // Whether Add can take that rule, or it needs another set.
   bool CanAdd(const StoredRule& rule) const {
     return (rule.needs() & (kReadsSet | ((kReadsFacts | kReadsEgress | kReadsState) & ~needs_))) ==
            0;
   }
-  bool CanRemove(const StoredRule& rule) const {
+
+  // Remove takes any rule. After one that fails this, workers go on doing what only it needed.
+  bool CanRemoveWholly(const StoredRule& rule) const {
     const bool ends_tracking = (rule.needs() & kReadsState) != 0 && stateful_.size() == 1;
     return (rule.needs() & (kReadsSet | kReadsFacts)) == 0 && !ends_tracking;
   }
@@ -122,11 +125,13 @@ class RuleSet {
     return details_;
   }
   const SlotMap& commented() const { return commented_; }
+  const absl::btree_set<uint32_t>& dropping_everything() const { return dropping_everything_; }
   RuleCounts counts(RuleSlot slot) const;
 
   // Adds what the same rule counted in an earlier set.
   void Carry(RuleSlot slot, RuleCounts counts);
 
+  // All that it has allocated.
   size_t bytes() const;
   size_t groups(bool is_v6) const { return is_v6 ? v6_.groups() : v4_.groups(); }
 
@@ -164,6 +169,9 @@ class RuleSet {
   SlotMap commented_;
   absl::btree_map<RuleSlot, std::shared_ptr<const Details>> details_;
   absl::btree_set<uint32_t> stateful_;
+  absl::btree_set<uint32_t> dropping_everything_;
+  std::vector<std::shared_ptr<const Details>> removed_guards_;  // Their sets are still probed.
+  int64_t metered_bytes_ = 0;  // Of the trees, the details and the limits' sources.
   PageArray<RuleCounts> carried_;
 };
 

@@ -22,6 +22,11 @@ struct StoredRule {
   uint8_t needs() const { return details != nullptr ? details->needs : 0; }
   bool has_tests() const { return details != nullptr && !details->tests.empty(); }
 
+  bool DropsEverything() const {
+    return (decision.verdict == Verdict::kDrop || decision.verdict == Verdict::kReject) &&
+           iif == kAnyInterface && match == Match() && !has_tests();
+  }
+
   // What the index holds of it for that family; null if nothing.
   const Match* IndexedFor(bool is_v6) const {
     if (is_guard || !match.AppliesTo(is_v6)) return nullptr;

@@ -47,29 +47,47 @@ Action TakeAction(JsonFields& fields) {
   return action;
 }
 
-void TakeMatchFields(JsonFields& fields, bool negated, std::vector<StatedMatch>& stated) {
+// `negation` is "not", "unless" or none.
+void TakeMatchFields(JsonFields& fields, std::string_view negation,
+                     std::vector<StatedMatch>& stated) {
   for (const MatchSyntax& syntax : MatchSyntaxes()) {
     if (syntax.form == MatchSyntax::kFlag && !fields.Flag(syntax.field)) continue;
     const std::optional<std::string> value =
         syntax.form == MatchSyntax::kFlag ? "" : fields.TextOrDigits(syntax.field);
-    if (value) stated.push_back({&syntax, negated, *value});
+    if (value) stated.push_back({&syntax, !negation.empty(), *value, negation == "unless"});
   }
 }
 
-std::optional<Limit> TakeLimit(JsonFields& fields) {
-  const bool limits = Lower(fields.Text("action").value_or("")) == "limit";
+void TakeLimit(JsonFields& fields, Limit& limit) {
+  fields.Require({"rate"});
+  if (const std::optional<Limit> rate = fields.Parsed("rate", ParseRate)) limit = *rate;
+  if (const auto burst = fields.Number("burst", 1, UINT32_MAX)) limit.burst = *burst;
+  limit.per_source = fields.Flag("per_source");
+}
+
+// "action" is the first word after the matches. After a limit or a gateway, "verdict" has the last.
+void TakeRuleAction(JsonFields& fields, Rule& rule) {
+  const std::string action = Lower(fields.Text("action").value_or(""));
   for (const char* name : {"rate", "burst", "per_source"}) {
-    if (!limits && fields.Find(name) != nullptr)
+    if (action != "limit" && fields.Find(name) != nullptr)
       fields.Check(name, Invalid("it goes only with the action \"limit\""));
   }
-  if (!limits) return std::nullopt;
-  if (fields.Find("via") != nullptr)
-    fields.Check("via", Invalid("a gateway goes with the action \"via\", and only with that"));
-  fields.Require({"rate"});
-  Limit limit = fields.Parsed("rate", ParseRate).value_or(Limit());
-  limit.burst = fields.Number("burst", 1, UINT32_MAX);
-  limit.per_source = fields.Flag("per_source");
-  return limit;
+  if (action == "limit") {
+    TakeLimit(fields, rule.limit.emplace());
+    if (fields.Find("via") != nullptr) rule.action = {Verdict::kVia, TakeHop(fields)};
+  } else if (action == "continue" && fields.Find("via") == nullptr) {
+    rule.continues = Continues::kStated;
+  } else {
+    rule.action = TakeAction(fields);
+  }
+
+  const std::optional<std::string> verdict = fields.Text("verdict");
+  if (action == "limit" || action == "via") {
+    rule.continues = Continues::kImplied;
+    if (verdict) fields.Check("verdict", SetVerdict(*verdict, rule));
+  } else if (verdict) {
+    fields.Check("verdict", Invalid("it goes only with the actions \"limit\" and \"via\""));
+  }
 }
 
 JsonFields FlowFields(const Json& json) {
@@ -86,8 +104,8 @@ FlowTuple TakeTuple(JsonFields& fields) {
     return static_cast<uint16_t>(fields.Number(name, 0, UINT16_MAX).value_or(0));
   };
   FlowTuple tuple = {fields.Parsed("protocol", ParseProtocol).value_or(0),
-                     fields.Parsed("source", ParseAddress).value_or(IpAddress()),
-                     fields.Parsed("destination", ParseAddress).value_or(IpAddress()),
+                     Unmapped(fields.Parsed("source", ParseAddress).value_or(IpAddress())),
+                     Unmapped(fields.Parsed("destination", ParseAddress).value_or(IpAddress())),
                      port("source_port"), port("destination_port")};
   tuple.protocol =
       ProtocolMeant(fields.TextOrDigits("protocol").value_or(""), tuple.protocol, tuple.is_v6());
@@ -227,7 +245,7 @@ Json ToJson(const Rule& rule) {
     const std::string value = syntax.print(clause, rule);
     const bool is_number =
         syntax.form == MatchSyntax::kNumber && value.find_first_of(",-") == std::string::npos;
-    (clause.negated ? json["not"] : json)[std::string(syntax.field)] =
+    (clause.negated ? json[std::string(NegationOf(clause))] : json)[std::string(syntax.field)] =
         syntax.form == MatchSyntax::kFlag ? Json(true)
         : is_number                       ? Json(std::stoull(value))
                                           : Json(value);
@@ -238,6 +256,11 @@ Json ToJson(const Rule& rule) {
     json["rate"] = FormatRate(*rule.limit);
     if (rule.limit->burst) json["burst"] = *rule.limit->burst;
     if (rule.limit->per_source) json["per_source"] = true;
+  }
+  if (!rule.limit && rule.action.verdict != Verdict::kVia) {
+    json["action"] = VerdictOf(rule);
+  } else if (rule.continues != Continues::kImplied) {
+    json["verdict"] = VerdictOf(rule);
   }
   if (rule.notrack) json["notrack"] = true;
   if (rule.log) json["log"] = true;
@@ -290,51 +313,37 @@ StatusOr<Flow> FlowFromJson(const Json& json) {
   return flow;
 }
 
-StatusOr<Rule> RuleFromJson(const Json& json) {
+StatusOr<Rule> RuleFromJson(const Json& json, Wording wording) {
   static const auto kFields = [] {
     std::vector<std::string_view> names;
     for (const MatchSyntax& syntax : MatchSyntaxes()) names.push_back(syntax.field);
-    names.insert(names.end(), {"priority",
-                               "action",
-                               "via",
-                               "dev",
-                               "onlink",
-                               "not",
-                               "notrack",
-                               "comment",
-                               "rate",
-                               "burst",
-                               "per_source",
-                               "packets",
-                               "bytes",
-                               "passed_packets",
-                               "passed_bytes",
-                               "dropped_packets",
-                               "dropped_bytes",
-                               "active",
-                               "line",
-                               "change",
-                               "log"});
+    names.insert(names.end(),
+                 {"priority", "not", "unless", "action", "verdict", "via", "dev", "onlink"});
+    names.insert(names.end(), {"rate", "burst", "per_source", "notrack", "log", "comment"});
+    names.insert(names.end(), {"packets", "bytes", "passed_packets", "passed_bytes"});
+    names.insert(names.end(), {"dropped_packets", "dropped_bytes", "active", "gone_ports"});
+    names.insert(names.end(), {"drops", "line", "change"});
     return names;
   }();
   JsonFields fields(json, kFields);
   fields.Require({"priority"});
   Rule rule = {static_cast<uint32_t>(fields.Number("priority", 0, UINT32_MAX).value_or(0))};
   std::vector<StatedMatch> stated;
-  TakeMatchFields(fields, false, stated);
-  if (const Json* const negated = fields.Find("not")) {
+  TakeMatchFields(fields, "", stated);
+  for (const char* negation : {"not", "unless"}) {
+    const Json* const negated = fields.Find(negation);
+    if (negated == nullptr) continue;
     JsonFields inner(*negated, std::span(kFields).first(MatchSyntaxes().size()));
-    TakeMatchFields(inner, true, stated);
-    fields.Check("not", inner.status());
+    TakeMatchFields(inner, negation, stated);
+    fields.Check(negation, inner.status());
   }
-  rule.limit = TakeLimit(fields);
-  if (!rule.limit) rule.action = TakeAction(fields);
+  TakeRuleAction(fields, rule);
   rule.notrack = fields.Flag("notrack");
   rule.log = fields.Flag("log");
   rule.comment = fields.Text("comment").value_or("");
   fields.Check("comment", CheckComment(rule.comment));
   RETURN_IF_ERROR(fields.status());
-  RETURN_IF_ERROR(AddMatches(std::move(stated), true, rule));
+  RETURN_IF_ERROR(AddMatches(std::move(stated), true, wording, rule));
   return rule;
 }
 

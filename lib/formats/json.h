@@ -10,6 +10,7 @@
 
 #include "lib/base/status.h"
 #include "lib/classify/rule.h"
+#include "lib/formats/rules/match_syntax.h"
 
 namespace roost {
 
@@ -75,7 +76,7 @@ StatusOr<RouteAttributes> AttributesFromJson(const Json& json);
 StatusOr<Route> RouteFromJson(const Json& json);
 StatusOr<FlowTuple> TupleFromJson(const Json& json);
 StatusOr<Flow> FlowFromJson(const Json& json);
-StatusOr<Rule> RuleFromJson(const Json& json);
+StatusOr<Rule> RuleFromJson(const Json& json, Wording wording = Wording::kNew);
 
 // A full table is a million lines that differ in little but the prefix. So lines are written as
 // {"prefix":"P","line":N,REST, where REST is a JSON object without its first brace, and a reader of

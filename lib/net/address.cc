@@ -60,6 +60,28 @@ StatusOr<IpAddress> ParseAddress(std::string_view text) {
   return Invalid("{} is not an IP address", Quote(text));
 }
 
+IpPrefix Unmapped(const IpPrefix& prefix) {
+  constexpr int kMappedBits = 96;
+  if (prefix.length <= kMappedBits) return prefix;
+  const Uint128 number = prefix.address.As<Ipv6>().number();
+  if (number >> 32 != 0xffff) return prefix;
+  return {Address<Ipv4>::FromNumber(static_cast<uint32_t>(number)), prefix.length - kMappedBits};
+}
+
+void AppendExcept(const IpPrefix& prefix, std::span<const IpPrefix> holes,
+                  std::vector<IpPrefix>& out) {
+  bool is_cut = false;
+  for (const IpPrefix& hole : holes) {
+    if (hole.length <= prefix.length && hole.Contains(prefix.address)) return;
+    is_cut |= prefix.Contains(hole.address);
+  }
+  if (!is_cut) return out.push_back(prefix);
+  const IpAddress last =
+      WithFamily(prefix.is_v6(), [&](auto family) { return IpAddress(prefix.As(family).Last()); });
+  for (const IpAddress& end : {prefix.address, last})
+    AppendExcept(IpPrefix(end, prefix.length + 1).Network(), holes, out);
+}
+
 int NetmaskLength(const IpAddress& mask) {
   int ones = 0;
   for (const uint8_t byte : mask.bytes()) ones += std::popcount(byte);
@@ -95,6 +117,19 @@ Status CheckHostBits(const IpPrefix& prefix) {
 
 StatusOr<IpPrefix> ParsePrefix(std::string_view text) {
   ASSIGN_OR_RETURN(const IpPrefix prefix, ParseInterfaceAddress(text));
+  RETURN_IF_ERROR(CheckHostBits(prefix));
+  return prefix;
+}
+
+StatusOr<IpPrefix> ParseSetEntry(std::string_view text) {
+  constexpr int kShortestSite = 48;
+  ASSIGN_OR_RETURN(const IpPrefix written, ParseInterfaceAddress(text));
+  const IpPrefix prefix = Unmapped(written);
+  // The template would add /64 to a mapped address too, and so ban nobody.
+  if (prefix.is_v6() && Unmapped(written.address) != written.address &&
+      written != written.Network())
+    return IpPrefix(Unmapped(written.address), Ipv4::kBits);
+  if (prefix.length >= kShortestSite) return prefix.Network();
   RETURN_IF_ERROR(CheckHostBits(prefix));
   return prefix;
 }

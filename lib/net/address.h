@@ -8,6 +8,7 @@
 #include <string_view>
 #include <type_traits>
 #include <utility>
+#include <vector>
 
 #include "lib/base/status.h"
 #include "lib/net/bytes.h"
@@ -184,6 +185,17 @@ struct MacAddress {
 
 inline constexpr MacAddress kBroadcastMac = {{0xff, 0xff, 0xff, 0xff, 0xff, 0xff}};
 
+// ::ffff:192.0.2.2 is how a dual-stack socket shows an IPv4 peer. Whole, ::ffff:0:0/96 names the
+// block that lists of bogons hold, and stays IPv6.
+IpPrefix Unmapped(const IpPrefix& prefix);
+inline IpAddress Unmapped(const IpAddress& address) {
+  return Unmapped(IpPrefix(address, address.bits())).address;
+}
+
+// Appends the fewest prefixes that cover what `prefix` has beyond the `holes`.
+void AppendExcept(const IpPrefix& prefix, std::span<const IpPrefix> holes,
+                  std::vector<IpPrefix>& out);
+
 // Refuses leading zeros, which some programs read as octal.
 StatusOr<IpAddress> ParseAddress(std::string_view text);
 
@@ -192,6 +204,10 @@ StatusOr<IpPrefix> ParseInterfaceAddress(std::string_view text);
 
 // The same, but refuses host bits.
 StatusOr<IpPrefix> ParsePrefix(std::string_view text);
+
+// A prefix, unmapped. An IPv6 host with the length of its site or subnet, which is all that a
+// banning program's template can write, stands for that network.
+StatusOr<IpPrefix> ParseSetEntry(std::string_view text);
 Status CheckHostBits(const IpPrefix& prefix);
 
 // The prefix length of a netmask; -1 if its ones are not contiguous.

@@ -16,6 +16,9 @@ namespace roost {
 using InterfaceId = uint16_t;
 inline constexpr size_t kMostInterfaces = 1024;
 
+// To rules, the way in of what Linux forwards.
+inline constexpr InterfaceId kHostInterface = UINT16_MAX - 2;
+
 namespace protocol {
 inline constexpr uint8_t kHopByHop = 0;
 inline constexpr uint8_t kIcmp = 1;

@@ -48,6 +48,7 @@ struct PacketFacts {
   std::optional<uint8_t> hop_limit;
   std::optional<uint8_t> icmp_code;
   bool to_self = false;
+  bool local = false;
 };
 
 // Those that the packet itself shows.

@@ -52,6 +52,7 @@ class Fib {
   static void Finish(std::span<const Address<Family>> addresses, Search& search, GroupId* groups) {
     search.image->Finish(addresses, search, groups);
     search.image->FallBack({groups, addresses.size()});
+    search.image->Unalias({groups, addresses.size()});
   }
 
   // As if there were no default route, whose group it returns.
@@ -60,7 +61,10 @@ class Fib {
     Search search;
     Start(image, addresses, search);
     search.image->Finish(addresses, search, groups);
-    return search.image->fallback();
+    GroupId fallback = image.fallback();
+    image.Unalias({groups, addresses.size()});
+    image.Unalias({&fallback, 1});
+    return fallback;
   }
 
   GroupId Lookup(const Address<Family>& address) const {
@@ -92,6 +96,9 @@ class Fib {
   void Commit();
   void Abandon() { draft_.reset(); }
   Task<> Settle(Pacer& pacer) { return shadow_.Settle(live_.side, pacer); }
+
+  // Of the draft if there is one, and else of the live table.
+  void SetAliases(const GroupId* table) { (draft_ ? *draft_->image : *image_).SetAliases(table); }
 
   size_t lookup_bytes() const { return image_->live_bytes(); }
   int LinesRead(const Address<Family>& address) const { return image_->LinesRead(address); }

@@ -66,6 +66,7 @@ Task<> Image<Family>::Touch(Pacer& pacer) const {
 template <typename Family>
 void Image<Family>::CopyFrom(const Image& other) {
   SetFallback(other.fallback());
+  SetAliases(other.aliases());
   index_ = other.index_;
   stems_.CopyFrom(other.stems_);
   leaves_.CopyFrom(other.leaves_);

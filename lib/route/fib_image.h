@@ -50,6 +50,16 @@ class Image {
     if (otherwise == kNoRoute) return;
     for (GroupId& group : groups) group = group == kNoRoute ? otherwise : group;
   }
+
+  // Null, or by a leaf's number the group that it stands for. Its store pairs with the load here.
+  const GroupId* aliases() const { return aliases_.load(std::memory_order_acquire); }
+  void SetAliases(const GroupId* table) { aliases_.store(table, std::memory_order_release); }
+  void Unalias(std::span<GroupId> groups) const {
+    if (const GroupId* const table = aliases()) [[unlikely]] {
+      for (GroupId& group : groups) group = table[group];
+    }
+  }
+
   GroupId fallback() const { return fallback_.load(std::memory_order_acquire); }
   void SetFallback(GroupId group) { fallback_.store(group, std::memory_order_release); }
 
@@ -110,6 +120,7 @@ class Image {
 
   Isa isa_;
   std::atomic<GroupId> fallback_ = kNoRoute;
+  std::atomic<const GroupId*> aliases_ = nullptr;
   PageArray<IndexWord<Family>> index_;
   StemTable stems_;
   Arena<Leaf> leaves_;

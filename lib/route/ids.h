@@ -12,6 +12,11 @@ inline constexpr int kGroupBits = 15;
 inline constexpr size_t kGroupIds = size_t{1} << kGroupBits;
 inline constexpr GroupId kNoRoute = 0;
 
+// As many numbers again are spares, which no leaf can hold. They serve a change that replaces
+// groups, while the old ones still have their numbers. daemon/tables/groups.h has the steps.
+inline constexpr size_t kGroupIdsWithSpares = 2 * kGroupIds;
+constexpr bool IsSpare(GroupId id) { return id >= kGroupIds; }
+
 // A neighbour's entry in the workers' table.
 using AdjacencyId = uint32_t;
 inline constexpr AdjacencyId kNoAdjacency = 0;

@@ -14,11 +14,11 @@ Paths::Paths(std::vector<WeightedPath> paths) : paths_(std::move(paths)) {
 
 NextHopTable::NextHopTable(Reclaimer& reclaimer, Isa isa, size_t adjacencies, uint64_t salt)
     : reclaimer_(reclaimer),
-      groups_(kGroupIds),
-      paths_(kGroupIds),
-      owned_paths_(kGroupIds),
-      mtus_(kGroupIds),
-      windows_(kGroupIds),
+      groups_(kGroupIdsWithSpares),
+      paths_(kGroupIdsWithSpares),
+      owned_paths_(kGroupIdsWithSpares),
+      mtus_(kGroupIdsWithSpares),
+      windows_(kGroupIdsWithSpares),
       pinned_gateways_(kPinPaths),
       adjacencies_(adjacencies),
       addresses_(adjacencies),

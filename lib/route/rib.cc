@@ -12,6 +12,22 @@ void Rib<Family>::Count(int side, TagId tag, GroupId before, GroupId after) {
   censuses_[side].by_tag[tag] += gained;
 }
 
+// Call it before the route is counted.
+template <typename Family>
+void Rib<Family>::List(const Key& key) {
+  constexpr size_t kMostListed = 1024;
+  if (is_large_[key.tag]) {
+    if (census().by_tag[key.tag] != 0 || (drafting_ && censuses_[1 - live_].by_tag[key.tag] != 0))
+      return;
+    is_large_.reset(key.tag);
+  }
+  absl::btree_set<Key>& keys = keys_by_tag_[key.tag];
+  keys.insert(key);
+  if (keys.size() <= kMostListed) return;
+  keys.clear();
+  is_large_.set(key.tag);
+}
+
 template <typename Family>
 GroupId Rib<Family>::Set(const Key& key, GroupId group) {
   fib_.Prepare(key.prefix);
@@ -21,13 +37,15 @@ GroupId Rib<Family>::Set(const Key& key, GroupId group) {
     old = sides[live_];
     sides = {group, group};
   });
+  if (group != kNoRoute) List(key);
+  if (group == kNoRoute) keys_by_tag_[key.tag].erase(key);
   Count(live_, key.tag, old, group);
   if (drafting_) Count(1 - live_, key.tag, old, group);
   if (old == group) return old;
   if (routes_.MayHaveRivals(key.prefix)) {
     Select(key.prefix, near);
   } else {
-    fib_.Set(key.prefix, states_.down[group] ? kNoRoute : group);
+    fib_.Set(key.prefix, states_.down[group] ? kNoRoute : states_.LeafOf(group));
   }
   return old;
 }
@@ -64,7 +82,7 @@ const typename Rib<Family>::Sided* Rib<Family>::Best(const Prefix<Family>& prefi
 template <typename Family>
 GroupId Rib<Family>::BestGroup(const Prefix<Family>& prefix, Place near, int side) const {
   const Sided* const best = Best(prefix, near, side);
-  return best == nullptr ? kNoRoute : best->second[side];
+  return best == nullptr ? kNoRoute : states_.LeafOf(best->second[side]);
 }
 
 template <typename Family>
@@ -79,7 +97,7 @@ template <typename Family>
 auto Rib<Family>::Match(const Address<Family>& address) const -> std::optional<Entry> {
   for (int length = Family::kBits; length >= 0; --length) {
     const Sided* const before = routes_.LastUpTo(
-        {Prefix<Family>::Of(address, length), std::numeric_limits<uint32_t>::max(), Tags::kMost});
+        {Prefix<Family>::Of(address, length), std::numeric_limits<uint32_t>::max(), Tags::kIds});
     if (before == nullptr) break;
     const Prefix<Family>& prefix = before->first.prefix;
     if (prefix.Contains(address) && prefix.length <= length) {
@@ -120,6 +138,7 @@ GroupId Rib<Family>::SetDraft(const Key& key, GroupId group) {
   GroupId old = kNoRoute;
   const Place near =
       routes_.Update(key, [&](auto& sides) { old = std::exchange(sides[side], group); });
+  if (group != kNoRoute) List(key);
   Count(side, key.tag, old, group);
   fib_.SetDraft(key.prefix, BestGroup(key.prefix, near, side));
   return old;
@@ -159,6 +178,7 @@ Task<> Rib<Family>::Settle(Pacer& pacer, Visit visit) {
   const auto settle = [&](const Key& key, auto& sides) {
     if (sides[0] != sides[1])
       visit(key, sides[live_], std::exchange(sides[1 - live_], sides[live_]));
+    if (sides[live_] == kNoRoute) keys_by_tag_[key.tag].erase(key);
   };
   for (const auto& tree : drafted_) {
     for (std::optional next = tree.second; next;) {
@@ -168,6 +188,25 @@ Task<> Rib<Family>::Settle(Pacer& pacer, Visit visit) {
   }
   drafted_.clear();
   co_await fib_.Settle(pacer);
+}
+
+template <typename Family>
+Task<> Rib<Family>::LeaveSpares(Pacer& pacer, absl::FunctionRef<void(GroupId)> visit) {
+  const auto renumber = [&](const Key& /*key*/, auto& sides) {
+    if (!IsSpare(sides[0])) return;
+    visit(sides[0]);
+    sides.fill(states_.LeafOf(sides[0]));
+  };
+  for (std::optional next = Key{}; next;) {
+    std::array<Key, Pacer::kMany> keys;
+    size_t count = 0;
+    next = ListSome(*next, keys.size(), [&](const Key& key, GroupId group) {
+      if (IsSpare(group)) keys[count++] = key;
+      return true;
+    });
+    for (const Key& key : std::span(keys).first(count)) routes_.UpdateSome(key, 1, renumber);
+    co_await pacer.Step(Pacer::kMany);
+  }
 }
 
 template <typename Family>

@@ -22,9 +22,13 @@
 
 namespace roost {
 
-using GroupSet = std::bitset<kGroupIds>;
+using GroupSet = std::bitset<kGroupIdsWithSpares>;
 
 struct GroupStates {
+  GroupId LeafOf(GroupId id) const { return IsSpare(id) ? lent.at(id) : id; }
+
+  absl::btree_map<GroupId, GroupId>
+      lent;         // To each spare group in a table: the number in its leaves.
   GroupSet down;    // No path has link.
   GroupSet silent;  // No path that has link has a gateway that answers.
 };
@@ -40,7 +44,7 @@ class Rib {
 
   struct Census {
     size_t routes = 0;
-    std::array<size_t, Tags::kMost> by_tag{};
+    std::array<size_t, Tags::kIds> by_tag{};
   };
 
   Rib(PerFamily<Fib>& fibs, const Tags& tags, const GroupStates& states)
@@ -68,6 +72,12 @@ class Rib {
     return route == routes_.end() ? std::nullopt : std::optional(route->first);
   }
 
+  // The keys of all the tag's routes, live and drafted. Null once it has had too many to keep a
+  // second time, until it has none.
+  const absl::btree_set<Key>* KeysOf(TagId tag) const {
+    return is_large_[tag] ? nullptr : &keys_by_tag_[tag];
+  }
+
   // Chooses again for the prefixes that have a route in `changed`. Looks at a slice of the routes
   // from `next` on, and returns where to go on. After std::bad_alloc, repeat the slice.
   std::optional<Key> Reselect(const GroupSet& changed, const Key& next);
@@ -83,6 +93,10 @@ class Rib {
 
   // Forgets the side that has lost, and visits each route in which it differed.
   Task<> Settle(Pacer& pacer, Visit visit);
+
+  // Gives the routes of spare groups the numbers that their leaves have, and visits each. There is
+  // no draft.
+  Task<> LeaveSpares(Pacer& pacer, absl::FunctionRef<void(GroupId)> visit);
 
   // All the steps at once, around the SetDrafts of `draft`.
   void Rebuild(absl::FunctionRef<void()> draft);
@@ -105,6 +119,7 @@ class Rib {
   void Select(const Prefix<Family>& prefix, Place near);
   bool Outranks(const Sided& a, const Sided& b, int side) const;
   void Count(int side, TagId tag, GroupId before, GroupId after);
+  void List(const Key& key);
 
   Fib<Family>& fib_;
   const Tags& tags_;
@@ -113,6 +128,8 @@ class Rib {
   int live_ = 0;  // Which side.
   bool drafting_ = false;
   std::array<Census, 2> censuses_;
+  std::vector<absl::btree_set<Key>> keys_by_tag_ = std::vector<absl::btree_set<Key>>(Tags::kIds);
+  std::bitset<Tags::kIds> is_large_;
   absl::btree_map<uint16_t, Key> drafted_;  // The first route that the draft changed in each tree.
 };
 

@@ -20,7 +20,7 @@ StatusOr<TagId> Tags::Acquire(std::string_view name) {
   std::optional<TagId> id = Find(name);
   if (!id) {
     id = std::ranges::find(tags_, 0U, &Tag::references) - tags_.begin();
-    if (*id == kMost) return Exhausted("at most {} tags can be in use; flush one first", kMost);
+    if (*id == kIds) return TooMany();
     if (*id == tags_.size()) tags_.emplace_back();
     tags_[*id].name = name;
   }

@@ -18,6 +18,12 @@ class Tags {
 
   // Each tag is a series in the metrics, so they are few.
   static constexpr size_t kMost = 1024;
+  // A change holds the old ones and the new.
+  static constexpr size_t kIds = 2 * kMost;
+
+  static Status TooMany() {
+    return Exhausted("at most {} tags can be in use; flush one first", kMost);
+  }
 
   Tags();
 
@@ -28,6 +34,7 @@ class Tags {
 
   std::optional<TagId> Find(std::string_view name) const;
   const std::string& name(TagId id) const { return tags_[id].name; }
+  bool is_held(TagId id) const { return tags_[id].references != 0; }
   size_t size() const { return tags_.size(); }
 
  private:

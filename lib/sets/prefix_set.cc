@@ -17,9 +17,9 @@ Expiry PrefixSet<Family>::Find(const Key& prefix) const {
 }
 
 template <typename Family>
-std::optional<Prefix<Family>> PrefixSet<Family>::LongestMatch(
-    const Address<Family>& address) const {
-  for (int length = Family::kBits; length >= 0; --length) {
+std::optional<Prefix<Family>> PrefixSet<Family>::LongestMatch(const Address<Family>& address,
+                                                              int longest) const {
+  for (int length = longest; length >= 0; --length) {
     if (by_length_[length] != 0 && Find(Key::Of(address, length)) != kNotThere)
       return Key::Of(address, length);
   }

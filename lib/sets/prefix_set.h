@@ -31,7 +31,8 @@ class PrefixSet {
   const Membership<Family>& Read() const { return table_.Read(); }
 
   Expiry Find(const Key& prefix) const;
-  std::optional<Key> LongestMatch(const Address<Family>& address) const;
+  std::optional<Key> LongestMatch(const Address<Family>& address,
+                                  int longest = Family::kBits) const;
 
   // Calls visit(prefix, expiry) for up to `most` entries from `from` on, and gives the next.
   template <typename Visit>
@@ -81,8 +82,12 @@ class PrefixSet {
   size_t size() const { return size_; }
   size_t bytes() const;
 
-  // What Build needs beyond the table that is there.
-  size_t BuildMargin() const { return 2 * size_ * sizeof(Number) + table_->bytes(); }
+  // What Build needs beyond the table that is there. That may be small only because a short prefix
+  // covers the rest, and IPv4's edges may need twice the usual room.
+  size_t BuildMargin() const {
+    const size_t edges = 2 * size_ * sizeof(Number);
+    return edges + std::max(table_->bytes(), edges * (Family::kIsV6 ? 5 : 10) / 2);
+  }
 
  private:
   using Number = typename Family::Number;

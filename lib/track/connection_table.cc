@@ -30,6 +30,8 @@ ConnectionTable<Family>::ConnectionTable(Reclaimer& reclaimer, uint32_t capacity
       records_(RecordsFor(capacity)),
       index_(capacity, records_.size()),
       loads_(loads),
+      landmarks_(records_.size()),
+      closed_(records_.size() / 64 + 1),
       reclaimer_(reclaimer),
       counts_(counts),
       capacity_(capacity),
@@ -42,6 +44,25 @@ uint32_t ConnectionTable<Family>::Find(const Key& key, uint64_t digest) const {
   return index_.Find(digest, [&](uint32_t number) {
     return records_[number].HasEndsOf(key) && records_[number].Load().protocol == key.protocol;
   });
+}
+
+template <typename Family>
+Step ConnectionTable<Family>::Judge(const Tuple<Family>& packet, uint32_t number, State state,
+                                    const Moment& moment) const {
+  if (state.protocol == protocol::kTcp) {
+    const bool is_settled = state.phase == Phase::kEstablished && state.Has(State::kAssured);
+    return Advance(state, packet.event, packet.side,
+                   packet.event == Event::kData && !is_settled &&
+                       Landmark(landmarks_[number].load(std::memory_order_relaxed))
+                           .Proves(state, packet.sequence, packet.side));
+  }
+  // Until it is assured, a steady record's time is that of the first answer.
+  const bool is_young = state.Has(State::kSteady) && !state.Has(State::kAssured);
+  const bool has_lasted = Since(records_[number].seen.load(std::memory_order_relaxed), moment.now) >
+                          moment.limits.slack();
+  Step step = Advance(state, packet.event, packet.side, is_young && has_lasted);
+  step.refreshes &= !is_young || has_lasted;
+  return step;
 }
 
 template <typename Family>
@@ -71,8 +92,10 @@ Finding ConnectionTable<Family>::Examine(const Tuple<Family>& packet, uint64_t d
     if (state.has_pin() && (!state.Has(State::kSteady) || event != Event::kData))
       state = state.WithoutConnection();
   } else if (state.is_open() && event < Event::kError) {
-    const Step step = Advance(state, event, packet.side);
+    const Step step = Judge(packet, number, state, moment);
     state = step.next;
+    if (step.state != PacketState::kInvalid && Landmark::IsSetBy(event, state))
+      finding.landmark = Landmark(packet.sequence, packet.side);
     finding.state = step.state;
     finding.opens &= !state.is_open();
     finding.connected = !finding.opens;
@@ -92,7 +115,36 @@ bool ConnectionTable<Family>::Exchange(uint32_t number, State before, State afte
   }
   for (const size_t side : {0, 1})
     loads_.Move(Family::kIsV6, before.paths[side], after.paths[side]);
+  if (after.has_closed() && !before.has_closed()) NoteClosed(number);
   return true;
+}
+
+// Pairs with NextClosed, which reads the state after it has cleared the bit.
+template <typename Family>
+void ConnectionTable<Family>::NoteClosed(uint32_t number) const {
+  const uint64_t bit = uint64_t{1} << number % 64;
+  if ((closed_[number / 64].fetch_or(bit, std::memory_order_acq_rel) & bit) == 0)
+    closed_count_.fetch_add(1, std::memory_order_release);
+}
+
+// Zero if there is none.
+template <typename Family>
+uint32_t ConnectionTable<Family>::NextClosed() {
+  while (closed_count_.load(std::memory_order_acquire) > 0) {
+    if (closed_hand_ >= fresh_) closed_hand_ = 0;
+    std::atomic<uint64_t>& word = closed_[closed_hand_ / 64];
+    const uint64_t ahead = word.load(std::memory_order_relaxed) >> closed_hand_ % 64;
+    if (ahead == 0) {
+      closed_hand_ = (closed_hand_ / 64 + 1) * 64;
+      continue;
+    }
+    closed_hand_ += std::countr_zero(ahead);
+    if (records_[closed_hand_].Load().has_closed()) return closed_hand_;
+    word.fetch_and(~(uint64_t{1} << closed_hand_ % 64), std::memory_order_acq_rel);
+    closed_count_.fetch_sub(1, std::memory_order_relaxed);
+    if (records_[closed_hand_].Load().has_closed()) NoteClosed(closed_hand_);
+  }
+  return 0;
 }
 
 // The time is stored first, so whoever reads a phase with a short limit reads its time too. But it
@@ -108,6 +160,8 @@ bool ConnectionTable<Family>::Apply(const Finding& finding, Ticks now) const {
   };
   const bool ends_first = finding.before.is_open() && !finding.after.is_open();
   if (!ends_first) refresh();
+  if (finding.landmark)
+    landmarks_[finding.number].store(finding.landmark.bits(), std::memory_order_relaxed);
   if (finding.after != finding.before && !Exchange(finding.number, finding.before, finding.after))
     return false;
   if (ends_first) refresh();
@@ -148,7 +202,8 @@ bool ConnectionTable<Family>::IsReadyFor(size_t openings) {
 }
 
 template <typename Family>
-bool ConnectionTable<Family>::Insert(const Connection<Family>& connection, uint64_t digest) {
+bool ConnectionTable<Family>::Insert(const Connection<Family>& connection, uint64_t digest,
+                                     Landmark landmark) {
   const bool reuses = reused_ != safe_;
   const uint32_t number = reuses ? released_[reused_ % released_.size()] : fresh_;
   if (number == records_.size()) return false;
@@ -158,6 +213,8 @@ bool ConnectionTable<Family>::Insert(const Connection<Family>& connection, uint6
   record.seen.store(connection.seen, std::memory_order_relaxed);
   record.word.store(std::bit_cast<uint64_t>(connection.state), std::memory_order_relaxed);
   for (auto& verdict : record.verdicts) verdict.store(cuckoo::kAbsent, std::memory_order_relaxed);
+  if (connection.state.protocol == protocol::kTcp)
+    landmarks_[number].store(landmark.bits(), std::memory_order_relaxed);
   if (!index_.Insert(digest, number)) {
     record.word.store(std::bit_cast<uint64_t>(kFreeRecord), std::memory_order_relaxed);
     return false;
@@ -167,6 +224,7 @@ bool ConnectionTable<Family>::Insert(const Connection<Family>& connection, uint6
   newest_ = number;
   ++size_;
   if (Evictable* const kind = KindOf(connection.state)) kind->Mark(number, true);
+  if (connection.state.has_closed()) NoteClosed(number);
   return true;
 }
 
@@ -177,11 +235,13 @@ bool ConnectionTable<Family>::Open(const Tuple<Family>& packet, uint64_t digest,
     if (purpose == Purpose::kPin) return state.WithPin(packet.event);
     return state.WithConnection(packet.event, packet.side, packet.key.protocol == kIcmpOf<Family>);
   };
+  const Landmark landmark(packet.sequence, packet.side);
   const uint32_t earlier = Find(packet.key, digest);
   while (earlier != 0 && Expire(earlier, moment)) {
     if (purpose == Purpose::kPin || Read(earlier, moment)) return true;
     const State pin = records_[earlier].Load();
     records_[earlier].seen.store(moment.now, std::memory_order_relaxed);
+    landmarks_[earlier].store(landmark.bits(), std::memory_order_relaxed);
     if (!Exchange(earlier, pin, opened(pin))) continue;
     File(earlier, KindOf(opened(pin)));
     ++counts_.opened;
@@ -190,8 +250,8 @@ bool ConnectionTable<Family>::Open(const Tuple<Family>& packet, uint64_t digest,
 
   const bool has_room = size_ < capacity_;
   const State state = opened({.protocol = static_cast<uint8_t>(packet.key.protocol)});
-  const bool inserted =
-      (has_room || Evict(moment, purpose)) && Insert({packet.key, state, moment.now}, digest);
+  const bool inserted = (has_room || Evict(moment, purpose)) &&
+                        Insert({packet.key, state, moment.now}, digest, landmark);
   // What has expired was oldest, and so lay just ahead of the hand.
   uint32_t& hand = unassured_.hand;
   if (inserted && has_room && newest_ - (hand < fresh_ ? hand : 0) <= capacity_ / 8 + 1)
@@ -321,6 +381,13 @@ typename ConnectionTable<Family>::Evictable* ConnectionTable<Family>::NextToEvic
 
 template <typename Family>
 bool ConnectionTable<Family>::Evict(const Moment& moment, Purpose purpose) {
+  while (const uint32_t number = NextClosed()) {
+    const State state = records_[number].Load();
+    if (!state.has_closed() || !RemoveIfStill(number, state)) continue;
+    ++counts_.evicted;
+    ++closed_hand_;
+    return true;
+  }
   for (int tried = 0; tried < kPinsTried;) {
     Evictable* const kind = NextToEvict();
     if (kind == nullptr) break;
@@ -355,13 +422,33 @@ Task<> ConnectionTable<Family>::TouchAhead(Pacer& pacer) {
   const size_t end = fresh_ - 1 + kHugePage / sizeof(Record<Family>);
   const size_t begin = std::max<size_t>(fresh_, std::exchange(touched_, end));
   co_await records_.Touch(pacer, end, begin);
-  if (size_ != 0) co_await released_.Touch(pacer, end, begin);
+  if (size_ == 0) co_return;
+  co_await released_.Touch(pacer, end, begin);
+  co_await landmarks_.Touch(pacer, end, begin);
 }
 
 template <typename Family>
 size_t ConnectionTable<Family>::bytes() const {
   return sizeof(*this) + records_.bytes() + index_.bytes() + released_.bytes() +
-         pinned_.bits.bytes() + unassured_.bits.bytes();
+         landmarks_.bytes() + closed_.bytes() + pinned_.bits.bytes() + unassured_.bits.bytes();
+}
+
+template <typename Family>
+size_t ConnectionTable<Family>::BytesFor(uint32_t capacity) {
+  constexpr size_t kOfIndex = 9;
+  return size_t{RecordsFor(capacity)} *
+         (sizeof(Record<Family>) + sizeof(Landmark) + sizeof(uint32_t) + kOfIndex);
+}
+
+template <typename Family>
+void ConnectionTable<Family>::CopyFrom(const ConnectionTable& other) {
+  for (uint32_t number = 1; number < other.end(); ++number) {
+    const Record<Family>& record = other.records_[number];
+    const State state = record.Load();
+    if (state.empty()) continue;
+    Insert({record.Key(state), state, record.seen}, Digest(record.Key(state)),
+           Landmark(other.landmarks_[number]));
+  }
 }
 
 template class ConnectionTable<Ipv4>;

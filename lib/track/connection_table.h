@@ -16,6 +16,7 @@
 #include "lib/cuckoo/hash.h"
 #include "lib/cuckoo/index.h"
 #include "lib/track/fragment_table.h"
+#include "lib/track/landmark.h"
 
 namespace roost::track {
 
@@ -92,6 +93,7 @@ struct Finding {
   bool connected = false;  // The record holds a connection that it belongs to or quotes.
   bool opens = false;      // If the rules let it pass.
   bool refreshes = false;
+  Landmark landmark;  // If it is to be the new one.
 };
 
 template <typename Family>
@@ -144,7 +146,7 @@ class ConnectionTable {
             Purpose purpose = Purpose::kConnection);
 
   // Whether Open would refuse a connection that has no record.
-  bool WouldRefuse() { return size_ == capacity_ && NextToEvict() == nullptr; }
+  bool WouldRefuse() { return size_ == capacity_ && NextClosed() == 0 && NextToEvict() == nullptr; }
 
   // Puts back a connection or a pin that was saved. It counts as no opening.
   bool Restore(const Connection<Family>& saved);
@@ -178,6 +180,12 @@ class ConnectionTable {
   uint32_t capacity() const { return capacity_; }
   size_t bytes() const;
 
+  // About that, for a table that is yet to be made.
+  static size_t BytesFor(uint32_t capacity);
+
+  // Fills an empty table that is no smaller, while neither has a reader.
+  void CopyFrom(const ConnectionTable& other);
+
  private:
   // A bit for each record that was of one kind when the writer last looked, and a clock hand.
   struct Evictable {
@@ -189,8 +197,11 @@ class ConnectionTable {
   };
 
   uint32_t Find(const Key& key, uint64_t digest) const;
+  Step Judge(const Tuple<Family>& packet, uint32_t number, State state, const Moment& moment) const;
   bool Exchange(uint32_t number, State before, State after) const;
-  bool Insert(const Connection<Family>& connection, uint64_t digest);
+  void NoteClosed(uint32_t number) const;
+  uint32_t NextClosed();
+  bool Insert(const Connection<Family>& connection, uint64_t digest, Landmark landmark = {});
   bool RemoveIfStill(uint32_t number, State state);
   Evictable* KindOf(State state);
   void File(uint32_t number, const Evictable* kind);
@@ -203,6 +214,15 @@ class ConnectionTable {
   cuckoo::Index<> index_;
   balance::PathLoads& loads_;
   std::atomic<int64_t> pin_refused_ = -1;
+
+  // By record. A landmark orders nothing: the segment that is judged by it answers the one that set
+  // it.
+  PageArray<std::atomic<uint64_t>> landmarks_;
+
+  // A bit for each record whose connection has closed, and may have gone since; and no more than
+  // their number. Whoever closes one sets its bit, and the writer clears it.
+  PageArray<std::atomic<uint64_t>> closed_;
+  alignas(kCacheLine) mutable std::atomic<int32_t> closed_count_ = 0;
 
   // The writer's own, on lines that readers do not load.
   alignas(kCacheLine) Reclaimer& reclaimer_;
@@ -227,6 +247,7 @@ class ConnectionTable {
   Evictable pinned_;
   Evictable unassured_;
   uint32_t newest_ = 0;
+  uint32_t closed_hand_ = 0;
 };
 
 // All that tracking keeps.

@@ -67,13 +67,17 @@ Effect OnFin(Phase phase) {
   return To(std::max(phase, Phase::kLastAck));
 }
 
-Effect OnData(State now, bool answers) {
+Effect OnData(State now, bool answers, bool proves) {
+  // The FIN or the reset was forged (RFC 7857, section 2).
+  if (proves && now.Has(State::kAssured) && now.phase >= Phase::kFinWait &&
+      now.phase <= Phase::kClosed)
+    return To(Phase::kEstablished);
   switch (now.phase) {
     case Phase::kSynSent:
     case Phase::kSynCrossed:
       return {answers ? Effect::kIgnored : Effect::kInvalid};
     case Phase::kSynReceived:
-      return To(answers && !now.Has(State::kCrossed) ? now.phase : Phase::kEstablished);
+      return To(proves && (!answers || now.Has(State::kCrossed)) ? Phase::kEstablished : now.phase);
     case Phase::kFinWait:
       return To(Phase::kCloseWait);
     case Phase::kLastAck:
@@ -85,7 +89,7 @@ Effect OnData(State now, bool answers) {
   }
 }
 
-Effect EffectOf(State now, Event event, bool answers) {
+Effect EffectOf(State now, Event event, bool answers, bool proves) {
   switch (event) {
     case Event::kSyn:
       return OnSyn(now, answers);
@@ -96,22 +100,22 @@ Effect EffectOf(State now, Event event, bool answers) {
     case Event::kReset:
       return To(now.Has(State::kAnswered) ? Phase::kClosed : Phase::kEnded);
     default:
-      return OnData(now, answers);
+      return OnData(now, answers, proves);
   }
 }
 
-uint8_t FlagsAfter(State now, Event event, bool answers, Effect effect) {
+uint8_t FlagsAfter(State now, Event event, bool answers, bool proves, Effect effect) {
   uint8_t flags = now.flags & ~(State::kIgnoredSyn | State::kOpenerReset);
   if (answers) flags |= State::kAnswered;
   if (event == Event::kReset && !answers) flags |= State::kOpenerReset;
   if (event == Event::kSyn && effect.kind == Effect::kIgnored)
     flags = (flags | State::kIgnoredSyn) & ~State::kCrossed;
   if (effect.phase == Phase::kSynCrossed) flags |= State::kCrossed;
-  if (effect.phase == Phase::kSynReceived) flags &= ~State::kFinished;
+  if (effect.phase == Phase::kSynReceived || effect.phase == Phase::kEstablished)
+    flags &= ~State::kFinished;
   if (effect.phase == Phase::kFinWait) flags |= State::kFinished;
-  const bool carries_data = now.phase == Phase::kEstablished ||
-                            effect.phase == Phase::kEstablished || effect.phase >= Phase::kUdp;
-  if (carries_data && (flags & State::kAnswered) != 0) flags |= State::kAssured;
+  const bool carries_data = effect.phase == Phase::kEstablished || effect.phase >= Phase::kUdp;
+  if (proves && carries_data && (flags & State::kAnswered) != 0) flags |= State::kAssured;
   return flags;
 }
 
@@ -154,8 +158,9 @@ State State::WithPinOf(State other) const {
 }
 
 State State::Completed() const {
-  const bool lasts = phase == Phase::kEstablished || phase == Phase::kUdp || phase == Phase::kOther;
-  const bool steady = lasts && Has(kAssured) && !Has(kIgnoredSyn);
+  const bool steady = phase == Phase::kEstablished
+                          ? Has(kAssured) && !Has(kIgnoredSyn)
+                          : (phase == Phase::kUdp || phase == Phase::kOther) && Has(kAnswered);
   State next = *this;
   next.flags &= ~(kSteady | kPinSteady);
   if (pin_phase == PinPhase::kOpening) return next;
@@ -164,15 +169,15 @@ State State::Completed() const {
   return next;
 }
 
-Step Advance(State state, Event event, uint8_t side) {
+Step Advance(State state, Event event, uint8_t side, bool proves) {
   const bool answers = side != state.opener;
-  const Effect effect = EffectOf(state, event, answers);
+  const Effect effect = EffectOf(state, event, answers, proves);
   if (effect.kind == Effect::kInvalid) return {state, PacketState::kInvalid, false};
   if (effect.kind == Effect::kReopens) return {state.WithoutConnection(), PacketState::kNew, false};
   const bool taken = effect.kind == Effect::kTaken;
   State next = state;
   if (taken) next.phase = effect.phase;
-  next.flags = FlagsAfter(state, event, answers, effect);
+  next.flags = FlagsAfter(state, event, answers, proves, effect);
   const bool answered = next.Has(State::kAnswered);
   // A SYN that is sent again and again does not keep its connection.
   return {next.Completed(), answered ? PacketState::kEstablished : PacketState::kNew,
@@ -200,14 +205,14 @@ Ticks TicksNow() {
 }
 
 int32_t Limits::Of(State state) const {
-  constexpr int32_t kUnansweredTcp = 300;
+  constexpr int32_t kUnprovenTcp = 300;
   constexpr int32_t kUnansweredUdp = 30;
   const bool answered = state.Has(State::kAnswered);
   int32_t seconds = kPhases[static_cast<size_t>(state.phase)].seconds;
   if (state.phase == Phase::kUdp) {
     seconds = answered ? udp_seconds : std::min(udp_seconds, kUnansweredUdp);
   } else if (state.phase == Phase::kEstablished) {
-    seconds = answered ? tcp_seconds : std::min(tcp_seconds, kUnansweredTcp);
+    seconds = state.Has(State::kAssured) ? tcp_seconds : std::min(tcp_seconds, kUnprovenTcp);
   } else if (state.phase < Phase::kUdp) {
     seconds = std::min(seconds, tcp_seconds);
   }

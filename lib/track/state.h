@@ -1,8 +1,8 @@
 // A record's state, what a packet makes of that, and how long the record may then be idle.
 //
-// The connection is as in Linux's conntrack, less the sequence numbers; docs/connections.md has the
-// differences. The pin lasts by rules of its own, since a balancer may see only one direction, and
-// must keep a flow to its path whatever the rules call its packets.
+// The connection is as in Linux's conntrack, less most of the sequence numbers; docs/connections.md
+// has the differences. The pin lasts by rules of its own, since a balancer may see only one
+// direction, and must keep a flow to its path whatever the rules call its packets.
 #pragma once
 
 #include <algorithm>
@@ -43,7 +43,7 @@ enum class PinPhase : uint8_t { kNone, kOpening, kRunning, kClosing };
 struct alignas(8) State {
   enum Flag : uint8_t {
     kAnswered = 1,
-    kAssured = 2,  // Answered, and for TCP past its handshake. It is never evicted.
+    kAssured = 2,  // Both ends are really there. It is not evicted until it has closed.
     kCrossed = 4,
     kFinished = 8,  // It has had a FIN.
 
@@ -70,6 +70,7 @@ struct alignas(8) State {
   bool operator==(const State&) const = default;
   bool Has(Flag flag) const { return (flags & flag) != 0; }
   bool is_open() const { return phase > Phase::kEnded; }
+  bool has_closed() const { return phase >= Phase::kLastAck && phase <= Phase::kClosed; }
   bool has_pin() const { return pin_phase != PinPhase::kNone; }
   bool empty() const { return !is_open() && !has_pin(); }
 
@@ -87,8 +88,9 @@ struct Step {
   bool refreshes;
 };
 
-// For an open connection, and an event that belongs to one.
-Step Advance(State state, Event event, uint8_t side);
+// For an open connection, and an event that belongs to one. A TCP segment `proves` as its landmark
+// says, and a datagram if it comes a while after the first answer.
+Step Advance(State state, Event event, uint8_t side, bool proves);
 
 // For a record that has a pin.
 State AdvancePin(State state, Event event);
@@ -125,9 +127,15 @@ struct Limits {
   // nothing. Its limit is that much longer.
   int32_t slack() const { return ShortestSteady() / 32; }
 
+  // A time that was written before these limits held may be staler.
+  int32_t SlackFor(Ticks seen) const {
+    return Since(seen, lowered) > 0 ? 128 * kTicksPerSecond / 32 : slack();
+  }
+
   int32_t tcp_seconds = 86'400;
   int32_t udp_seconds = 120;
   int32_t pin_seconds = 60;  // Of a pin other than that of a running TCP connection.
+  Ticks lowered = 0;         // When the slack last shrank.
 };
 
 struct Moment {
@@ -135,9 +143,9 @@ struct Moment {
   State Remaining(State state, Ticks seen) const {
     const int32_t idle = Since(seen, now);
     if (state.is_open() &&
-        idle <= limits.Of(state) + (state.Has(State::kSteady) ? limits.slack() : 0))
+        idle <= limits.Of(state) + (state.Has(State::kSteady) ? limits.SlackFor(seen) : 0))
       return state;
-    if (state.has_pin() && idle <= limits.OfPin(state) + limits.slack())
+    if (state.has_pin() && idle <= limits.OfPin(state) + limits.SlackFor(seen))
       return state.is_open() ? state.WithoutConnection() : state;
     return {};
   }

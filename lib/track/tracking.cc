@@ -71,6 +71,8 @@ void Tracking<Family>::Finish(uint32_t chosen, const Moment& moment, Purpose pur
   constexpr int kProtocolAt = 8 * offsetof(State, protocol);
   const uint32_t steady = (tracks ? State::kSteady : State::kPinSteady)
                           << 8 * offsetof(State, flags);
+  constexpr uint32_t kYoung = State::kSteady << 8 * offsetof(State, flags);
+  constexpr uint32_t kMaturity = kYoung | State::kAssured << 8 * offsetof(State, flags);
   const uint32_t deciding = steady | 0xff << kProtocolAt;
   for (const size_t i : Bits(FirstBits(packets_->size) & ~chosen)) verdicts_[i] = cuckoo::kAbsent;
   // Calls stay out of the inner loop, which so keeps all in registers.
@@ -85,7 +87,8 @@ void Tracking<Family>::Finish(uint32_t chosen, const Moment& moment, Purpose pur
           (word & deciding) != (steady | keys_[i].protocol << kProtocolAt)) [[unlikely]]
         break;
       if (idle > slack) [[unlikely]] {
-        if (idle > alive) break;
+        // One that is not yet assured has now lasted long enough.
+        if (idle > alive || (word & kMaturity) == kYoung) break;
         aging |= rest & -rest;
       }
       traits[i].state = shown;
@@ -106,7 +109,7 @@ template <typename Family>
   numbers_[i] = finding.number;
   states_[i] = std::bit_cast<uint64_t>(finding.after);
   if (finding.number == 0) unrecorded |= bit;
-  if (finding.after != finding.before) {
+  if (finding.after != finding.before || finding.landmark) {
     changing |= bit;
   } else if (finding.refreshes &&
              Since(record.seen.load(std::memory_order_relaxed), moment.now) > 0) {

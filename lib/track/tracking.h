@@ -30,7 +30,8 @@ class Tracking {
 
   // These two are known from the start.
   Tuple<Family> tuple(size_t i) const {
-    return {keys_[i], static_cast<uint8_t>(sides_[i]), events_[i]};
+    return {keys_[i], static_cast<uint8_t>(sides_[i]), events_[i],
+            SequenceOf(packets_->Packet(i), packets_->traits[i])};
   }
   uint64_t digest(size_t i) const { return digests_[i]; }
 
@@ -64,7 +65,7 @@ class Tracking {
   uint32_t unrecorded;   // It has no record.
   uint32_t unconnected;  // It has no connection, and quotes none.
   uint32_t opening;      // It opens one if the rules let it pass.
-  uint32_t changing;     // It changes its record's state.
+  uint32_t changing;     // It changes its record's state, or its landmark.
   uint32_t aging;        // It changes only its record's time.
 
  private:

@@ -76,6 +76,18 @@ Tuple<Family> TupleOfError(Bytes quote, const FlowKey<Family>& outer) {
 
 }  // namespace
 
+Sequence SequenceOf(Bytes packet, const PacketTraits& traits) {
+  if (!traits.Has(PacketTraits::kHasTcpFlags) ||
+      traits.transport_offset + transport_internal::kTcpFlagsOffset >= packet.size())
+    return {};
+  const Bytes segment = packet.subspan(traits.transport_offset);
+  const auto first = LoadBig<uint32_t>(&segment[4]);
+  const size_t header = std::min<size_t>(4 * size_t{segment[12] / 16U}, segment.size());
+  const size_t flags = (traits.detail & (tcp_flag::kSyn | tcp_flag::kFin)) != 0 ? 1 : 0;
+  return {first, static_cast<uint32_t>(first + segment.size() - header + flags),
+          LoadBig<uint32_t>(&segment[8])};
+}
+
 template <typename Family>
 Tuple<Family> TupleOfQuery(const FlowKey<Family>& flow, const IcmpHeader& header) {
   for (const Query& query : Family::kIsV6 ? std::span<const Query>(kQueries6) : kQueries4) {
@@ -105,6 +117,7 @@ Tuple<Family> TupleOf(Bytes packet, const FlowKey<Family>& flow, const PacketTra
   tuple.side = Order(flow, tuple.key);
   if (traits.Has(PacketTraits::kHidesDetail)) return tuple;
   tuple.event = traits.Has(PacketTraits::kHasTcpFlags) ? EventOf(traits.detail) : Event::kData;
+  tuple.sequence = SequenceOf(packet, traits);
   return tuple;
 }
 

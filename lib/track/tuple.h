@@ -24,6 +24,16 @@ enum class Event : uint8_t {
 
 constexpr bool CanOpen(Event event) { return event == Event::kData || event == Event::kSyn; }
 
+// A TCP segment's numbers.
+struct Sequence {
+  uint32_t first;
+  uint32_t end;  // Past its data, and its SYN or FIN.
+  uint32_t ack;
+};
+
+// Zeros for a packet that shows none.
+Sequence SequenceOf(Bytes packet, const PacketTraits& traits);
+
 // Both directions of a connection have one key. Its endpoints are in order, but for ICMP, where the
 // asking host comes first, and the ports are the identifier and the request's type and code.
 template <typename Family>
@@ -31,6 +41,7 @@ struct Tuple {
   FlowKey<Family> key;
   uint8_t side;  // Zero if the key's source sent it.
   Event event;
+  Sequence sequence;
 };
 
 template <typename Family>

@@ -99,8 +99,8 @@ void Rules(std::string_view input) {
           });
   });
   WithInput(input, [](Input& file) {
-    LineReader lines(file);
-    Drain([&] { return ReadFlow(lines); },
+    FlowReader reader(file);
+    Drain([&] { return reader.Next(); },
           [](const Flow& flow) {
             const StatusOr<Flow> again = FlowFromJson(ToJson(flow));
             Expect(again.ok() && ToJson(*again) == ToJson(flow), "a flow reads back");

@@ -24,7 +24,7 @@ const std::atomic<int64_t>* lead = nullptr;
   const char* const path = secure_getenv("MOVABLE_CLOCK");
   if (path == nullptr) return;
   const int file = open(path, O_RDONLY);
-  const void* const mapped = mmap(nullptr, sizeof(int64_t), PROT_READ, MAP_SHARED, file, 0);
+  const void* const mapped = mmap(nullptr, 2 * sizeof(int64_t), PROT_READ, MAP_SHARED, file, 0);
   if (mapped == MAP_FAILED) std::abort();
   close(file);
   lead = static_cast<const std::atomic<int64_t>*>(mapped);
@@ -34,7 +34,9 @@ int64_t LeadOf(clockid_t clock) {
   const bool moved = clock == CLOCK_MONOTONIC || clock == CLOCK_MONOTONIC_COARSE ||
                      clock == CLOCK_REALTIME || clock == CLOCK_REALTIME_COARSE ||
                      clock == CLOCK_BOOTTIME;
-  return moved && lead != nullptr ? lead->load() : 0;
+  if (!moved || lead == nullptr) return 0;
+  const bool is_wall = clock == CLOCK_REALTIME || clock == CLOCK_REALTIME_COARSE;
+  return lead[0] + (is_wall ? lead[1].load() : 0);
 }
 
 timespec Shifted(const timespec& time, int64_t nanoseconds) {

@@ -1,8 +1,12 @@
 // Preloaded into a program, this keeps in the folder $SYNCED_DISK what a loss of power would leave:
 // each file as it was when it was last synced, under its inode's number, and as "names" the lines
 // "INODE NAME" of the folder that was last synced.
+//
+// With $FAILING_SYNCS, which names a file of two numbers, so many syncs pass and then so many fail.
 #include <sys/stat.h>
 
+#include <algorithm>
+#include <cerrno>
 #include <cstdlib>
 #include <filesystem>
 #include <fstream>
@@ -18,7 +22,20 @@ std::string InodeOf(const fs::path& path) {
   return std::to_string(status.st_ino);
 }
 
+bool Fails() {
+  const char* const path = secure_getenv("FAILING_SYNCS");
+  int passing = 0;
+  int failing = 0;
+  if (path == nullptr || !(std::ifstream(path) >> passing >> failing) || failing == 0) return false;
+  std::ofstream(path) << std::max(passing - 1, 0) << ' ' << failing - (passing == 0 ? 1 : 0);
+  return passing == 0;
+}
+
 int Sync(int descriptor) {
+  if (Fails()) {
+    errno = EIO;
+    return -1;
+  }
   const char* const folder = secure_getenv("SYNCED_DISK");
   if (folder == nullptr) return 0;
   const fs::path disk = folder;

@@ -180,7 +180,8 @@ class Guest:
                         f"echo {card.address} >/sys/bus/pci/drivers_probe\n" for card in cards))
 
     def config(self, model, daemon="", each_port="", rest=""):
-        return f"[daemon]\n{daemon}\n" + "".join(
+        state = "" if "state =" in daemon else "state = false"
+        return f"[daemon]\n{state}\n{daemon}\n" + "".join(
             port_config(port, f'device = "{card.address}"', each_port.replace("PORT", port))
             for (its_model, port), card in self.cards.items() if its_model == model) + rest
 

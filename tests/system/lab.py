@@ -218,10 +218,10 @@ class UnixConnection(http.client.HTTPConnection):
 
 
 def shared_number(path, value):
-    """A file of one number, which a shim maps too. Element 0 of the result is that number."""
-    path.write_bytes(struct.pack("q", value))
+    """A file of a number and a zero, which a shim maps too. They are the elements of the result."""
+    path.write_bytes(struct.pack("qq", value, 0))
     with open(path, "r+b") as file:
-        return memoryview(mmap.mmap(file.fileno(), 8)).cast("q")
+        return memoryview(mmap.mmap(file.fileno(), 16)).cast("q")
 
 
 class Roost:
@@ -233,7 +233,7 @@ class Roost:
     def configure(self, ports, daemon="", rest="", durable=False, movable_clock=False):
         if movable_clock:
             self.lead = shared_number(self.folder / "clock", 0)
-        state = f'state = "{self.state}"' if durable else ""
+        state = f'state = "{self.state}"' if durable else "" if "state =" in daemon else "state = false"
         self.config.write_text(
             f'[daemon]\nsocket = "{self.socket}"\n{state}\n{daemon}\n{rest}\n{ports}')
         return self
@@ -272,6 +272,10 @@ class Roost:
         a periodic one only once, so wait for what they do.
         """
         self.lead[0] += round(seconds * 1e9)
+
+    def set_wall_clock(self, seconds):
+        """Puts only the time of day so far ahead, or back."""
+        self.lead[1] = round(seconds * 1e9)
 
     def log(self):
         return (self.folder / "log").read_text()

@@ -44,11 +44,11 @@ class Direction:
     def udp(self, sport, dport, data=b"", **fields):
         return self.summed(UDP, struct.pack("!4H", sport, dport, 8 + len(data), 0) + data, 6, **fields)
 
-    def tcp(self, sport, dport, flags, data=b"", **fields):
-        """Whatever the flags, the numbers are those that the other end expects."""
+    def tcp(self, sport, dport, flags, data=b"", seq=None, ack=None, **fields):
+        """Whatever the flags, the numbers are by default those that the other end expects."""
         bits = sum(FLAGS[letter] for letter in flags)
-        head = struct.pack("!HHIIBBHI", sport, dport, 1000 if bits & 3 else 1001, 1001 * (bits & 20 == 16),
-                           0x50, bits, 60_000, 0)
+        head = struct.pack("!HHIIBBHI", sport, dport, seq or (1000 if bits & 3 else 1001),
+                           ack or 1001 * (bits & 20 == 16), 0x50, bits, 60_000, 0)
         return self.summed(TCP, head + data, 16, **fields)
 
     def icmp(self, kind, identifier=0, body=b"", code=0, **fields):

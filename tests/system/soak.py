@@ -11,7 +11,7 @@ from traffic import carry
 
 SECONDS = int(os.environ.get("ROOST_SOAK_SECONDS", "600"))
 STATEFUL = ("0 from @banned drop\n3000 oif alt not ttl 2-255 length 0-99 reject\n"
-            "4000 dport 9 limit 1mpps per-source\n5000 state established,related accept\n"
+            "4000 dport 9 limit 1mpps per-source accept\n5000 state established,related accept\n"
             "5500 dport 20-30 accept log comment low\n6000 iif lan accept\n7000 drop log\n")
 
 

@@ -183,9 +183,9 @@ def test_a_rule_change_keeps_connections_and_applies_to_their_next_packet(lab):
     assert frames.passes(back, answer) == 0
     roost.ctl("rule del 5")
     assert frames.passes(back, answer) == 1
-    roost.ctl("rule add 15 via 198.18.0.2")
+    roost.ctl("rule add 15 via 198.18.0.2 accept")
     assert frames.passes(back, answer) == 1
-    roost.ctl("rule add 5 via 198.18.0.2")
+    roost.ctl("rule add 5 via 198.18.0.2 accept")
     assert frames.passes(back, answer) == 0 and len(roost.json("conn show")) == 1
 
     # Each direction, port and set of flags has its own verdict.
@@ -220,7 +220,7 @@ def test_notrack_opens_nothing_and_a_configured_flow_opens(lab):
     frames, out = Frames(lab), Direction("lan", True)
     back = out.back()
     roost.ctl("rule add 5 iif lan dport 53 accept notrack")
-    roost.ctl("rule add 6 dport 54 via 2001:db8:2::2 dev wan notrack")
+    roost.ctl("rule add 6 dport 54 via 2001:db8:2::2 dev wan accept notrack")
     roost.ctl("flow add udp [2001:db8:2::2]:7 [2001:db8:1::2]:8 accept")
     assert [frames.passes(out, out.udp(1000, port)) for port in (53, 54, 55)] == [1, 1, 1]
     assert [frames.passes(back, back.udp(port, 1000)) for port in (53, 54, 55)] == [0, 0, 1]

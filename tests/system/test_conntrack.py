@@ -59,7 +59,7 @@ class Steering:
             self.roost.ctl(f"neigh add {gateway} lladdr 02:00:00:00:00:0{number} dev alt")
             match = f"state {state}" if state != "untracked" else ""
             for where in [""] if number < 2 else ["iif lan", f"dport {PUBLIC}"]:
-                rules.append(f"{len(rules)} {match} {where} via {gateway}\n")
+                rules.append(f"{len(rules)} {match} {where} via {gateway} accept\n")
         self.roost.ctl("rule load -", input="".join(rules) + "99 drop\n")
         self.wires, self.dropped = wires_of(lab), 0
 

@@ -223,7 +223,8 @@ def test_classify_gives_the_wires_result(roost, tmp_path):
 def test_while_connections_are_tracked_a_port_lets_its_whole_datagram_in(lab, six):
     roost = lab.start().know_the_hosts()
     roost.do("rule add 1 state established accept", "rule add 2 proto udp dport 7000 accept",
-             f"rule add 3 proto udp dport 7002 length 1000-2000 via {LINKS['alt'][six]}2", "rule add 4 drop")
+             f"rule add 3 proto udp dport 7002 length 1000-2000 via {LINKS['alt'][six]}2 accept",
+             "rule add 4 drop")
     out, sink, wires = Direction("lan", six), Sink(lab.right, 7000), list(map(Wire, (lab.right, lab.spare)))
     sender, identifications = Wire(lab.left), itertools.count(1)
 

@@ -166,7 +166,7 @@ def test_a_comment_is_kept_as_it_is_and_a_rule_is_replaced_in_one_step(roost):
     ("proto udp icmp-code 1 drop", 1, "only with proto icmp"), ("proto gre dport 1,2 drop", 1, "no ports"),
     ("dport " + "1," * 1024 + "2 drop", 1, "at most 1024"), ("limit 100", 1, "1000pps"),
     ("limit 0pps", 1, "from 1pps"), ("limit 5mbps", 1, "mbit"), ("limit 1pps burst 0", 1, "the burst"),
-    ("limit", 2, "the rate"), ("limit 1pps drop", 2, "unexpected"), ("comment x drop", 2, "before")],
+    ("limit", 2, "the rate"), ("limit 1pps drop drop", 2, "unexpected"), ("comment x drop", 2, "before")],
     ids=lambda value: str(value)[:20])
 def test_bad_rules_are_refused(roost, words, status, cause):
     assert cause in roost.refuses(f"rule add 1 {words}", status=status)
@@ -177,7 +177,7 @@ def test_a_port_that_has_left_matches_nothing_and_the_rest_of_its_rule_applies(l
     roost.ctl("rule load -", input="1 oif alt drop\n2 iif alt,wan drop\n3 not iif alt reject\n")
     roost.stop()
     roost.config.write_text(roost.config.read_text().rsplit("[[port]]", 1)[0])
-    assert [rule["active"] for rule in roost.start().json("rule show")] == [False, True, True]
+    assert [rule["gone_ports"] for rule in roost.start().json("rule show")] == [["alt"]] * 3
     assert [roost.json(f"explain udp 10.0.0.1:1 192.0.2.2:1 iif {port}")["rule"]
             for port in ("wan", "lan")] == [2, 3]
 

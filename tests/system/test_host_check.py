@@ -50,19 +50,6 @@ def test_the_remedies_for_a_kernel_interface_leave_nothing_to_say(lab):
     assert not re.findall("port .*", check(lab, lab.router, config))
 
 
-def test_a_way_to_linux_past_the_rules_is_warned_of_and_the_remedy_closes_it(lab):
-    lab.wire_up().router.ip("address add 10.250.0.1/32 dev lo")
-    roost = lab.daemon(lab.router).configure(port_config("lan", 'interface = "lan"')).start()
-    roost.ctl("rule add 1 drop")
-    sink = Sink(lab.router, 9)
-    send_udp(lab.left, "10.250.0.1", 9, [2000])
-    assert sink.collect(0.5) == [2000]
-    lab.router.run(*shlex.split(re.search("10.250.0.1, past the rules.*it with: (.*)", roost.log())[1]))
-    send_udp(lab.left, "10.250.0.1", 9, [2001])
-    assert sink.collect() == []
-    assert "past the rules" not in check(lab, lab.router, roost.config.read_text())
-
-
 @pytest.mark.parametrize("config, fault", [
     ('[[port]]\nname = "a"\ninterface = "eth9"', "port a: there is no interface 'eth9'"),
     ('[[port]]\nname = "a"\ndevice = "0000:fe:1f.7"', "port a: there is no network card at 0000:fe:1f.7"),

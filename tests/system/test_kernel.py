@@ -91,7 +91,7 @@ def test_the_mirror_follows_every_kind_of_change(lab, mirror):
 def test_mirrored_routes_are_neither_stored_nor_editable(lab, mirror):
     lab.router.ip(f"route add {FAR4} via 198.51.100.2 table 100", "route add 10.0.0.0/8 dev lan0",
                   "route add 10.1.0.0/16 dev lo table 100")
-    wait_for(lambda: mirror.stats()["kernel"]["skipped"] == 1 and len(mirrored(mirror)) == 1)
+    wait_for(lambda: mirror.stats()["kernel"]["skipped"] == 1 and len(mirrored(mirror)) == 2)
     assert "mirrored" in mirror.refuses("route flush --tag kernel")
     mirror.stop()
     mirror.config.write_text(mirror.config.read_text().replace("[kernel]\ntable = 100", ""))

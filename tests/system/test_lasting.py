@@ -87,7 +87,8 @@ def test_only_what_is_marked_is_removed(lab, way):
     other.configure(port_config("alt", 'interface = "alt"')).start().stop()
     assert "wan0" in lab.router.ip("link show")
     if way == "start":
-        roost.configure(ports.replace(HOST, "")).start().stop()
+        for daemon in (roost, other):
+            daemon.configure(port_config("lan", 'device = "net_null0,no-rx=1"')).start().stop()
     else:
         assert lab.router.run(BUILD / "roostd", "--remove-taps").stdout == "removed 1 TAP\n"
     assert all_of_linux(lab.router) == before

@@ -5,7 +5,7 @@ import subprocess
 
 import pytest
 
-from lab import run, wait_for
+from lab import numbered_routes, run, wait_for
 
 
 def with_little_memory():
@@ -53,3 +53,29 @@ def test_tags_are_limited_and_their_places_return(roost):
     assert status == 413 and b"at most 1024 tags" in answer
     assert roost.stats()["routes"]["ipv4"]["count"] == 2
     assert load(range(2000, 3000))[0] == 200
+
+
+@pytest.mark.parametrize("kind", ["tags", "next hops"])
+def test_what_is_replaced_does_not_count_against_a_limit(lab, kind):
+    def lot(first):
+        if kind == "tags":
+            return "".join(f"blackhole 10.{first}.0.0/16 tag t{first}-{n}\n" for n in range(600))
+        return "".join(f"{prefix} via 192.0.2.{first} mtu {1300 + n}\n"
+                       for n, prefix in enumerate(numbered_routes(17_000, 1000 * first).split()))
+    roost, other = lab.alone(durable=True), lab.alone()
+    other.ctl("route load -", input=lot(3))
+    other.ctl("backup", lab.folder / "backup")
+    roost.ctl("route load -", input=lot(2))
+    assert "at most" in roost.refuses("route load -", input=lot(30))
+    roost.ctl("restore", lab.folder / "backup")
+    if kind == "next hops":
+        for daemon in (roost, other):
+            daemon.ctl("route load - --replace", input=lot(4))
+            daemon.ctl("route add 10.0.0.0/8 via 192.0.2.99")
+    addresses = "".join(f'"{prefix[:-4]}1"\n' for prefix in numbered_routes(22_000).split()) + '"10.3.0.1"'
+    for _ in range(2):
+        assert roost.ctl("route show") == other.ctl("route show")
+        answers = [daemon.request("POST", "/v1/routes/lookup", addresses) for daemon in (roost, other)]
+        assert answers[0] == answers[1] and answers[0][0] == 200
+        roost.kill()
+        roost.start()

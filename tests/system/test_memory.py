@@ -75,12 +75,57 @@ def test_next_hops_that_are_long_gone_do_not_hinder_a_start(lab):
     roost = lab.alone(durable=True)
     same_cap = roost.cap_memory(60 * MB)
     paths = " ".join(f"nexthop via 2001:db8:1::ffff:ffff:ffff:{n + 0x1000:x}" for n in range(60))
-    for turn in range(90):
+    for turn in range(20):
         roost.ctl("route load - --replace", input="".join(
             f"10.0.0.0/8 metric {n} mtu {1000 + 300 * turn + n} {paths}\n" for n in range(300)))
-    assert roost.state.stat().st_size > 100 * MB
+    assert roost.state.stat().st_size < 10 * MB
     roost.kill()
     assert counts(roost.start(preexec_fn=same_cap))[0] == 302
+
+
+def test_long_rules_are_counted_listed_and_started_again_under_the_cap(lab):
+    roost = lab.alone(durable=True)
+    same_cap = roost.cap_memory(60 * MB)
+    hosts = host_routes(1000).replace("/128", "").split()
+    fill(roost, "rule load -", lambda piece: "".join(
+        f"{50 * piece + n} from {','.join(hosts)} drop\n" for n in range(50)))
+    rules = roost.stats()["rules"]
+    assert 30 * MB < rules["bytes"] < 60 * MB
+    roost.kill()
+    assert len(roost.start(preexec_fn=same_cap).ctl("rule show").splitlines()) == rules["count"]
+    roost.do("rule flush", "rule add 1 limit 1pps per-source accept")
+    with_sources = roost.stats()["rules"]["bytes"]
+    roost.ctl("rule del 1")
+    assert 2 * MB <= with_sources - roost.stats()["rules"]["bytes"] < 3 * MB
+
+
+def test_removals_are_taken_and_bans_expire_with_no_memory_to_spare(lab):
+    roost = lab.alone(durable=True, movable_clock=True, rest="[flows]\ncapacity = 2_000_000")
+    roost.ctl("route load - --blackhole --tag a", input=host_routes(150_000))
+    roost.ctl("route add blackhole 2001:db8::/32")
+    roost.ctl("set load big -", input="11.0.0.0/8\n" + "".join(
+        f"11.{n >> 13}.{n >> 5 & 255}.{n % 32 * 8}\n" for n in range(1_000_000)))
+    roost.ctl("set load big - --timeout 1h", input=numbered_routes(10_000, 70_000))
+    roost.ctl("rule load -", input="1 from @big drop\n2 oif wan drop\n" + rule_lines(100_000, 10))
+    roost.ctl("flow load -", input="udp 10.0.0.1:1 10.0.0.2:2 drop\nudp [::1]:1 [::2]:2 drop\n")
+    roost.cap_memory(0)
+    assert SHORT in roost.refuses("flow resize 20000000")
+    roost.do("rule del 2", "flow flush", "set del big 11.0.0.0/8", "route flush --tag a", "rule del 1")
+    roost.advance(3601)
+    wait_for(lambda: counts(roost) == [2, 3, 0, 2_000_000, 1_000_000, 100_000])
+    assert roost.json("explain udp 11.0.0.8:1 198.51.100.2:2")["rule"] is None
+
+
+def test_a_rule_is_deleted_in_place_if_no_index_can_be_built(lab):
+    roost = lab.alone(rest="[flows]\ncapacity = 100")
+    roost.ctl("set add s 10.9.0.1")
+    roost.ctl("rule load -", input="1 from @s drop\n2 from @s reject\n3 oif wan drop\n" + rule_lines(200_000, 10))
+    roost.cap_memory(-90 * MB)
+    for deleted, deciding in ((1, 2), (2, 3), (3, None)):
+        roost.ctl("rule del", deleted)
+        assert roost.json("explain udp 10.9.0.1:1 198.51.100.2:2")["rule"] == deciding
+    roost.ctl("set destroy s")
+    assert roost.json("explain udp 10.9.0.1:1 198.51.100.2:2")["result"] == "forward"
 
 
 def test_scattered_host_routes_are_small(lab):

@@ -80,7 +80,8 @@ def any_rules(dice, tracks):
     for priority in range(1, 13):
         words = dice.sample([word for word in MATCHES if tracks or word != "state"], 3)
         matches = [(dice.random() < 0.2, word, dice.choice(MATCHES[word])) for word in words]
-        rules.append((priority, matches, dice.choice(["accept", "drop", "drop", "via", "accept notrack"])))
+        rules.append((priority, matches, dice.choice(["accept", "drop", "drop", "via accept", "accept notrack",
+                                                      "via continue", "continue notrack"])))
     return rules + [(20, [(False, "state", "invalid")], "drop")] * tracks
 
 
@@ -94,6 +95,7 @@ class Model:
     def __init__(self, rules, tracks):
         self.rules, self.tracks = rules, tracks
         self.connections = {}  # Who opened each, and whether it is answered.
+        self.counted = collections.Counter()
 
     def state_of(self, one):
         """Also moves its connection on."""
@@ -110,7 +112,8 @@ class Model:
             del self.connections[one.connection()]
         return "established" if answered else "new"
 
-    def first_rule(self, shown):
+    def walk(self, shown):
+        """The rules that it matches, up to the one that decides."""
         def holds(negated, word, value):
             if shown[word] is None:
                 return False
@@ -119,8 +122,13 @@ class Model:
                 return (low <= shown[word] <= high) != negated
             return (shown[word] if word in ("fragment", "from") else str(shown[word]) in value.split(",")
                     ) != negated
-        return next(((priority, action) for priority, matches, action in self.rules
-                     if all(holds(*match) for match in matches)), (None, "accept"))
+        met = {}
+        for priority, matches, action in self.rules:
+            if all(holds(*match) for match in matches):
+                met[priority] = action
+                if "continue" not in action:
+                    break
+        return met
 
     def judge(self, one):
         """For each piece: its rule, and its port or the reason for its drop."""
@@ -137,14 +145,19 @@ class Model:
             without_ports = {**first, "sport": None, "dport": None, "length": len(piece)}
             if results and not self.tracks:
                 shown = without_ports
-            rule, action = self.first_rule(shown)
-            steering = action if self.tracks or not one.fragment else self.first_rule(without_ports)[1]
+            met = self.walk(shown)
+            self.counted.update(met.keys())
+            rule = next((priority for word in ("accept", "drop", "via") for priority in met
+                         if word in met[priority]), None)
+            action = met.get(rule, "accept")
+            steered = met if self.tracks or not one.fragment else self.walk(without_ports)
+            steering = "via" if "via" in " ".join(steered.values()) else None
             port = "alt" if steering == "via" else routed
             too_big = port == "alt" and steering != "via" and len(piece) > 1300
             results.append((rule, "rule_drop" if action == "drop" else port if port not in LINKS
                             else "ttl_expired" if one.ttl == 1 else "too_big" if too_big else port))
             if (len(results) == 1 and state == "new" and not had_connection and results[0][1] in LINKS
-                    and "notrack" not in action):
+                    and "notrack" not in " ".join(met.values())):
                 self.connections[one.connection()] = one.way.source, False
         return state, results
 
@@ -227,8 +240,7 @@ def test_the_wire_explain_and_classify_agree_with_a_model(lab, tmp_path, tracks)
         fates = collections.Counter(fate for _, (_, fate) in wanted.values())
         for reason in ("rule_drop", "no_route", "ttl_expired", "too_big"):
             wait_for(lambda: roost.drops(reason) - drops[reason] == fates[reason])
-        counted = collections.Counter(rule for _, (rule, _) in wanted.values())
-        assert all(rule["packets"] == counted[rule["priority"]] for rule in roost.json("rule show"))
+        assert all(rule["packets"] == model.counted[rule["priority"]] for rule in roost.json("rule show"))
 
         write_pcap(tmp_path / "sent", (Direction("lan", piece[0] >> 4 == 6).frame(piece) for piece in sent))
         for piece, answer in zip(sent, roost.json("classify --iif lan", tmp_path / "sent"), strict=True):

@@ -87,7 +87,7 @@ def test_a_set_reads_what_routes_read(roost):
     for path in sorted([*(DATA / "lists").iterdir(), *(DATA / "faults").iterdir()]):
         routes = run(*roost.command("route load --blackhole --tag t --replace", path), check=False)
         if routes.returncode == 0:
-            roost.ctl("set load s --replace", path)
+            roost.ctl("set load s --replace --force", path)
             assert set(entries(roost, "s")) == {route["prefix"] for route in roost.json("route show --tag t")}
             compared += 1
     assert compared > 10
@@ -173,7 +173,8 @@ def test_there_are_at_most_256_sets(roost):
 
 
 STORED = ["set add empty", "set add ban 10.0.0.0/8 2001:db8::/32", "set add ban 10.1.0.1 timeout 36500d",
-          "rule add 1 iif lan,wan from @ban not dport 22,80 limit 5mbit burst 9000 per-source comment a#b",
+          "rule add 1 iif lan,wan from @ban not dport 22,80 limit 5mbit burst 9000 per-source accept "
+          "comment a#b",
           "rule add 2 state established,related not to @empty accept notrack"]
 
 
@@ -187,15 +188,15 @@ def version_of(path):
 
 
 def test_sets_are_stored_and_in_backups_and_a_file_of_format_2_opens_whole(lab):
-    """tests/state/v2.db was made by the same commands."""
+    """tests/state/v2.db was made by the same commands, when `limit` needed no `accept`."""
     roost, other = lab.alone(durable=True), lab.alone(durable=True, start=False)
-    assert version_of(roost.state) == 2
+    assert version_of(roost.state) == 3
     for command in STORED:
         roost.ctl(command)
     wanted, backup = stored(roost), lab.folder / "backup"
     roost.ctl("backup", backup)
     roost.kill()
-    assert stored(roost.start()) == wanted and version_of(roost.state) == version_of(backup) == 2
+    assert stored(roost.start()) == wanted and version_of(roost.state) == version_of(backup) == 3
     shutil.copy(TOP / "tests/state/v2.db", other.state)
     assert stored(other.start()) == wanted
 
@@ -215,7 +216,7 @@ def test_a_file_of_format_1_takes_sets(lab):
     roost = lab.alone(durable=True, start=False)
     shutil.copy(TOP / "tests/state/v1.db", roost.state)
     routes = roost.start().ctl("route show")
-    assert version_of(roost.state) == 2
+    assert version_of(roost.state) == 3
     roost.ctl("set add ban 10.0.0.1")
     roost.kill()
     assert roost.start().ctl("route show") == routes and list(entries(roost, "ban")) == ["10.0.0.1/32"]

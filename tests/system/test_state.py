@@ -18,7 +18,7 @@ SMALL = "[flows]\ncapacity = 1000"
 
 FORMAT_1 = Path(__file__).parents[1] / "state/v1.db"
 
-# That file was made by these commands.
+# That file was made by these commands, when `via` needed no `accept`.
 EVERYTHING = [
     "route add default via 198.51.100.2",
     "route add 10.0.0.0/8 nexthop via 192.0.2.8 weight 3 nexthop via inet6 fe80::1 dev wan tag x",
@@ -28,7 +28,7 @@ EVERYTHING = [
     "flow add udp [2001:db8::1]:53 [2001:db8::2]:53 via 2001:db8:2::2",
     "flow resize 2000",
     "rule add 10 iif wan proto tcp to 10.0.0.0/8 dport 20-22 dscp 4 tcp-flags syn/syn,ack drop",
-    "rule add 20 proto icmpv6 icmp-type 128 fragment via fe80::1 dev wan",
+    "rule add 20 proto icmpv6 icmp-type 128 fragment via fe80::1 dev wan accept",
     "neigh add 198.51.100.2 lladdr 02:00:00:00:02:02 dev wan"]
 
 
@@ -91,7 +91,7 @@ def test_a_migration_on_a_full_disk_leaves_the_file_whole(lab, free_pages):
         shutil.copy(FORMAT_1, disk / "state")
         roost = lab.alone(rest=SMALL, daemon=f'state = "{disk}/state"', start=False)
         error = roost.fails_to_start()
-        assert "migrating to format 2" in error and "disk is full" in error
+        assert "migrating to format 3" in error and "disk is full" in error
         assert (disk / "state").read_bytes() == FORMAT_1.read_bytes()
         run("mount", "-o", f"remount,size={FORMAT_1.stat().st_size + 32768}", disk)
         assert contents(roost.start()) == contents(filled(lab))
@@ -105,7 +105,8 @@ def test_a_crash_during_a_migration_loses_nothing(lab):
     routes = roost.ctl("route show")
     roost.stop()
     database = sqlite3.connect(roost.state)
-    database.executescript("DROP TABLE sets; DROP TABLE members; PRAGMA user_version = 1; VACUUM")
+    database.executescript("DROP TABLE sets; DROP TABLE members; DROP TABLE ports;"
+                           "DELETE FROM rules; PRAGMA user_version = 1; VACUUM")
     database.close()
     journal = Path(f"{roost.state}-journal")
     journal.write_bytes(b"")
@@ -219,7 +220,7 @@ def test_a_full_disk_refuses_the_change_and_forwarding_goes_on(lab):
 
 def newer(path):
     with sqlite3.connect(path) as database:
-        database.execute("PRAGMA user_version = 3")
+        database.execute("PRAGMA user_version = 4")
 
 
 def rewrite(change):
@@ -259,7 +260,8 @@ def test_what_names_a_lost_port_is_kept_inactive(lab):
     assert "default via 198.51.100.2 dev wan inactive" in roost.ctl("route show")
     assert [found["prefix"] for found in roost.json("route get 8.8.8.8 10.0.0.1")] == [
         None, "10.0.0.0/8"]
-    assert roost.ctl("rule show").count("inactive") == 2 and "inactive" in roost.ctl("neigh show")
+    assert [rule["active"] for rule in roost.json("rule show")] == [False, False]
+    assert "inactive" in roost.ctl("neigh show")
     roost.stop()
     roost.config.write_text(config)
     assert contents(roost.start()) == before
@@ -365,7 +367,7 @@ def test_what_has_lost_its_port_is_logged_and_counted_until_it_goes(lab):
 
     assert inactive() == (0, 0)
     roost.stop()
-    roost.config.write_text(roost.config.read_text().replace('"wan"', '"other"'))
+    roost.config.write_text(roost.config.read_text().replace('"wan"', '"other"').replace("null1", "null2"))
     roost.start()
     assert "the rule '1 iif wan drop' is inactive" in roost.log() and "iif lan" not in roost.log()
     assert "next hop 'via 198.51.100.2 dev wan' is inactive" in roost.log()

@@ -114,6 +114,7 @@ TYPED_TEST(ConcurrencyTest, AConnectionThatAReaderHasAnsweredIsNeverEvicted) {
   balance::PathLoads loads;
   track::ConnectionTable<TypeParam> table(reclaimer, kCapacity, counts, loads);
   const track::Moment moment = {};
+  const track::Moment later = {3 * track::kTicksPerSecond};  // It assures what has been answered.
   const auto packet = [](uint32_t flow, uint8_t side) {
     track::Tuple<TypeParam> tuple = {synthetic::NthFlow<TypeParam>(flow), side};
     tuple.key.protocol = protocol::kUdp;
@@ -124,9 +125,10 @@ TYPED_TEST(ConcurrencyTest, AConnectionThatAReaderHasAnsweredIsNeverEvicted) {
   readers.Run([&](Random& random) {
     const track::Tuple<TypeParam> answer = packet(newest - random.Below(kCapacity), 1);
     const uint64_t digest = table.Digest(answer.key);
-    const track::Finding first = table.Follow(answer, digest, moment);
-    if (first.state != PacketState::kEstablished) return 0;
-    const bool stays = table.Follow(answer, digest, moment).state == PacketState::kEstablished;
+    table.Follow(answer, digest, moment);
+    const track::Finding first = table.Follow(answer, digest, later);
+    if (!first.after.Has(track::State::kAssured)) return 0;
+    const bool stays = table.Follow(answer, digest, later).state == PacketState::kEstablished;
     // The writer removes a connection only after it has set this.
     if (!stays && table.record(first.number).verdicts[1] == 0) return 1;
     ++answered;
@@ -144,6 +146,43 @@ TYPED_TEST(ConcurrencyTest, AConnectionThatAReaderHasAnsweredIsNeverEvicted) {
   }
   readers.Stop();
   EXPECT_EQ(readers.wrong(), 0);
+}
+
+// Workers close connections while the writer looks for closed ones.
+TEST(Concurrency, EachConnectionThatClosesMakesRoom) {
+  constexpr uint32_t kCapacity = 300;
+  Readers readers;
+  Reclaimer reclaimer(&readers);
+  track::Counts counts;
+  balance::PathLoads loads;
+  track::ConnectionTable<Ipv4> table(reclaimer, kCapacity, counts, loads);
+  const track::Moment moment = {};
+  const auto segment = [](uint32_t flow, uint8_t side, track::Event event) {
+    return track::Tuple<Ipv4>{
+        {Address<Ipv4>::FromNumber(flow), {}, 1, 2, protocol::kTcp}, side, event, {9, 9, 9}};
+  };
+  const auto follow = [&](const track::Tuple<Ipv4>& packet) {
+    table.Follow(packet, table.Digest(packet.key), moment);
+  };
+  std::atomic<uint32_t> assured = 0;
+  std::atomic<uint32_t> closed = 0;
+  readers.Run([&](Random& /*random*/) {
+    uint32_t next = closed;
+    if (next < assured && closed.compare_exchange_strong(next, next + 1))
+      follow(segment(next, 0, track::Event::kReset));
+    return 0;
+  });
+  for (uint32_t flow = 0; flow < 10'000; assured = ++flow) {
+    const track::Tuple<Ipv4> opener = segment(flow, 0, track::Event::kData);
+    // It would wait for ever if the writer lost sight of closed ones.
+    while (!table.IsReadyFor(1) || !table.Open(opener, table.Digest(opener.key), moment))
+      std::this_thread::yield();
+    follow(segment(flow, 1, track::Event::kData));
+  }
+  readers.Stop();
+  EXPECT_EQ(counts.evicted, 10'000 - kCapacity);
+  for (uint32_t flow = closed; flow < assured; ++flow)
+    EXPECT_NE(table.Find(segment(flow, 0, track::Event::kData).key), 0);
 }
 
 // Some hosts stay, and those between them come and go.

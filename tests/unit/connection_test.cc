@@ -150,7 +150,7 @@ class ConnectionTest : public testing::Test {
   Counts counts;
   balance::PathLoads loads;
   ConnectionTable<Family> table{reclaimer, kCapacity, counts, loads};
-  Moment moment = {UINT32_MAX - 1000, {}};  // It soon wraps.
+  Moment moment = {UINT32_MAX - 1000, {.lowered = UINT32_MAX - 1000}};  // It soon wraps.
 };
 TYPED_TEST_SUITE(ConnectionTest, Families);
 
@@ -174,6 +174,7 @@ TYPED_TEST(ConnectionTest, AgreesWithANaiveModelUnderPressure) {
     bool opener;
     bool answered;
     int64_t seen;
+    bool assured = false;
   };
   std::map<uint32_t, Known> model;
   Random random(1);
@@ -187,17 +188,17 @@ TYPED_TEST(ConnectionTest, AgreesWithANaiveModelUnderPressure) {
       const std::optional<PacketState> state = this->Pass(this->Datagram(flow, side));
       if (const auto found = model.find(flow); found != model.end()) {
         Known& known = found->second;
-        known = {known.opener, known.answered || side != known.opener, now};
+        known = {known.opener, known.answered || side != known.opener, now,
+                 known.assured || (known.answered && now > known.seen)};
         ASSERT_EQ(state, known.answered ? PacketState::kEstablished : PacketState::kNew);
         continue;
       }
       if (model.size() == this->kCapacity) {
-        // Any one that is unanswered may have been evicted, and one must.
+        // Any one that is not assured may have been evicted, and one must.
         const bool could =
-            std::ranges::any_of(model, [](auto& one) { return !one.second.answered; });
+            std::ranges::any_of(model, [](auto& one) { return !one.second.assured; });
         const size_t gone = std::erase_if(model, [&](const auto& one) {
-          return !one.second.answered &&
-                 this->table.Find(this->Datagram(one.first, false).key) == 0;
+          return !one.second.assured && this->table.Find(this->Datagram(one.first, false).key) == 0;
         });
         ASSERT_EQ(gone, could ? 1 : 0);
       }
@@ -249,7 +250,8 @@ TYPED_TEST(ConnectionTest, EveryKernelGivesABurstTheStatesOfOnePacketAtATime) {
                   std::tie(packet.key, packet.side, packet.event));
         const Finding finding =
             model.Examine(packet, model.Digest(packet.key), this->moment, Purpose::kConnection);
-        ASSERT_EQ(HasBit(tracking.changing, i), finding.after != finding.before);
+        ASSERT_EQ(HasBit(tracking.changing, i),
+                  finding.after != finding.before || finding.landmark);
         ASSERT_EQ(burst.traits[i].state, finding.state) << ToString(isa) << " " << round;
         ASSERT_EQ(HasBit(tracking.opening, i), finding.opens);
         ++states[finding.state];

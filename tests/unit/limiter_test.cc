@@ -136,5 +136,25 @@ TEST(Limiter, SpoofedSourcesShareOneBucketAndKnownOnesKeepTheirs) {
   EXPECT_EQ(flood(10'000), 10'000);
 }
 
+// As TCP sends: a window at once, and after its loss nothing until a timer has run out.
+TEST(Limiter, WhatHasBeenDroppedMakesUpForAPauseButNotForIdleness) {
+  using std::chrono::milliseconds;
+  constexpr uint64_t kBytesEachSecond = 1'000'000;
+  Limiter limiter({8 * kBytesEachSecond, true}, 1);
+  const FlowKey<Ipv4> key = {};
+  const uint16_t size = 1000;
+  Limiter::Time now = std::chrono::steady_clock::now();
+  const auto flood_after = [&](milliseconds pause) {
+    now += pause;
+    uint64_t passed = 0;
+    while (limiter.Police(0, 1, &key, &size, now) == 0) passed += size;
+    return static_cast<double>(passed) / kBytesEachSecond;
+  };
+  EXPECT_NEAR(flood_after(milliseconds(0)), 0.05, 0.002);
+  EXPECT_NEAR(flood_after(milliseconds(210)), 0.21, 0.002);
+  EXPECT_NEAR(flood_after(milliseconds(420)), 0.42, 0.002);
+  EXPECT_NEAR(flood_after(milliseconds(800)), 0.05, 0.002);
+}
+
 }  // namespace
 }  // namespace roost

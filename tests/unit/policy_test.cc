@@ -20,8 +20,8 @@ class RuleBook {
 
   StoredRule Store(const std::string& text) {
     const Rule rule = Must(ParseRule(text));
-    const auto port = [](const std::string& name) -> StatusOr<std::optional<InterfaceId>> {
-      return name == "9" ? std::nullopt : std::optional<InterfaceId>(std::stoi(name));
+    const auto port = [](const std::string& name) -> StatusOr<InterfaceId> {
+      return name == "9" ? kMostInterfaces : std::stoi(name);
     };
     const auto set = [&](const std::string& name) -> std::shared_ptr<const AddressSet> {
       return Set(name);
@@ -96,9 +96,11 @@ class WordyRules {
         if (items.empty() && random_.Below(3) == 0)
           value = fmt::format("@{}", random_.Below(kSets));
         if (word == "to" && random_.Below(10) == 0) value = "self";
-        text += fmt::format(" {}{} {}", random_.Below(5) == 0 ? "not " : "", word, value);
+        text += fmt::format(
+            " {}{} {}", std::array{"not ", "not ", "unless ", ""}[std::min(3U, random_.Below(14))],
+            word, value);
       }
-      text += std::array{" accept", " drop", " limit 1pps"}[random_.Below(3)];
+      text += std::array{" accept", " drop", " limit 1pps accept"}[random_.Below(3)];
       if (ParseRule(text).ok()) return text;
     }
   }
@@ -155,11 +157,12 @@ class WordyRules {
     Words words(text);
     for (words.Next();
          words.Peek() != "accept" && words.Peek() != "drop" && words.Peek() != "limit";) {
-      const bool negated = words.Accept("not");
+      const bool or_absent = words.Accept("unless");
+      const bool negated = or_absent || words.Accept("not");
       const std::string word(words.Next());
       const std::optional<bool> holds =
           Holds(word, std::string(word == "fragment" ? "" : words.Next()), packet);
-      if (!holds || *holds == negated) return false;
+      if (holds ? *holds == negated : !or_absent) return false;
     }
     return true;
   }
@@ -191,9 +194,8 @@ class WordyRules {
     if (value == "self") return facts.to_self;
     if (word == "fragment") return traits.Has(PacketTraits::kFragment);
     if (word == "state") return std::ranges::count(items, ToString(traits.state)) != 0;
-    if (word == "tcp-flags")
-      return traits.Has(PacketTraits::kHasTcpFlags) &&
-             (traits.detail & (value[2] - '0')) == value[0] - '0';
+    if (word == "tcp-flags" && !traits.Has(PacketTraits::kHasTcpFlags)) return std::nullopt;
+    if (word == "tcp-flags") return (traits.detail & (value[2] - '0')) == value[0] - '0';
     if (word == "from" || word == "to") {
       std::set<IpPrefix> prefixes =
           value[0] == '@' ? members_[value.substr(1)] : std::set<IpPrefix>();
@@ -208,7 +210,7 @@ class WordyRules {
     if ((word.ends_with("port") && !traits.Has(PacketTraits::kHasPorts)) ||
         (word == "oif" && !facts.egress))
       return std::nullopt;
-    if (word.starts_with("icmp") && !traits.Has(PacketTraits::kHasIcmpType)) return false;
+    if (word.starts_with("icmp") && !traits.Has(PacketTraits::kHasIcmpType)) return std::nullopt;
     const int number = word == "iif"         ? traits.ingress
                        : word == "oif"       ? facts.egress.value_or(0)
                        : word == "proto"     ? static_cast<int>(key.protocol)
@@ -276,7 +278,7 @@ TYPED_TEST(MatchTest, RandomRulesWithEveryMatchAgreeWithALinearScan) {
         const std::string wanted = first == texts.end() ? "0 accept" : *first;
         ASSERT_EQ(rules->rule(verdicts.slot(i)).priority, std::stoi(wanted)) << wanted;
         ASSERT_EQ(verdicts.Passes(i), !wanted.ends_with("drop")) << wanted;
-        ASSERT_EQ(HasBit(verdicts.limited, i), wanted.ends_with("pps")) << wanted;
+        ASSERT_EQ(HasBit(verdicts.limited, i), wanted.ends_with("pps accept")) << wanted;
         winners.insert(std::stoi(wanted));
         remembered += cached[i] != 0 ? 1 : 0;
         if (HasBit(verdicts.learnable, i))

@@ -76,7 +76,7 @@ TEST(RouteList, RefusesWithFileLineAndCause) {
            {"<html>\n<body>Not found</body>\n", "f:1: '<html>' is not"},
            {"10.0.0.0/8 vai 10.0.0.1\n", "f:1: unexpected word 'vai'"},
            {"10.0.0.0/8 10.0.0.1\n", "f:1: '10.0.0.1' is ambiguous"},
-           {"10.0.0.5 10.0.0.9\n", "f:1: two addresses are ambiguous"},
+           {"10.0.0.5 10.7.0.9\n", "f:1: two addresses are ambiguous"},
            {"10.0.0.0,24\n", "f:1: 24 may be a length"},
            {"10.0.0.0 0.0.0.255\n", "wildcard mask"},
            {"10.0.0.9-10.0.0.1\n", "runs backwards"},
@@ -134,7 +134,7 @@ TEST(RouteList, ARowIsNotCutDownToItsFirstAddress) {
   for (const char* text :
        {"10.0.0.0,office,24", "10.0.0.0,office,/24", "10.0.0.0|x|255.255.0.0",
         "10.0.0.0\tx\t0.0.255.255", "10.0.0.0,x,0xffff0000", "10.0.0.0,x,10.0.0.99",
-        "7,10.0.0.1,x,10.9.0.0/16", "10.0.0.0 24", "2001:db8::,x,32", "10.0.0.5,10.0.0.9",
+        "7,10.0.0.1,x,10.9.0.0/16", "10.0.0.0 24", "2001:db8::,x,32", "10.0.0.5,10.7.0.9",
         "Netz,Laenge\n10.0.0.0,24", "network,width\n10.0.0.0,24", "ip,x\n10.0.0.0,255.255.255.0",
         "start,until\n10.0.0.0,10.0.0.99", "network,bit count\n10.0.0.0,8",
         "10.1.0.0/16\nTABLE_DUMP2|1|B|192.0.2.9|64496|198.18.0.0/16|64496|IGP|192.0.2.9|0|0||NAG||",
@@ -165,12 +165,37 @@ TEST(RouteList, ARowIsNotCutDownToItsFirstAddress) {
        {"first_seen,dst_ip,dst_port\n2026-01-01,10.0.0.0,22", "10.0.0.0"},
        {"10.0.4.0\t10.0.7.255\t803\tAU", "10.0.4.0/22"},
        {"sep=,\nattacker\n10.0.0.1", "10.0.0.1"}});
-  ExpectRoutes({{"10.0.0.0/8,x,24,10.9.9.9", "10.0.0.0/8"},
+  ExpectRoutes({{"10.0.0.0/8,x,24", "10.0.0.0/8"},
                 {"10.0.0.7\t12\n10.0.0.0,65536\n10.0.0.8,32", "10.0.0.7|10.0.0.0|10.0.0.8"},
                 {"10.0.0.0,seen 24 times,2026-01-02 03:04:05,1.2.3.4.5", "10.0.0.0"},
                 {"ip,count,port\n10.0.0.0,24,22", "10.0.0.0"},
-                {"address,reporter\n10.0.0.1,10.0.0.9", "10.0.0.1"},
                 {"first,size\n10.0.0.0,6\n::,3", "10.0.0.0/30|10.0.0.4/31|::/127|::2"}});
+}
+
+TEST(RouteList, ARecordWithTwoEntriesIsRefused) {
+  ExpectRefusals({{"10.0.0.0/8,x,24,10.9.9.9", "holds both 10.0.0.0/8 and '10.9.9.9'"},
+                  {"network,ip\n203.0.113.0/24,203.0.113.7", "f:2: the record holds both"},
+                  {"ip,cidr\n203.0.113.7,203.0.113.0/24", "--column"},
+                  {"address,reporter\n10.0.0.1,10.0.0.9", "--column"},
+                  {"203.0.113.0/24;203.0.113.7", "--column"}});
+  ExpectRoutes({{"network,first,broadcast\n10.0.0.0/24,10.0.0.0,10.0.0.255", "10.0.0.0/24"}});
+}
+
+TEST(RouteList, AnAddressWithItsLengthOrItsEndBesideItIsNoHost) {
+  for (const char* column : {"", "1"}) {
+    for (const char* text :
+         {"203.0.113.0,203.0.113.127,ZZ", "203.0.113.0;203.0.113.127",
+          "\"203.0.113.0\",\"203.0.113.127\",\"ZZ\"", "203.0.113.0 203.0.113.127",
+          "203.0.113.0,255.255.255.128", "203.0.113.0;/25"}) {
+      ExpectRoutes({{text, "203.0.113.0/25", column}});
+    }
+    ExpectRoutes({{"10.0.0.5,10.0.0.9,x", "10.0.0.5|10.0.0.6/31|10.0.0.8/31", column}});
+    ExpectRefusals({{"203.0.113.0;25", "f:1: 25 may be", column},
+                    {"203.0.113.0,25", "f:1: 25 may be", column}});
+  }
+  ExpectRoutes({{"203.0.113.0,25\n203.0.113.7,25", "203.0.113.0|203.0.113.7", "1"},
+                {"203.0.113.0 ; 25 reports", "203.0.113.0"},
+                {"src,dst\n10.0.0.5,10.0.0.9", "10.0.0.5", "src"}});
 }
 
 TEST(RouteList, TakesTheColumnThatItsUserNames) {

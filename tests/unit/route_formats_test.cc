@@ -73,7 +73,7 @@ TEST(Bird, TheRouteInUseLoads) {
 
 TEST(Json, EachStringThatIsAPrefixIsAnEntry) {
   const std::string ranges = R"({"a": [{"p": "10.0.0.0/8", "why": "“10.9.0.0/16” or 10.8.0.0/16"},
-      [["2001:db8::\/32"]]], "dns": "192.0.2.53", "n": 1.5, "10.1.0.0/16": null, "on": "12/2026"})";
+      [["2001:db8::\/32"]], {"10.1.0.0/16": null}], "n": 1.5, "on": "12/2026"})";
   const std::string three = "10.0.0.0/8|2001:db8::/32|10.1.0.0/16";
   ExpectRoutes({{ranges, three},
                 {"\xef\xbb\xbf\r\n" + ranges + "\r\n", three},
@@ -82,29 +82,59 @@ TEST(Json, EachStringThatIsAPrefixIsAnEntry) {
                  "10.0.0.0/8|10.1.0.0/16"},
                 {R"([{"dst": "10.0.0.0/8", "type": "scan"}])", "10.0.0.0/8"},
                 {R"({"dst": "10.0.0.0/8", "x": [")" + std::string(60'000, 'x') + R"(", ")" +
-                     std::string(65'536, 'y') + R"("], "z": "10.1.0.0/16"})",
-                 "10.0.0.0/8|10.1.0.0/16"},
+                     std::string(65'536, 'y') + R"("], "z": {"dst": "10.1.0.0/16"}})",
+                 "10.1.0.0/16|10.0.0.0/8"},
                 {std::string(16, '[') + R"("10.0.0.0/8")" + std::string(16, ']'), "10.0.0.0/8"},
                 {"[]", ""},
-                {ranges, "192.0.2.53", "dns"},
+                {ranges, "10.0.0.0/8", "p"},
                 {R"({"bad": ["10.0.0.1", "10.0.0.2-10.0.0.3", null], "good": "10.1.0.0/16"})",
                  "10.0.0.1|10.0.0.2/31", "bad"},
                 {R"(["10.0.0.1", "10.0.0.2"])", "10.0.0.1|10.0.0.2", "1"},
                 {R"([["a", "10.0.0.1"], ["b", "10.0.0.2"]])", "10.0.0.1|10.0.0.2", "2"}});
+  ExpectRefusals({{R"([{"ip": "10.0.0.1"}])", "no key is named 'host'", "host"},
+                  {R"([{"ip": 7}])", "f:1: '7'", "ip"},
+                  {"[\n\"10.0.0.0/8\",\n\"10.0.0.1/8\"]", "f:3: 10.0.0.1/8 has host bits"},
+                  {"[\"10.0.0.0/33\"]", "the prefix length"},
+                  {"[\"10.0.0.0/8\",\n", "f:2: the JSON is cut off"},
+                  {"[\"10.0.0.0/8\"]\n<html>", "f:2: this is not JSON"},
+                  {std::string("[\"10.0.0.0/8\", \"10.1.0.0/16\"]\0[]", 32), "zero byte"},
+                  {std::string(17, '['), "nests deeper than 16"},
+                  {"[\"" + std::string(65'537, 'x') + "\"]", "longer than 65,536"},
+                  {"[\"" + std::string(3'000'000, 'x'), "longer than 65,536"}});
+}
+
+TEST(Json, NoAddressIsSkippedAndNoFieldIsGuessed) {
+  const std::string alert = R"([{"decisions":[{"scope":"Ip","value":"203.0.113.7"}],
+      "source":{"ip":"203.0.113.7","range":"203.0.113.0/24"}}])";
+  const std::string lists = R"({"block": ["10.0.0.0/8"], "allow": ["192.0.2.0/24"]})";
+  ExpectRoutes(
+      {{alert, "203.0.113.7", "value"},
+       {lists, "10.0.0.0/8|192.0.2.0/24", "*"},
+       {R"([{"value":"203.0.113.7"},{"value":"198.51.100.0/25"}])", "203.0.113.7|198.51.100.0/25"},
+       {R"(["10.0.0.1", "10.0.0.2"])", "10.0.0.1|10.0.0.2"},
+       {R"({"10.0.0.1": 7, "10.0.0.2": 9})", "10.0.0.1|10.0.0.2"},
+       {R"({"v4": ["10.0.0.0/8"], "v6": ["2001:db8::/32"]})", "10.0.0.0/8|2001:db8::/32"}});
   ExpectRefusals(
-      {{R"([{"ip": "10.0.0.1"}])", "such as 10.0.0.1 are whole entries, give --column 'ip'"},
-       {R"(["10.0.0.1"])", "give --column 1"},
-       {R"([{"dst": "10.0.0.1", "dev": "a", "lladdr": "02:00:00:00:00:01"}])", "--column 'dst'"},
-       {R"([{"ip": "10.0.0.1"}])", "no key is named 'host'", "host"},
-       {R"([{"ip": 7}])", "f:1: '7'", "ip"},
-       {"[\n\"10.0.0.0/8\",\n\"10.0.0.1/8\"]", "f:3: 10.0.0.1/8 has host bits"},
-       {"[\"10.0.0.0/33\"]", "the prefix length"},
-       {"[\"10.0.0.0/8\",\n", "f:2: the JSON is cut off"},
-       {"[\"10.0.0.0/8\"]\n<html>", "f:2: this is not JSON"},
-       {std::string("[\"10.0.0.0/8\", \"10.1.0.0/16\"]\0[]", 32), "zero byte"},
-       {std::string(17, '['), "nests deeper than 16"},
-       {"[\"" + std::string(65'537, 'x') + "\"]", "longer than 65,536"},
-       {"[\"" + std::string(3'000'000, 'x'), "longer than 65,536"}});
+      {{alert, "--column"},
+       {lists, "both 'block' and 'allow' hold addresses"},
+       {R"([{"decisions":[{"value":"203.0.113.7"}],"source":{"range":"203.0.113.0/24"}}])",
+        "both 'value' and 'range'"},
+       {R"([{"src":"10.0.0.1","dst":"10.0.0.2"}])", "--column"},
+       {R"([{"cidr":"10.0.0.0/8","by":"192.0.2.1"}])", "--column"},
+       {R"(["10.0.0.0/8", "192.0.2.1:80"])", "'192.0.2.1:80' is not"}});
+}
+
+TEST(Json, AnAddressWithItsLengthOrItsEndBesideItIsNoHost) {
+  ExpectRoutes({{R"([["203.0.113.0","203.0.113.127","ZZ"]])", "203.0.113.0/25"},
+                {R"([["203.0.113.0","203.0.113.127","ZZ"]])", "203.0.113.0/25", "1"},
+                {R"({"range":["203.0.113.0","203.0.113.127"]})", "203.0.113.0/25"},
+                {R"([{"start":"203.0.113.0","end":"203.0.113.127"}])", "203.0.113.0/25"},
+                {R"([{"start":"203.0.113.0","end":"203.0.113.127"}])", "203.0.113.0/25", "start"},
+                {R"([{"ip":"203.0.113.0","prefixlen":25}])", "203.0.113.0/25"},
+                {R"([{"length":25,"net":"203.0.113.0"}])", "203.0.113.0/25", "net"}});
+  ExpectRefusals({{R"([["203.0.113.0",25]])", "25 may be"},
+                  {R"([["203.0.113.0",25]])", "25 may be", "1"},
+                  {R"([{"ip":"203.0.113.0","n":25}])", "--column"}});
 }
 
 TEST(Json, ALineMayBeOfAnyLengthAndAReaderMayLeaveEarly) {

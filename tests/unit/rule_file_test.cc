@@ -110,7 +110,7 @@ TEST(RuleFile, NumbersClassBenchRulesAndNamesABadLine) {
       "f",
       "# made up\r\n@10.0.0.0/8\t0.0.0.0/0\t0 : 65535\t80 : 81\t0x06/0xFF\t0x0000/0x0200\t\r\n\r\n"
       "@10.0.0.1/32 10.1.0.0/16 5:5 0:65535 0x00/0x00\r\n@10.0.0.0/8 nonsense\r\n"));
-  RuleReader reader(*input, Action{Verdict::kDrop});
+  RuleReader reader(*input, Rule{.action = {Verdict::kDrop}});
   EXPECT_EQ(ToString(Must(reader.Next()).value()),
             "1 proto tcp from 10.0.0.0/8 to 0.0.0.0/0 dport 80-81 drop");
   EXPECT_EQ(ToString(Must(reader.Next()).value()),

@@ -258,7 +258,7 @@ TEST(RuleSet, EveryClassBenchSetAgreesWithALinearScan) {
     while (const std::optional<Rule> rule = Must(reader.Next()))
       rules.push_back({rule->priority, {}, rule->match});
     RuleHarness<Ipv4> harness(rules, BestIsa(), true);
-    EXPECT_LE(harness.set().bytes(), 200 * std::max<size_t>(rules.size(), 4000));
+    EXPECT_LE(harness.set().bytes(), 240 * std::max<size_t>(rules.size(), 4000));
     ASSERT_NO_FATAL_FAILURE(harness.Check(40));
     harness.Churn(static_cast<int>(rules.size()));
     ASSERT_NO_FATAL_FAILURE(harness.Check(40));

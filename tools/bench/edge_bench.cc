@@ -127,7 +127,7 @@ Status BenchLimit(const Pipeline<Ipv4>& pipeline, const RouteList<Ipv4>& table,
   std::vector<FlowKey<Ipv4>> flows;
   for (size_t i = 0; i < std::min<size_t>(pipeline.session.flows, kQueries) / 2 * 2; ++i)
     flows.emplace_back(all[i / 2]).destination_port = 1 + i % 2;
-  RETURN_IF_ERROR(rig.LoadRules({{2}}, fmt::format("1 dport 1 limit {}", limit)));
+  RETURN_IF_ERROR(rig.LoadRules({{2}}, fmt::format("1 dport 1 limit {} accept", limit)));
   RETURN_IF_ERROR(rig.Teach<Ipv4>(flows).status());
   const std::array traffic = {Packets4(kQueries), Packets4(kQueries)};
   Random random(8);

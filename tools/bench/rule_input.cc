@@ -9,7 +9,7 @@ namespace roost::bench {
 StatusOr<RuleList> ReadRules(const std::string& file) {
   ASSIGN_OR_RETURN(const auto input, Input::Open(file));
   RuleList rules;
-  for (RuleReader reader(*input, Action());;) {
+  for (RuleReader reader(*input, Rule());;) {
     ASSIGN_OR_RETURN(const std::optional<Rule> rule, reader.Next());
     if (!rule) break;
     const Match& match = rule->match;

@@ -52,8 +52,17 @@ Status PrintExplanation(const FlowTuple& tuple, const Json& steps) {
                      ? "no entry"
                      : fmt::format("{}: {}", flow.at("learned") == true ? "learned" : "configured",
                                    TextOf(flow.at("action"))));
-    if (!steps.at("matched").is_null()) {
-      ASSIGN_OR_RETURN(const Rule rule, RuleFromJson(steps["matched"]));
+    const Json passed = steps.value("passed", Json::array());
+    for (const Json& one : passed) {
+      ASSIGN_OR_RETURN(const Rule rule, RuleFromJson(one, Wording::kTaken));
+      step("rule", ToString(rule));
+    }
+    if (!passed.empty() && std::count(passed.begin(), passed.end(), steps.at("matched")) +
+                                   steps["matched"].is_null() !=
+                               0) {
+      step("rule", "no later one matches");
+    } else if (!steps.at("matched").is_null()) {
+      ASSIGN_OR_RETURN(const Rule rule, RuleFromJson(steps["matched"], Wording::kTaken));
       step("rule", ToString(rule));
     } else if (flow.is_null() || flow.at("learned") == true) {
       step("rule", "none matches");
@@ -62,7 +71,7 @@ Status PrintExplanation(const FlowTuple& tuple, const Json& steps) {
   if (steps.contains("steered_by") && steps["steered_by"].is_null()) {
     step("fragments", "all go by their route");
   } else if (steps.contains("steered_by")) {
-    ASSIGN_OR_RETURN(const Rule rule, RuleFromJson(steps["steered_by"]));
+    ASSIGN_OR_RETURN(const Rule rule, RuleFromJson(steps["steered_by"], Wording::kTaken));
     step("fragments", "all go by rule " + ToString(rule));
   }
   if (!steps.at("route").is_null()) {

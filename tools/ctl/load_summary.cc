@@ -29,8 +29,6 @@ Json AsNumber(long double count) {
 Status LoadSummary::EndFile(const Input& input, const RouteReader& reader) {
   skipped_ += reader.skipped();
   if (std::ranges::count(formats_, reader.format()) == 0) formats_.push_back(reader.format());
-  if (!reader.caveat().empty())
-    caveats_.push_back(fmt::format("{}: {}", input.name(), reader.caveat()));
   if (!MustHoldRecords(arguments_) || reader.routes() != 0) return OkStatus();
   if (reader.skipped() == 0)
     return WouldEmpty(input.name() +
@@ -47,9 +45,14 @@ Status LoadSummary::CheckSomeRemain() {
   return WouldEmpty("after the withdrawals no route is left");
 }
 
+Status LoadSummary::CheckSomeAreLeftOut() {
+  if (coverage_.Addresses(false) < 0x1p32L && coverage_.Addresses(true) < kSubnet * kSubnet)
+    return OkStatus();
+  return Invalid("together the entries hold everybody; if that is meant, give --force");
+}
+
 Status LoadSummary::Print(Json tally,
                           const std::function<StatusOr<std::string>(const Json&)>& format) {
-  for (const std::string& caveat : caveats_) fmt::print(stderr, "roostctl: {}\n", caveat);
   const long double v4 = coverage_.Addresses(false);
   const long double v6 = coverage_.Addresses(true);
   tally["skipped"] = skipped_;

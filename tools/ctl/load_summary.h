@@ -23,6 +23,9 @@ class LoadSummary {
   Status EndFile(const Input& input, const RouteReader& reader);
   Status CheckSomeRemain();
 
+  // For a block list.
+  Status CheckSomeAreLeftOut();
+
   // With the daemon's tally, as PrintTally does.
   Status Print(Json tally, const std::function<StatusOr<std::string>(const Json&)>& format);
 
@@ -30,7 +33,6 @@ class LoadSummary {
   const Arguments& arguments_;
   Coverage coverage_;
   std::vector<std::string> formats_;
-  std::vector<std::string> caveats_;
   uint64_t skipped_ = 0;
   bool withdraws_ = false;
 };

@@ -18,19 +18,21 @@ constexpr std::string_view kRouteDetails =
   roostctl route add 10.0.0.0/8 nexthop via 192.0.2.9 weight 3 nexthop via 192.0.2.10
   roostctl route add 10.9.0.1 nexthop via 192.0.2.9 nexthop via 192.0.2.10 balance two-choice)";
 const std::string kRule = fmt::format(
-    "PRIORITY {}\naccept|drop|reject|via GW|limit RATE [burst N] [per-source] [notrack] [log] "
-    "[comment "
-    "TEXT]",
+    "PRIORITY {}\n[LIMIT] [via GW] accept|drop|reject|continue\n"
+    "[notrack] [log] [comment TEXT]",
     MatchSynopsis());
 constexpr std::string_view kRuleDetails =
-    R"(The lowest priority wins. A packet that no rule matches is accepted. `not` before a match negates it.
-A RATE is 1000pps, or in kbit, mbit or gbit. A STATE is new, established, related or invalid; while
-some rule asks for one, whatever passes without notrack opens a connection.
+    R"(Rules are tried from the lowest priority on, until one accepts, drops or rejects. A packet that none
+decides is accepted. `limit` drops what is over its rate and `via` chooses the gateway; with no verdict
+after them, the packet goes on. `not` before a match negates it, and `unless` also matches what lacks its field.
+A LIMIT is `limit RATE [burst N] [per-source]`, and a RATE is 1000pps, or in kbit, mbit or gbit.
+A STATE is new, established, related or invalid; while some rule asks for one, whatever passes
+without notrack opens a connection.
 
   roostctl rule add 10 from @blocked drop comment 'the block list'
   roostctl rule add 20 state established,related accept
-  roostctl rule add 30 iif wan to self proto tcp dport 22,179 limit 10pps burst 20 per-source
-  roostctl rule add 40 not iif wan from 10.9.0.0/16 via 192.0.2.10)";
+  roostctl rule add 30 iif wan to self proto tcp dport 22,179 limit 10pps burst 20 per-source accept
+  roostctl rule add 40 not iif wan from 10.9.0.0/16 via 192.0.2.10 continue)";
 constexpr std::string_view kConnections = "[proto P] [from PREFIX] [to PREFIX]";
 constexpr std::string_view kTuple = "PROTO SRC:PORT DST:PORT";
 
@@ -43,6 +45,9 @@ constexpr Option kPeer = {"--peer", "PEER",
 constexpr Option kColumn = {"--column", "NAME|N",
                             "The column of a table, or the key in JSON, that holds the prefixes"};
 constexpr Option kTimeout = {"--timeout", "DURATION", "Each entry expires after so long"};
+constexpr Option kWait = {"--wait", "DURATION", "Keep trying for so long while the daemon is away"};
+constexpr Option kExcept = {"--except", "PREFIX,...", "Leave these addresses out", true};
+constexpr Option kForce = {"--force", "", "Take a list that holds all addresses"};
 
 std::vector<Command> RouteCommands() {
   return {
@@ -169,21 +174,26 @@ std::vector<Command> SetCommands() {
        "NAME [PREFIX...] [timeout DURATION]",
        "Add entries, and make the set if there is none",
        AddToSet,
-       {kTimeout},
+       {kTimeout, kWait},
        "A DURATION is seconds, or as in 10m, 1h30m and 7d; 0 and -1 are for ever. Adding an entry "
        "again\n"
        "sets its timeout anew.\n\n"
        "  roostctl set add banned 203.0.113.7 2001:db8:bad::/48 timeout 10m\n"
        "  roostctl rule add 5 from @banned drop"},
-      {"set del", "NAME PREFIX...", "Delete entries, whether they are there or not", DeleteFromSet},
+      {"set del",
+       "NAME PREFIX...",
+       "Delete entries, whether they are there or not",
+       DeleteFromSet,
+       {kWait}},
       {"set show", "[NAME]", "List the sets, or the entries of one", ShowSets},
       {"set test", "NAME ADDRESS...", "Show the longest entry that holds each address", TestSet},
       {"set load",
        "NAME FILE...",
        "Load entries, all or none, and make the set if there is none",
        LoadSet,
-       {kTimeout, kPeer, kColumn, kReplace, kDryRun, kAllowEmpty},
-       "A FILE is any that `route load` reads, and only its prefixes count."},
+       {kTimeout, kExcept, kForce, kPeer, kColumn, kReplace, kDryRun, kAllowEmpty},
+       "A FILE is any that `route load` reads, and only its prefixes count. An entry keeps a "
+       "timeout\nthat `ipset save` or `set show` has given it."},
       {"set flush", "NAME", "Delete all entries of a set", FlushSet},
       {"set destroy", "NAME", "Delete a set that no rule names", DestroySet},
   };

@@ -24,7 +24,7 @@ StatusOr<std::string> FormatFlow(const Json& json) {
 
 // The counters are a comment, so that a listing loads again.
 StatusOr<std::string> FormatRule(const Json& json) {
-  ASSIGN_OR_RETURN(const Rule rule, RuleFromJson(json));
+  ASSIGN_OR_RETURN(const Rule rule, RuleFromJson(json, Wording::kTaken));
   if (!json.contains("packets")) return ToString(rule);
   std::string counts =
       fmt::format("{} packets, {} bytes", TextOf(json["packets"]), TextOf(json.at("bytes")));
@@ -32,7 +32,13 @@ StatusOr<std::string> FormatRule(const Json& json) {
     counts += fmt::format(": {} passed, {} dropped", TextOf(json.at("passed_packets")),
                           TextOf(json.at("dropped_packets")));
   }
-  return fmt::format("{}  # {}{}", rule, counts, json.value("active", true) ? "" : ", inactive");
+  if (const auto gone = json.value("gone_ports", std::vector<std::string>()); !gone.empty()) {
+    counts += gone == std::vector{rule.iif}
+                  ? ", inactive"
+                  : fmt::format(", inactive for {}", fmt::join(gone, ","));
+  }
+  if (json.value("drops", false)) counts += ", drops what it steers: its gateway is unusable";
+  return fmt::format("{}  # {}", rule, counts);
 }
 
 template <typename Record>
@@ -86,10 +92,10 @@ Status ShowFlows(const Arguments& arguments) {
 Status LoadFlows(const Arguments& arguments) {
   ASSIGN_OR_RETURN(const Json tally,
                    Load(arguments, "/v1/flows/load", [](Input& input) -> StatusOr<RecordSource> {
-                     return [lines = LineReader(input)](std::string& out,
-                                                        uint64_t& count) mutable -> StatusOr<bool> {
-                       ASSIGN_OR_RETURN(const std::optional<Flow> flow, ReadFlow(lines));
-                       return AppendRecord(flow, lines.number(), out, count);
+                     return [reader = FlowReader(input)](
+                                std::string& out, uint64_t& count) mutable -> StatusOr<bool> {
+                       ASSIGN_OR_RETURN(const std::optional<Flow> flow, reader.Next());
+                       return AppendRecord(flow, reader.line(), out, count);
                      };
                    }));
   return PrintTally(arguments, tally);
@@ -123,10 +129,9 @@ Status ShowRules(const Arguments& arguments) {
 }
 
 Status LoadRules(const Arguments& arguments) {
-  std::optional<Action> action;
+  std::optional<Rule> action;
   if (const std::string text = arguments.Get("--action"); !text.empty()) {
-    Words words(text);
-    ASSIGN_OR_RETURN(action, ParseAction(words));
+    ASSIGN_OR_RETURN(action, ParseRuleAction(text));
   }
   bool ignored_flags = false;
   ASSIGN_OR_RETURN(const Json tally,

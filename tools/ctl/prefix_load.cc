@@ -7,7 +7,8 @@ namespace roost::ctl {
 
 Status LoadPrefixes(const Arguments& arguments, const Url& url,
                     const std::function<Status(const RouteRecord&, std::string&)>& encode,
-                    const std::function<StatusOr<std::string>(const Json&)>& format) {
+                    const std::function<StatusOr<std::string>(const Json&)>& format,
+                    bool takes_everybody) {
   std::optional<PeerChoice> peer;
   if (arguments.Has("--peer")) {
     ASSIGN_OR_RETURN(peer, PeerChoice::Parse(arguments.Get("--peer")));
@@ -35,6 +36,7 @@ Status LoadPrefixes(const Arguments& arguments, const Url& url,
   };
   const auto finish = [&] {
     RETURN_IF_ERROR(At("--peer " + Escape(arguments.Get("--peer")), view.CheckPeerWasSeen()));
+    if (!takes_everybody) RETURN_IF_ERROR(summary.CheckSomeAreLeftOut());
     return summary.CheckSomeRemain();
   };
   ASSIGN_OR_RETURN(const Json tally, Load(arguments, url, open, finish));

@@ -10,6 +10,7 @@ namespace roost::ctl {
 // appends a record to the request, and `format` gives a dry run's line for a change.
 Status LoadPrefixes(const Arguments& arguments, const Url& url,
                     const std::function<Status(const RouteRecord&, std::string&)>& encode,
-                    const std::function<StatusOr<std::string>(const Json&)>& format);
+                    const std::function<StatusOr<std::string>(const Json&)>& format,
+                    bool takes_everybody = true);
 
 }  // namespace roost::ctl

@@ -1,13 +1,27 @@
+#include <chrono>
+#include <thread>
+
 #include "tools/ctl/prefix_load.h"
 
 namespace roost::ctl {
 namespace {
 
+bool HasSet(const Arguments& arguments, std::string_view name) {
+  const auto nothing = [](std::string& out) {
+    out = "\n";
+    return false;
+  };
+  const auto ignore = [](std::string_view /*answer*/) { return OkStatus(); };
+  return Connect(arguments)
+      .Stream("POST", Url("/v1/sets/lookup").With("name", name), nothing, ignore)
+      .ok();
+}
+
 // The first word names the set, with or without the sign that rules give it.
 StatusOr<Url> SetUrl(const Arguments& arguments, Url url) {
   std::string_view name = arguments.words[0];
   if (name.starts_with('@')) name.remove_prefix(1);
-  if (ParsePrefix(name).ok())
+  if (ParsePrefix(name).ok() && !HasSet(arguments, name))
     return Ungrammatical("{} is an address; the set's name comes first", Quote(name));
   RETURN_IF_ERROR(CheckName(name, "the set"));
   return url.With("name", name);
@@ -24,17 +38,33 @@ std::string LineAfterName(const Arguments& arguments) {
   return fmt::format("{}", fmt::join(std::span(arguments.words).subspan(1), " "));
 }
 
+// To send them twice does no harm, so with --wait they are sent until the daemon is there.
 Status SendEntries(const Arguments& arguments, const char* method, const Url& url,
-                   std::string body) {
-  ASSIGN_OR_RETURN(const Json tally, Connect(arguments).Upload(method, url, [&](std::string& out) {
-    out = std::move(body);
-    return false;
-  }));
-  if (arguments.json()) fmt::print("{}\n", Dump(tally));
+                   const std::string& body) {
+  ASSIGN_OR_RETURN(const int64_t seconds, ParseDuration(arguments.Get("--wait", "0")));
+  const auto end = std::chrono::steady_clock::now() +
+                   std::chrono::seconds(std::min<int64_t>(seconds, INT32_MAX));
+  const auto send = [&] {
+    return Connect(arguments).Upload(method, url, [&](std::string& out) {
+      out = body;
+      return false;
+    });
+  };
+  StatusOr<Json> tally = send();
+  while (tally.status().code() == StatusCode::kUnavailable &&
+         std::chrono::steady_clock::now() < end) {
+    std::this_thread::sleep_for(std::chrono::milliseconds(200));
+    tally = send();
+  }
+  RETURN_IF_ERROR(tally.status());
+  if (arguments.json()) fmt::print("{}\n", Dump(*tally));
+  const Json still_in = tally->value("still_in", Json::object());
+  for (const auto& [entry, wider] : still_in.items())
+    fmt::print(stderr, "roostctl: {} is still in the set, as part of {}\n", entry, TextOf(wider));
   return OkStatus();
 }
 
-// The time is a remark, so that a listing loads again.
+// The time is a remark, which `set load` reads and other programs pass over.
 std::string WithTimeLeft(const std::string& text, const Json& entry) {
   const Json& left = entry.at("expires");
   return left.is_null()
@@ -59,7 +89,7 @@ Status AddToSet(const Arguments& arguments) {
   std::string body;
   for (Words words(line); !words.done();) {
     if (!words.Accept("timeout")) {
-      ASSIGN_OR_RETURN(const IpPrefix prefix, ParsePrefix(words.Next()));
+      ASSIGN_OR_RETURN(const IpPrefix prefix, ParseSetEntry(words.Next()));
       body += fmt::format("\"{}\"\n", prefix);
     } else if (timeout.empty()) {
       ASSIGN_OR_RETURN(timeout, words.Expect("the duration after 'timeout'"));
@@ -71,7 +101,8 @@ Status AddToSet(const Arguments& arguments) {
     RETURN_IF_ERROR(ParseDuration(timeout).status());
     if (body.empty()) return Ungrammatical("a timeout is an entry's, and no prefix is given");
   }
-  return SendEntries(arguments, "POST", url.With("timeout", timeout), body + "\n");
+  return SendEntries(arguments, "POST", url.With("timeout", timeout).WithFlag("force", true),
+                     body + "\n");
 }
 
 Status DeleteFromSet(const Arguments& arguments) {
@@ -79,7 +110,7 @@ Status DeleteFromSet(const Arguments& arguments) {
   const std::string line = LineAfterName(arguments);
   std::string body;
   for (Words words(line); !words.done();) {
-    ASSIGN_OR_RETURN(const IpPrefix prefix, ParsePrefix(words.Next()));
+    ASSIGN_OR_RETURN(const IpPrefix prefix, ParseSetEntry(words.Next()));
     body += fmt::format("\"{}\"\n", prefix);
   }
   if (body.empty())
@@ -122,17 +153,26 @@ Status LoadSet(const Arguments& arguments) {
     RETURN_IF_ERROR(ParseDuration(arguments.Get("--timeout")).status());
   Arguments files = arguments;
   files.words.erase(files.words.begin());
-  const auto encode = [](const RouteRecord& record, std::string& out) {
+  const auto encode = [&](const RouteRecord& record, std::string& out) {
     const std::string prefix = ToString(record.route.prefix);
+    if (record.route.prefix.length == 0 && record.kind != RouteRecord::kWithdraw &&
+        !arguments.Has("--force"))
+      return Invalid("{} holds everybody; if that is meant, give --force", prefix);
     if (record.kind == RouteRecord::kWithdraw) {
       out += fmt::format("{{\"prefix\":\"{}\",\"withdraw\":true}}\n", prefix);
+    } else if (record.seconds != 0) {
+      out += fmt::format("{{\"prefix\":\"{}\",\"expires\":{}}}\n", prefix, record.seconds);
     } else {
       out.append("\"").append(prefix).append("\"\n");
     }
     return OkStatus();
   };
-  return LoadPrefixes(files, url.With("timeout", arguments.Get("--timeout")), encode,
-                      [](const Json& change) { return TextOf(change.at("prefix")); });
+  url.With("timeout", arguments.Get("--timeout"))
+      .With("except", fmt::format("{}", fmt::join(arguments.All("--except"), ",")))
+      .WithFlag("force", arguments.Has("--force"));
+  return LoadPrefixes(
+      files, url, encode, [](const Json& change) { return TextOf(change.at("prefix")); },
+      /*takes_everybody=*/arguments.Has("--force"));
 }
 
 Status FlushSet(const Arguments& arguments) {

@@ -52,7 +52,7 @@ StatusOr<RouteSizes> MeasureRoutes(const std::vector<std::string>& files) {
       std::vector<RouteRecord> records;
       for (bool more = true; more;) {
         ASSIGN_OR_RETURN(more, reader->Read(records));
-        for (const auto& [route, kind, line] : records) {
+        for (const auto& [route, kind, line, seconds] : records) {
           // Only whether neighbouring routes share their next hop matters.
           const auto& hops = route.target.nexthops;
           const size_t kind_of_hop = hops.empty() || !hops[0].via

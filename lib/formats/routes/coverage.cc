@@ -22,9 +22,11 @@ void Coverage::Side<Family>::Compact() {
 }
 
 void Coverage::Add(const RouteRecord& record) {
-  WithFamily(record.route.prefix.is_v6(), [&](auto family) {
+  const IpPrefix meant =
+      record.route.target.nexthops.empty() ? Unmapped(record.route.prefix) : record.route.prefix;
+  WithFamily(meant.is_v6(), [&](auto family) {
     auto& side = sides_[family];
-    const auto prefix = record.route.prefix.As(family);
+    const auto prefix = meant.As(family);
     const auto order = static_cast<uint32_t>(side.entries.size() - side.compacted + 1);
     const uint32_t withdrawn = record.kind == RouteRecord::kWithdraw ? 1 : 0;
     side.entries.push_back({prefix.address.number(),

@@ -35,7 +35,8 @@ class Ipset : public LineFormat {
  private:
   struct Set {
     Status usable;
-    std::string netmask;  // Each address stands for its network.
+    std::string netmask;        // Each address stands for its network.
+    std::string timeout = "0";  // Of an entry that names none.
   };
 
   Status Create(const std::string& name, Words& words) {
@@ -53,6 +54,7 @@ class Ipset : public LineFormat {
     while (!words.done()) {
       const std::string_view option = words.Next();
       if (option == "netmask") set.netmask = words.Next();
+      if (option == "timeout") set.timeout = words.Next();
       if (option == "bitmask")
         set.usable = Invalid("the set {} has a bitmask, which no prefix can say", Quote(name));
     }
@@ -67,19 +69,27 @@ class Ipset : public LineFormat {
     if (entry.find(',') != std::string_view::npos)
       return Invalid("{} has a port or another part, and only addresses can be loaded",
                      Quote(entry));
+    std::string_view timeout = set.timeout;
     while (!words.done()) {
-      if (words.Next() == "nomatch")
+      const std::string_view option = words.Next();
+      if (option == "timeout") timeout = words.Next();
+      if (option == "nomatch")
         return Invalid("{} is 'nomatch', and a list of prefixes has no exceptions", Quote(entry));
     }
+    ASSIGN_OR_RETURN(const auto seconds, ParseNumber<uint32_t>(timeout, "the timeout"));
+    const auto add = [&](const IpPrefix& prefix) {
+      context().Add(prefix);
+      context().records.back().seconds = seconds;
+    };
     if (!set.netmask.empty()) {
       ASSIGN_OR_RETURN(const IpPrefix masked,
                        ParseInterfaceAddress(fmt::format("{}/{}", entry, set.netmask)));
-      context().Add(masked.Network());
+      add(masked.Network());
       return OkStatus();
     }
     std::span<const std::string_view> block(&entry, 1);
     ASSIGN_OR_RETURN(const std::vector<IpPrefix> prefixes, TakeBlock(block));
-    for (const IpPrefix& prefix : prefixes) context().Add(prefix);
+    for (const IpPrefix& prefix : prefixes) add(prefix);
     return OkStatus();
   }
 

@@ -42,6 +42,7 @@ void TakePaths(ByteCursor paths, KernelMessage& message) {
     const auto path = paths.Raw<rtnexthop>();
     KernelHop hop = {{}, static_cast<uint32_t>(path.rtnh_ifindex), path.rtnh_hops + 1U};
     hop.dead = (path.rtnh_flags & RTNH_F_DEAD) != 0;
+    hop.onlink = (path.rtnh_flags & RTNH_F_ONLINK) != 0;
     ForEachAttribute(
         paths.Cut(path.rtnh_len - sizeof(path)),
         [&](uint16_t type, ByteCursor& value) { TakeHopAttribute(type, value, hop, message); });
@@ -61,9 +62,11 @@ bool TakeRoute(ByteCursor& body, KernelMessage& message) {
   if (route.rtm_type == RTN_UNREACHABLE) message.type = RouteType::kUnreachable;
   if (route.rtm_type == RTN_PROHIBIT) message.type = RouteType::kProhibit;
   message.plain = route.rtm_type == RTN_UNICAST || message.type != RouteType::kUnicast;
-  if (route.rtm_src_len != 0 || route.rtm_tos != 0) return false;
+  message.selective = route.rtm_src_len != 0 || route.rtm_tos != 0;
+  if (message.selective) message.plain = false;
 
-  KernelHop only = {.dead = (route.rtm_flags & RTNH_F_DEAD) != 0};
+  KernelHop only = {.dead = (route.rtm_flags & RTNH_F_DEAD) != 0,
+                    .onlink = (route.rtm_flags & RTNH_F_ONLINK) != 0};
   ForEachAttribute(body, [&](uint16_t type, ByteCursor& value) {
     if (type == RTA_DST) address = TakeAddress(value);
     if (type == RTA_TABLE) message.id = value.Raw<uint32_t>();
@@ -77,6 +80,7 @@ bool TakeRoute(ByteCursor& body, KernelMessage& message) {
     }
     TakeHopAttribute(type, value, only, message);
   });
+  if (message.selective) message.metric = 0;
   if (only.object != 0 || message.hops.empty()) message.hops = {only};
   if (message.type != RouteType::kUnicast && only.object == 0) message.hops.clear();
   if (route.rtm_dst_len > address.bits()) body.Fail();
@@ -85,9 +89,9 @@ bool TakeRoute(ByteCursor& body, KernelMessage& message) {
 }
 
 void TakeNextHop(ByteCursor& body, KernelMessage& message) {
-  body.Raw<nhmsg>();
+  const auto header = body.Raw<nhmsg>();
   message.kind = KernelMessage::kNextHop;
-  KernelHop only;
+  KernelHop only = {.onlink = (header.nh_flags & RTNH_F_ONLINK) != 0};
   ForEachAttribute(body, [&](uint16_t type, ByteCursor& value) {
     if (type == NHA_ID) message.id = value.Raw<uint32_t>();
     if (type == NHA_OIF) only.interface = value.Raw<uint32_t>();

@@ -18,6 +18,7 @@ struct KernelHop {
   uint32_t weight = 1;
   uint32_t object = 0;  // A next-hop object that stands in for the first two.
   bool dead = false;    // Linux does not use it.
+  bool onlink = false;
 };
 
 struct KernelMessage {
@@ -37,9 +38,10 @@ struct KernelMessage {
   bool alone = false;        // The route is new, and no other has its prefix and metric.
   bool interrupted = false;  // The dump of which this is part is not consistent.
 
-  // False for a route that Roost cannot follow: local or multicast,
-  // or with an encapsulation.
+  // False for a route that Roost cannot follow, such as `throw` or one with an encapsulation.
   bool plain = true;
+  // It is only for some sources or one TOS. Linux tries it first, so it is given the metric 0.
+  bool selective = false;
 
   uint8_t protocol = 0;  // Who has added the address.
 

@@ -27,8 +27,8 @@ StatusOr<Prefixes> One(std::string_view text) {
   return Prefixes{prefix};
 }
 
-// Two addresses side by side are a network and its mask, or a range. They could also be a host and
-// its gateway, so a range must look like one.
+// Two addresses side by side are a network and its mask, or a range. Two that are far apart could
+// also be the ends of a connection, so those must look like a range.
 StatusOr<Prefixes> TakePair(std::span<const std::string_view>& words) {
   const std::string_view first = words[0];
   const std::string_view second = words[1];
@@ -47,11 +47,9 @@ StatusOr<Prefixes> TakePair(std::span<const std::string_view>& words) {
       return Invalid("the range {} to {} is not a /{}", low, high, words[0]);
     }
     words = words.subspan(1);
-  } else if (low.bytes().back() != 0 || high.bytes().back() != 0xff) {
-    if (range.size() != 1 || range[0].length + 1 == low.bits()) {
-      return AskForColumn(fmt::format(
-          "two addresses are ambiguous: write {0}-{1} for a range, or {0} via {1}", low, high));
-    }
+  } else if (!LookLikeRange(low, high) && !AreNear(low, high)) {
+    return AskForColumn(fmt::format(
+        "two addresses are ambiguous: write {0}-{1} for a range, or {0} via {1}", low, high));
   }
   return range;
 }
@@ -59,6 +57,23 @@ StatusOr<Prefixes> TakePair(std::span<const std::string_view>& words) {
 }  // namespace
 
 bool IsNumber(std::string_view word) { return !word.empty() && std::ranges::all_of(word, IsDigit); }
+
+bool IsEntry(std::string_view word) {
+  if (!LooksLikeAddress(word)) return false;
+  const size_t dash = word.find('-');
+  return ParseInterfaceAddress(word.substr(0, dash)).ok() &&
+         ParseInterfaceAddress(word.substr(dash + 1)).ok();
+}
+
+bool LookLikeRange(const IpAddress& low, const IpAddress& high) {
+  const StatusOr<Prefixes> range = CoverRange(ToString(low), ToString(high));
+  return range.ok() && ((low.bytes().back() == 0 && high.bytes().back() == 0xff) ||
+                        (range->size() == 1 && range->front().length + 1 != low.bits()));
+}
+
+bool AreNear(const IpAddress& low, const IpAddress& high) {
+  return low < high && IpPrefix(low, low.is_v6() ? 32 : 16).Network().Contains(high);
+}
 
 bool MayWiden(const IpAddress& address, std::string_view word) {
   word = LegiblePart(word);

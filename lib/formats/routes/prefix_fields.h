@@ -15,6 +15,15 @@ bool IsNumber(std::string_view word);
 // Whether the word is meant as an address or a prefix, right or wrong.
 bool LooksLikeAddress(std::string_view word);
 
+// Whether it is an address, a prefix or a range, host bits or not.
+bool IsEntry(std::string_view word);
+
+// Whether two addresses span a subnet, or from one ending in 0 to one ending in 255.
+bool LookLikeRange(const IpAddress& low, const IpAddress& high);
+
+// Whether two addresses are in order, and in one /16 or one IPv6 /32.
+bool AreNear(const IpAddress& low, const IpAddress& high);
+
 // The fewest prefixes that cover exactly the range.
 StatusOr<std::vector<IpPrefix>> CoverRange(std::string_view first, std::string_view last);
 

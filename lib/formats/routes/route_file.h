@@ -22,7 +22,8 @@ struct RouteRecord {
 
   Route route;  // A bare prefix is unicast without next hops.
   Kind kind = kEntry;
-  uint64_t line = 0;  // In an MRT file, the record's number.
+  uint64_t line = 0;    // In an MRT file, the record's number.
+  int64_t seconds = 0;  // That a set's entry has left. Zero: the file gives it no time.
 };
 
 class RouteReader {
@@ -34,9 +35,6 @@ class RouteReader {
 
   // What the file has turned out to be, for the user.
   virtual std::string format() const = 0;
-
-  // What the user should know of the file, though it has loaded; or nothing.
-  virtual std::string caveat() const { return ""; }
 
   // The routes and withdrawals read, whether or not they made a record.
   uint64_t routes() const { return routes_; }

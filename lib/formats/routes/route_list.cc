@@ -40,6 +40,17 @@ bool IsBare(std::string_view content) {
   return std::ranges::none_of(content, separates) && content != "default";
 }
 
+// A semicolon starts a comment, unless what follows could be part of the entry.
+bool IsCutAtSemicolon(std::string_view line, std::string_view content) {
+  const std::string_view rest = Trim(line.substr(content.size()));
+  if (!rest.starts_with(';')) return false;
+  const StatusOr<IpAddress> address = ParseAddress(content);
+  return std::ranges::any_of(
+      SplitAt(rest.substr(0, rest.find('#')), ';'), [&](std::string_view field) {
+        return IsEntry(Trim(field)) || (address.ok() && MayWiden(*address, Trim(field)));
+      });
+}
+
 // Whether a first line is a column's name, and not an address that was mistyped or cut.
 bool MayNameColumn(std::string_view line) {
   const auto is_letter = [](char c) {
@@ -63,6 +74,7 @@ class RouteList : public LineFormat {
     if (!row_.text.empty())
       return lines_.At(row_.number, Invalid("a quotation mark is never closed"));
     if (!columns_) RETURN_IF_ERROR(RefuseTitles());
+    RETURN_IF_ERROR(lines_.At(doubt_.line(), doubt_.status()));
     return FlushListed();
   }
 
@@ -111,7 +123,11 @@ class RouteList : public LineFormat {
       RETURN_IF_ERROR(Start(line));
     }
     if (separator_ != '\0' || choice_ || content.starts_with('"')) return TakeRow(line);
-    return TakeLine(content);
+    if (IsCutAtSemicolon(trimmed, content))
+      return AddRow(SplitFields(trimmed.substr(0, trimmed.find('#')), ';')
+                        .value_or(Fields{std::string(trimmed)}),
+                    lines_.number());
+    return TakeLine(content, trimmed.substr(content.size()));
   }
 
  private:
@@ -205,7 +221,14 @@ class RouteList : public LineFormat {
     return AddRow(*row, row_.number);
   }
 
-  Status TakeLine(std::string_view content) {
+  Status TakeLine(std::string_view content, std::string_view remark) {
+    constexpr std::string_view kTimeLeft = "# expires in ";  // As `set show` writes it.
+    remark = Trim(remark);
+    listed_seconds_ = 0;
+    if (remark.starts_with(kTimeLeft)) {
+      const StatusOr<int64_t> left = ParseDuration(remark.substr(kTimeLeft.size()));
+      if (left.ok()) listed_seconds_ = std::max<int64_t>(1, *left);
+    }
     listed_.text = content;
     listed_.number = lines_.number();
     if (IsBare(content)) return OkStatus();
@@ -226,8 +249,8 @@ class RouteList : public LineFormat {
   }
 
   Status AddRow(Fields cells, uint64_t line) {
-    StatusOr<std::vector<Route>> routes =
-        ParseRow(columns_ ? *columns_ : unnamed_, std::move(cells));
+    StatusOr<std::vector<Route>> routes = ParseRow(columns_ ? *columns_ : unnamed_, cells);
+    if (columns_) doubt_.Note(*columns_, cells, line);
     if (!routes.ok()) return lines_.At(line, routes.status());
     for (Route& route : *routes) context().Add(std::move(route), RouteRecord::kEntry, line);
     return OkStatus();
@@ -240,6 +263,7 @@ class RouteList : public LineFormat {
     if (IsBare(listed_.text)) {
       const StatusOr<IpPrefix> prefix = ParsePrefix(listed_.text);
       if (prefix.ok()) context().Add({{}, *prefix}, RouteRecord::kEntry, listed_.number);
+      if (prefix.ok()) context().records.back().seconds = listed_seconds_;
       status = lines_.At(listed_.number, prefix.status());
     } else {
       saw_listed_ = true;
@@ -262,6 +286,8 @@ class RouteList : public LineFormat {
   TableHeader unnamed_;                 // Of any other.
   Held row_;
   Held listed_;
+  int64_t listed_seconds_ = 0;
+  LengthDoubt doubt_;
 };
 
 }  // namespace

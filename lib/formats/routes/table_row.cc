@@ -58,6 +58,27 @@ Status CheckRemarks(const IpAddress& address, std::span<const std::string_view> 
   return OkStatus();
 }
 
+// Refuses a second entry beside the block, unless that only repeats it or names its ends.
+Status CheckOthers(const Fields& row, const std::vector<IpPrefix>& block,
+                   std::initializer_list<int> known) {
+  const IpPrefix& first = block.front();
+  const IpAddress last = WithFamily(
+      first.is_v6(), [&](auto family) { return IpAddress(block.back().As(family).Last()); });
+  for (int column = 0; std::cmp_less(column, row.size()); ++column) {
+    const std::string_view cell = row[column];
+    if (std::ranges::count(known, column) != 0 || !IsEntry(cell)) continue;
+    std::span<const std::string_view> words(&cell, 1);
+    const StatusOr<IpAddress> address = ParseAddress(cell);
+    const bool agrees = address.ok() ? *address == first.address || *address == last ||
+                                           (MayWiden(first.address, cell) &&
+                                            NetmaskLength(*address) == first.length)
+                                     : TakeBlock(words).value_or(std::vector<IpPrefix>()) == block;
+    if (!agrees)
+      return AskForColumn(fmt::format("the record holds both {} and {}", first, Quote(cell)));
+  }
+  return OkStatus();
+}
+
 // Of a row in which no column is known to hold the block.
 StatusOr<std::vector<IpPrefix>> ParseUnnamed(const Fields& cells) {
   const auto first = std::ranges::find_if(
@@ -96,6 +117,9 @@ StatusOr<std::vector<IpPrefix>> ParseUnnamed(const Fields& cells) {
   if (all.size() - rest.size() < in_first_cell)
     return Invalid("unexpected word {}; a comment starts with #, and --column picks a field",
                    Quote(rest[0]));
+  const int place = static_cast<int>(first - cells.begin());
+  RETURN_IF_ERROR(CheckOthers(cells, prefixes,
+                              {place, all.size() - rest.size() > in_first_cell ? place + 1 : -1}));
   return prefixes;
 }
 
@@ -117,10 +141,25 @@ Status CheckUnknown(const TableHeader& columns, const Fields& row, const IpAddre
   return OkStatus();
 }
 
+// Whatever the user has chosen, an address is no host if its end or its mask follows it.
+void FitToNextCell(const Fields& row, TableHeader& columns) {
+  const StatusOr<IpAddress> address = ParseAddress(Cell(row, columns.block));
+  const std::string_view next = Cell(row, columns.block + 1);
+  if (!address.ok() || IsNumber(next) || columns.block + 1 == columns.gateway) return;
+  const StatusOr<IpAddress> end = ParseAddress(next);
+  if (MayWiden(*address, next)) {
+    columns.mask = columns.block + 1;
+  } else if (end.ok() && (LookLikeRange(*address, *end) ||
+                          (columns.is_remark.empty() && AreNear(*address, *end)))) {
+    columns.last = columns.block + 1;
+  }
+}
+
 // A name may mean several things, and the row tells which.
 TableHeader FitTo(const Fields& row, TableHeader columns) {
   const auto holds_address = [&](int column) { return LooksLikeAddress(Cell(row, column)); };
   if (!holds_address(columns.block) && holds_address(columns.first)) columns.block = columns.first;
+  if (columns.chosen && std::max({columns.last, columns.mask}) < 0) FitToNextCell(row, columns);
   if (holds_address(columns.mask) && (Cell(row, columns.mask).find('/') != std::string_view::npos ||
                                       !holds_address(columns.block))) {
     if (!columns.chosen) columns.block = columns.mask;
@@ -141,6 +180,8 @@ StatusOr<std::vector<IpPrefix>> ParseNamed(const TableHeader& header, const Fiel
   const StatusOr<IpAddress> bare = ParseAddress(Cell(row, columns.block));
   if (bare.ok() && !columns.chosen && std::max({columns.last, columns.count, columns.mask}) < 0)
     RETURN_IF_ERROR(CheckUnknown(columns, row, *bare));
+  if (!columns.chosen)
+    RETURN_IF_ERROR(CheckOthers(row, prefixes, {columns.block, columns.mask, columns.gateway}));
   return prefixes;
 }
 
@@ -160,6 +201,19 @@ StatusOr<std::vector<IpPrefix>> ParseWithoutBlockName(TableHeader header, Fields
 }
 
 }  // namespace
+
+void LengthDoubt::Note(const TableHeader& header, const Fields& row, uint64_t line) {
+  if (is_lifted_ || !header.chosen || !header.is_remark.empty()) return;
+  const StatusOr<IpAddress> address = ParseAddress(Cell(row, header.block));
+  const std::string_view next = Cell(row, header.block + 1);
+  if (!address.ok() || !IsNumber(next)) return;
+  is_lifted_ = !ParsePrefix(fmt::format("{}/{}", *address, next)).ok();
+  if (!status_.ok() || !MayWiden(*address, next)) return;
+  line_ = line;
+  status_ = Invalid(
+      "{} may be the length of {}; name the columns in a header, as 'network,length' or 'ip,hits'",
+      next, *address);
+}
 
 StatusOr<std::vector<Route>> ParseRow(const TableHeader& header, Fields row) {
   ASSIGN_OR_RETURN(const std::vector<IpPrefix> prefixes, header.block >= 0

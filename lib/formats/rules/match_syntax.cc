@@ -157,6 +157,13 @@ std::string PrintStates(const Clause& clause, const Rule& /*rule*/) {
   return JoinItems(clause.numbers, [](PortRange state) { return kStateNames[state.first]; });
 }
 
+Status ParseFlag(std::string_view /*value*/, const Rule& /*rule*/, Clause& clause) {
+  clause.numbers = {Only(1)};
+  return OkStatus();
+}
+
+std::string PrintFlag(const Clause& /*clause*/, const Rule& /*rule*/) { return ""; }
+
 constexpr auto kSyntaxes = std::to_array<MatchSyntax>({
     {"iif", "PORT,...", "iif", MatchSyntax::kText, ParsePorts, PrintPorts},
     {"oif", "PORT,...", "oif", MatchSyntax::kText, ParsePorts, PrintPorts},
@@ -181,14 +188,10 @@ constexpr auto kSyntaxes = std::to_array<MatchSyntax>({
     {"length", "A[-B]", "length", MatchSyntax::kText, ParseNumbers<UINT16_MAX>, PrintNumbers},
     {"ttl", "A[-B]", "ttl", MatchSyntax::kText, ParseNumbers<UINT8_MAX>, PrintNumbers},
     {"state", "STATE,...", "state", MatchSyntax::kText, ParseStates, PrintStates},
-    {"fragment", "", "fragment", MatchSyntax::kFlag,
-     [](std::string_view /*value*/, const Rule& /*rule*/, Clause& clause) {
-       clause.numbers = {Only(1)};
-       return OkStatus();
-     },
-     [](const Clause& /*clause*/, const Rule& /*rule*/) { return std::string(); }},
+    {"fragment", "", "fragment", MatchSyntax::kFlag, ParseFlag, PrintFlag},
+    {"local", "", "local", MatchSyntax::kFlag, ParseFlag, PrintFlag},
 });
-static_assert(kSyntaxes.size() == static_cast<size_t>(Field::kFragment) + 1);
+static_assert(kSyntaxes.size() == static_cast<size_t>(Field::kLocal) + 1);
 
 // Null unless the rule has that match without `not`.
 const Clause* Affirmed(const std::vector<Clause>& clauses, Field field) {
@@ -211,18 +214,21 @@ std::string MatchSynopsis() {
   return text;
 }
 
-Status AddMatches(std::vector<StatedMatch> stated, bool as_json, Rule& rule) {
+Status AddMatches(std::vector<StatedMatch> stated, bool as_json, Wording wording, Rule& rule) {
   // What "icmp" means depends on the addresses.
   std::ranges::sort(stated, {}, [](const StatedMatch& one) {
     return std::tuple(one.syntax == &SyntaxOf(Field::kProtocol), one.syntax, one.negated);
   });
   for (size_t i = 0; i < stated.size(); ++i) {
-    const auto& [syntax, negated, value] = stated[i];
+    const auto& [syntax, negated, value, or_absent] = stated[i];
     if (i != 0 && stated[i - 1].syntax == syntax && stated[i - 1].negated == negated)
       return Ungrammatical("'{}{}' is given twice", negated ? "not " : "", syntax->word);
     Clause clause = {static_cast<Field>(syntax - kSyntaxes.data()), negated};
+    clause.or_absent = or_absent;
     const Status status = syntax->parse(value, rule, clause);
     RETURN_IF_ERROR(as_json ? At(syntax->field, status) : status);
+    for (IpPrefix& prefix : clause.prefixes)
+      prefix = wording == Wording::kNew ? Unmapped(prefix) : prefix;
     rule.Add(std::move(clause));
   }
   return CheckMatches(rule);
@@ -238,7 +244,10 @@ Status CheckMatches(const Rule& rule) {
     }
     return Invalid("{} are not of one family", fmt::join(lists, " and "));
   }
-  const auto has = [&](Field field) { return Affirmed(all, field) != nullptr; };
+  const auto has = [&](Field field) {
+    return std::ranges::any_of(
+        all, [&](const Clause& one) { return one.field == field && !one.or_absent; });
+  };
   const auto allows = [&](uint8_t number) {
     const Clause* const listed = Affirmed(all, Field::kProtocol);
     return listed == nullptr || std::ranges::count(listed->numbers, Only(number)) != 0;
@@ -270,7 +279,8 @@ bool ViolatesPortPrerequisite(const Rule& rule) {
   const Match& match = rule.match;
   return match.protocol && !HasPorts(*match.protocol) &&
          (match.sport || match.dport || std::ranges::any_of(rule.clauses, [](const Clause& clause) {
-            return clause.field == Field::kSport || clause.field == Field::kDport;
+            return !clause.or_absent &&
+                   (clause.field == Field::kSport || clause.field == Field::kDport);
           }));
 }
 

@@ -42,11 +42,21 @@ struct StatedMatch {
   const MatchSyntax* syntax;
   bool negated;
   std::string value;
+  bool or_absent = false;
 };
+
+// The word that negates it: "not", "unless" or none.
+inline std::string_view NegationOf(const Clause& clause) {
+  return clause.or_absent ? "unless" : clause.negated ? "not" : "";
+}
+
+// What an operator writes means IPv4 by an IPv4-mapped address. A rule that has been taken already
+// means what it says.
+enum class Wording : uint8_t { kNew, kTaken };
 
 // Gives the rule these matches, and refuses what no packet can have. With `as_json` an error names
 // its field.
-Status AddMatches(std::vector<StatedMatch> stated, bool as_json, Rule& rule);
+Status AddMatches(std::vector<StatedMatch> stated, bool as_json, Wording wording, Rule& rule);
 Status CheckMatches(const Rule& rule);
 
 // A name such as "tcp", or a number.

@@ -35,14 +35,6 @@ std::string WithoutCellMarks(std::string_view text) {
   return std::string(Trim(WithoutRemark(cell)));
 }
 
-StatusOr<std::optional<std::string>> NextEntry(LineReader& lines) {
-  while (true) {
-    ASSIGN_OR_RETURN(const std::optional<std::string_view> line, lines.Next());
-    if (!line) return std::nullopt;
-    if (std::string entry = WithoutCellMarks(Trim(*line)); !entry.empty()) return entry;
-  }
-}
-
 StatusOr<uint8_t> ParseHexByte(std::string_view word) {
   const std::string lower = Lower(word);
   const char* const end = lower.data() + lower.size();
@@ -93,6 +85,26 @@ StatusOr<Match> TakeClassBenchMatch(Words& words) {
 
 }  // namespace
 
+StatusOr<EntryReader::Entry> EntryReader::NextEntry() {
+  if (line() == 0 && !records_) {
+    ASSIGN_OR_RETURN(const std::string_view start, input_.Peek(256));
+    if (LooksLikeJson(start)) records_ = std::make_shared<JsonRecords>(input_);
+  }
+  if (records_) {
+    ASSIGN_OR_RETURN(std::optional<Json> record, records_->Next());
+    return record ? Entry(std::in_place_type<Json>, *std::move(record)) : Entry();
+  }
+  while (true) {
+    ASSIGN_OR_RETURN(const std::optional<std::string_view> line, lines_.Next());
+    if (!line) return Entry();
+    if (std::string text = WithoutCellMarks(Trim(*line)); !text.empty())
+      return Entry(std::in_place_type<std::string>, std::move(text));
+  }
+}
+
+RuleReader::RuleReader(Input& input, std::optional<Rule> action)
+    : EntryReader(input, kLongestRule), action_(std::move(action)) {}
+
 StatusOr<Rule> RuleReader::Parse(std::string_view text) {
   if (!text.starts_with('@')) {
     StatusOr<Rule> rule = ParseRule(text);
@@ -112,24 +124,30 @@ StatusOr<Rule> RuleReader::Parse(std::string_view text) {
 }
 
 StatusOr<std::optional<Rule>> RuleReader::Next() {
-  ASSIGN_OR_RETURN(const std::optional<std::string> text, NextEntry(lines_));
-  if (!text) return std::nullopt;
-  StatusOr<Rule> rule = Parse(*text);
-  if (!rule.ok()) return lines_.Here(rule.status());
+  ASSIGN_OR_RETURN(const Entry entry, NextEntry());
+  if (std::holds_alternative<std::monostate>(entry)) return std::nullopt;
+  const auto* const text = std::get_if<std::string>(&entry);
+  StatusOr<Rule> rule = text != nullptr ? Parse(*text) : RuleFromJson(std::get<Json>(entry));
+  if (!rule.ok()) return Here(rule.status());
   if (action_) {
-    rule->action = *action_;
-    rule->limit.reset();
+    rule->action = action_->action;
+    rule->limit = action_->limit;
+    rule->continues = action_->continues;
   }
   return *std::move(rule);
 }
 
-StatusOr<std::optional<Flow>> ReadFlow(LineReader& lines) {
+StatusOr<std::optional<Flow>> FlowReader::Next() {
   while (true) {
-    ASSIGN_OR_RETURN(const std::optional<std::string> text, NextEntry(lines));
-    if (!text) return std::nullopt;
-    if (text->find(" learned ") != std::string_view::npos) continue;
-    StatusOr<Flow> flow = ParseFlow(*text);
-    if (!flow.ok()) return lines.Here(flow.status());
+    ASSIGN_OR_RETURN(const Entry entry, NextEntry());
+    if (std::holds_alternative<std::monostate>(entry)) return std::nullopt;
+    const auto* const text = std::get_if<std::string>(&entry);
+    const auto* const json = std::get_if<Json>(&entry);
+    if (text != nullptr ? text->find(" learned ") != std::string::npos
+                        : json->value("learned", Json()) == true)
+      continue;
+    StatusOr<Flow> flow = text != nullptr ? ParseFlow(*text) : FlowFromJson(*json);
+    if (!flow.ok()) return Here(flow.status());
     return *std::move(flow);
   }
 }

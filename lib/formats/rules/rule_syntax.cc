@@ -28,6 +28,7 @@ Status ParseEndpoint(std::string_view word, bool needs_port, IpAddress& address,
     digits = word.substr(colon + 1);
   }
   ASSIGN_OR_RETURN(address, ParseAddress(host));
+  address = Unmapped(address);
   if (digits) {
     ASSIGN_OR_RETURN(port, ParseNumber<uint16_t>(*digits, "the port"));
   } else if (needs_port) {
@@ -38,7 +39,7 @@ Status ParseEndpoint(std::string_view word, bool needs_port, IpAddress& address,
 
 Status Unexpected(std::string_view word) {
   std::vector<std::string_view> known(kVerdicts.begin(), kVerdicts.end());
-  known.insert(known.end(), {"limit", "not"});
+  known.insert(known.end(), {"limit", "continue", "not", "unless"});
   for (const MatchSyntax& syntax : MatchSyntaxes()) known.push_back(syntax.word);
   return Ungrammatical("unexpected word {}; {}", Quote(word), Hint(word, known));
 }
@@ -131,17 +132,18 @@ std::string ToString(const Flow& flow) {
 namespace {
 
 bool EndsMatches(const std::string& word) {
-  return std::ranges::count(kVerdicts, word) != 0 || word == "limit" || word == "notrack" ||
-         word == "log" || word == "comment";
+  return std::ranges::count(kVerdicts, word) != 0 || word == "limit" || word == "continue" ||
+         word == "notrack" || word == "log" || word == "comment";
 }
 
 StatusOr<std::vector<StatedMatch>> TakeMatches(Words& words) {
   std::vector<StatedMatch> stated;
   while (!words.done() && !EndsMatches(Lower(words.Peek()))) {
     std::string word = Lower(words.Next());
-    const bool negated = word == "not";
+    const bool or_absent = word == "unless";
+    const bool negated = word == "not" || or_absent;
     if (negated && (words.done() || EndsMatches(Lower(words.Peek()))))
-      return Ungrammatical("'not' goes before a match");
+      return Ungrammatical("'{}' goes before a match", word);
     if (negated) word = Lower(words.Next());
     const auto syntax = std::ranges::find(MatchSyntaxes(), word, &MatchSyntax::word);
     if (syntax == MatchSyntaxes().end()) return Unexpected(word);
@@ -152,7 +154,7 @@ StatusOr<std::vector<StatedMatch>> TakeMatches(Words& words) {
       return Ungrammatical("'not' goes before the match: not {} ...", word);
     if (value.ends_with(',') && !words.done() && !EndsMatches(Lower(words.Peek())))
       return Invalid("the list {} has an empty item; write it without spaces", Quote(value));
-    stated.push_back({&*syntax, negated, std::string(value)});
+    stated.push_back({&*syntax, negated, std::string(value), or_absent});
   }
   return stated;
 }
@@ -172,29 +174,45 @@ StatusOr<std::string> ParseComment(std::string_view text) {
   return comment;
 }
 
+bool TakeWord(Words& words, std::string_view word) {
+  return Lower(words.Peek()) == word && !words.Next().empty();
+}
+
 Status TakeRuleAction(Words& words, Rule& rule) {
-  const auto accept = [&](std::string_view word) {
-    return Lower(words.Peek()) == word && !words.Next().empty();
-  };
-  if (Lower(words.Peek()) == "comment") return Ungrammatical("the action goes before the comment");
-  if (Lower(words.Peek()) == "log")
-    return Ungrammatical("the action goes before 'log', as in: accept log");
-  if (accept("limit")) {
+  if (TakeWord(words, "limit")) {
     ASSIGN_OR_RETURN(rule.limit, ParseLimit(words));
-  } else if (Lower(words.Peek()) != "notrack") {  // Alone, that accepts.
-    ASSIGN_OR_RETURN(rule.action, TakeActionWords(words));
   }
-  rule.log = accept("log");
-  rule.notrack = accept("notrack");
-  rule.log = rule.log || accept("log");
-  if (accept("comment")) {
+  if (TakeWord(words, "via")) {
+    rule.action.verdict = Verdict::kVia;
+    ASSIGN_OR_RETURN(rule.action.nexthop, ParseGateway(words));
+  }
+  const std::string word = Lower(words.Peek());
+  if (word == "limit" && !rule.limit) return Ungrammatical("'limit' goes before 'via'");
+  const bool is_effect = word == "log" || word == "notrack" || word == "comment";
+  if ((rule.limit || rule.action.verdict == Verdict::kVia) && (word.empty() || is_effect)) {
+    rule.continues = Continues::kImplied;
+    return OkStatus();
+  }
+  if (word == "comment") return Ungrammatical("the action goes before the comment");
+  if (word == "log") return Ungrammatical("the action goes before 'log', as in: accept log");
+  if (word == "notrack") return OkStatus();  // Alone, that accepts.
+  ASSIGN_OR_RETURN(const std::string_view verdict,
+                   words.Expect("the action (accept, drop, reject, continue, limit or via GW)"));
+  return SetVerdict(verdict, rule);
+}
+
+Status TakeEffects(Words& words, Rule& rule) {
+  rule.log = TakeWord(words, "log");
+  rule.notrack = TakeWord(words, "notrack");
+  rule.log = rule.log || TakeWord(words, "log");
+  if (TakeWord(words, "comment")) {
     ASSIGN_OR_RETURN(rule.comment, ParseComment(words.Rest()));
   }
   return words.ExpectEnd();
 }
 
 // Sets `named` to whether the text names its protocol, and does not number it.
-StatusOr<Rule> ParseWords(std::string_view text, bool& named) {
+StatusOr<Rule> ParseWords(std::string_view text, Wording wording, bool& named) {
   Words words(text);
   Rule rule;
   ASSIGN_OR_RETURN(const std::string_view priority, words.Expect("the priority"));
@@ -204,12 +222,41 @@ StatusOr<Rule> ParseWords(std::string_view text, bool& named) {
     return one.syntax == &SyntaxOf(Field::kProtocol) && !one.negated &&
            !ParseNumber<uint8_t>(one.value, "").ok();
   });
-  RETURN_IF_ERROR(AddMatches(std::move(stated), false, rule));
+  RETURN_IF_ERROR(AddMatches(std::move(stated), false, wording, rule));
   RETURN_IF_ERROR(TakeRuleAction(words, rule));
+  RETURN_IF_ERROR(TakeEffects(words, rule));
   return rule;
 }
 
 }  // namespace
+
+std::string_view VerdictOf(const Rule& rule) {
+  if (rule.continues != Continues::kNo) return "continue";
+  return ToString(rule.action.verdict == Verdict::kVia ? Verdict::kAccept : rule.action.verdict);
+}
+
+Status SetVerdict(std::string_view word, Rule& rule) {
+  const std::string lower = Lower(word);
+  if (lower == "accept" || lower == "continue") {
+    rule.continues = lower == "accept" ? Continues::kNo : Continues::kStated;
+    return OkStatus();
+  }
+  if (lower != "drop" && lower != "reject")
+    return Invalid("{} is not a verdict; give accept, drop, reject or continue", Quote(word));
+  if (rule.action.verdict == Verdict::kVia)
+    return Invalid("what is dropped takes no gateway; give accept or continue after 'via'");
+  rule.action.verdict = lower == "drop" ? Verdict::kDrop : Verdict::kReject;
+  rule.continues = Continues::kNo;
+  return OkStatus();
+}
+
+StatusOr<Rule> ParseRuleAction(std::string_view text) {
+  Words words(text);
+  Rule rule;
+  RETURN_IF_ERROR(TakeRuleAction(words, rule));
+  RETURN_IF_ERROR(words.ExpectEnd());
+  return rule;
+}
 
 Status CheckComment(std::string_view comment) {
   constexpr size_t kLongest = 256;
@@ -232,12 +279,12 @@ std::string QuoteComment(std::string_view comment) {
 
 StatusOr<Rule> ParseStoredRule(std::string_view text) {
   bool named = false;
-  return ParseWords(text, named);
+  return ParseWords(text, Wording::kTaken, named);
 }
 
 StatusOr<Rule> ParseRule(std::string_view text) {
   bool named = false;
-  ASSIGN_OR_RETURN(Rule rule, ParseWords(text, named));
+  ASSIGN_OR_RETURN(Rule rule, ParseWords(text, Wording::kNew, named));
   if (ViolatesPortPrerequisite(rule) && named)
     return Invalid("protocol {} has no ports", FormatProtocol(rule.match.protocol.value_or(0)));
   return rule;
@@ -248,10 +295,12 @@ std::string ToString(const Rule& rule) {
   for (const Clause& clause : rule.AllClauses()) {
     const MatchSyntax& syntax = SyntaxOf(clause.field);
     const std::string value = syntax.print(clause, rule);
-    text += fmt::format(" {}{}{}{}", clause.negated ? "not " : "", syntax.word,
+    text += fmt::format(" {}{}{}{}{}", NegationOf(clause), clause.negated ? " " : "", syntax.word,
                         value.empty() ? "" : " ", value);
   }
-  text += " " + (rule.limit ? ToString(*rule.limit) : ToString(rule.action));
+  if (rule.limit) text += " " + ToString(*rule.limit);
+  if (rule.action.verdict == Verdict::kVia) text += " " + ToString(rule.action);
+  if (rule.continues != Continues::kImplied) text += fmt::format(" {}", VerdictOf(rule));
   if (rule.notrack) text += " notrack";
   if (rule.log) text += " log";
   return rule.comment.empty() ? text : text + " comment " + QuoteComment(rule.comment);

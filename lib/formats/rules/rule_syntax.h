@@ -26,6 +26,16 @@ std::string ToString(const FlowTuple& tuple);
 StatusOr<Flow> ParseFlow(std::string_view text);
 std::string ToString(const Flow& flow);
 
+// No rule is longer, as a line or as JSON.
+inline constexpr size_t kLongestRule = size_t{1} << 20;
+
+// "accept", "drop", "reject" or "continue". Give the second a rule that has its `via`.
+std::string_view VerdictOf(const Rule& rule);
+Status SetVerdict(std::string_view word, Rule& rule);
+
+// `[limit ...] [via GW] [VERDICT]`, as a rule that has nothing else.
+StatusOr<Rule> ParseRuleAction(std::string_view text);
+
 Status CheckComment(std::string_view comment);
 
 // As a rule's text has it.

@@ -51,7 +51,7 @@ std::string_view WithoutComment(std::string_view line) {
 
 StatusOr<std::optional<std::string_view>> LineReader::Next() {
   size_t end = text_.find('\n', begin_);
-  while (end == std::string::npos && !decoder_.ended() && text_.size() - begin_ <= kLongestLine) {
+  while (end == std::string::npos && !decoder_.ended() && text_.size() - begin_ <= longest_) {
     text_.erase(0, std::exchange(begin_, 0));
     RETURN_IF_ERROR(At(number_ + 1, decoder_.AppendTo(text_)));
     // With the line's start, since a character may have come in two parts.
@@ -62,8 +62,8 @@ StatusOr<std::optional<std::string_view>> LineReader::Next() {
   ++number_;
   const std::string_view line = std::string_view(text_).substr(begin_, end - begin_);
   begin_ += line.size() + 1;
-  if (line.size() > kLongestLine) {
-    return Here(Exhausted("the line is longer than {} bytes", WithCommas(kLongestLine)));
+  if (line.size() > longest_) {
+    return Here(Exhausted("the line is longer than {} bytes", WithCommas(longest_)));
   }
   if (line.find('\0') != std::string_view::npos) {
     return Here(Invalid("the line holds a zero byte; {}", kEncodingAdvice));

@@ -19,7 +19,8 @@ class LineReader {
  public:
   static constexpr size_t kLongestLine = size_t{1} << 16;
 
-  explicit LineReader(Input& input) : input_(input), decoder_(input) {}
+  explicit LineReader(Input& input, size_t longest = kLongestLine)
+      : input_(input), decoder_(input), longest_(longest) {}
 
   // Gives nothing at the end. The line is valid until the next call.
   StatusOr<std::optional<std::string_view>> Next();
@@ -36,6 +37,7 @@ class LineReader {
  private:
   Input& input_;
   TextDecoder decoder_;
+  size_t longest_;
   std::string text_;
   size_t begin_ = 0;
   uint64_t number_ = 0;
