@@ -94,7 +94,7 @@ Finding ConnectionTable<Family>::Examine(const Tuple<Family>& packet, uint64_t d
   } else if (state.is_open() && event < Event::kError) {
     const Step step = Judge(packet, number, state, moment);
     state = step.next;
-    if (step.state != PacketState::kInvalid && Landmark::IsSetBy(event, state))
+    if (step.state != PacketState::kInvalid && Landmark::IsSetBy(event, packet.side, state))
       finding.landmark = Landmark(packet.sequence, packet.side);
     finding.state = step.state;
     finding.opens &= !state.is_open();

@@ -18,8 +18,8 @@ class Landmark {
       : bits_(uint64_t{sequence.end} << 32 | (sequence.ack & ~1U) | side) {}
 
   // Whether a segment that leaves its connection in that state is to be its landmark.
-  static bool IsSetBy(Event event, State after) {
-    if (event == Event::kSynAck) return after.phase == Phase::kSynReceived;
+  static bool IsSetBy(Event event, uint8_t side, State after) {
+    if (event == Event::kSynAck) return after.phase == Phase::kSynReceived && side != after.opener;
     if (event == Event::kFin || event == Event::kReset) return after.is_open();
     return after.phase == Phase::kEstablished && !after.Has(State::kAssured);
   }

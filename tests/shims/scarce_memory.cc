@@ -55,7 +55,13 @@ bool Grant(size_t size) {
 
 extern "C" {
 
-void* malloc(size_t size) { return Grant(size) ? __libc_malloc(size) : nullptr; }
+// A block costs what freeing it gives back.
+void* malloc(size_t size) {
+  void* const block = __libc_malloc(size);
+  if (Grant(malloc_usable_size(block))) return block;
+  __libc_free(block);
+  return nullptr;
+}
 
 void* realloc(void* block, size_t size) {
   return Grant(size) ? __libc_realloc(block, size) : nullptr;

@@ -90,7 +90,7 @@ def test_long_rules_are_counted_listed_and_started_again_under_the_cap(lab):
     fill(roost, "rule load -", lambda piece: "".join(
         f"{50 * piece + n} from {','.join(hosts)} drop\n" for n in range(50)))
     rules = roost.stats()["rules"]
-    assert 30 * MB < rules["bytes"] < 60 * MB
+    assert 20 * MB < rules["bytes"] < 60 * MB
     roost.kill()
     assert len(roost.start(preexec_fn=same_cap).ctl("rule show").splitlines()) == rules["count"]
     roost.do("rule flush", "rule add 1 limit 1pps per-source accept")
@@ -248,7 +248,7 @@ REQUESTS = {
     "first state rule": ("POST", "/v1/rules", {"priority": 2, "state": "new", "action": "drop"}),
     "set load": ("POST", "/v1/sets/load?name=s&replace&timeout=1h", lines("10.0.0.0/8", "::1")),
     "rule load": ("POST", "/v1/rules/load?replace", lines(
-        {"priority": 3, "dport": "7"} | VIA, {"priority": 4, "action": "drop"})),
+        {"priority": 3, "dport": "7", "verdict": "accept"} | VIA, {"priority": 4, "action": "drop"})),
     "neigh add": ("PUT", "/v1/neighbours", {"address": "192.0.2.6", "lladdr": "02:00:00:00:00:06"}),
     "restore": None}
 
@@ -299,4 +299,4 @@ def test_memory_runs_out_at_each_allocation_of_a_transaction_in_turn(lab, name):
         if not ran_out:
             break
     # The reserve serves a change that only removes.
-    assert allocations > 50 and (refusals == 0 if name == "route del" else refusals > 20)
+    assert allocations > 50 and (refusals == 0 if name == "route del" else refusals > 20), refusals
