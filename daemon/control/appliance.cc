@@ -2,6 +2,7 @@
 
 #include "daemon/control/backup.h"
 #include "daemon/store/connection_file.h"
+#include "lib/base/memory.h"
 #include "lib/base/text.h"
 
 namespace roost {

@@ -56,7 +56,7 @@ bool KernelTargets::AddHops(const KernelMessage& message, uint32_t weight, int d
 }
 
 std::optional<KernelTargets::Followed> KernelTargets::Follow(const KernelMessage& route) {
-  const Followed unreachable = {{RouteType::kUnreachable}, false};
+  Followed unreachable = {{RouteType::kUnreachable}, false};
   Followed followed;
   Target& target = followed.target;
   if (!AddHops(route, 1, 0, followed)) return unreachable;

@@ -21,6 +21,9 @@ constexpr uint64_t kMostPinsForEachUnassured = 7;
 // A new pin replaces only an idle one, and looks at so many.
 constexpr int kPinsTried = 8;
 
+// So many answered flows in a row are passed over in search of one that is not.
+constexpr int kAnsweredPassed = 16;
+
 }  // namespace
 
 template <typename Family>
@@ -368,6 +371,18 @@ bool ConnectionTable<Family>::MoveHand(Evictable& kind) {
   return false;
 }
 
+// A flood of openings must not end the answered flows that are too young to be assured.
+template <typename Family>
+void ConnectionTable<Family>::PassAnswered(const Moment& moment) {
+  const uint32_t oldest = unassured_.hand;
+  for (int tried = 0; tried < kAnsweredPassed && MoveHand(unassured_); ++tried, ++unassured_.hand) {
+    const Record<Family>& record = records_[unassured_.hand];
+    const int32_t age = Since(record.seen.load(std::memory_order_relaxed), moment.now);
+    if (!record.Load().Has(State::kSteady) || age > 2 * moment.limits.slack()) return;
+  }
+  unassured_.hand = oldest;
+}
+
 // The kind whose hand is at the record to evict, or null.
 template <typename Family>
 typename ConnectionTable<Family>::Evictable* ConnectionTable<Family>::NextToEvict() {
@@ -391,6 +406,7 @@ bool ConnectionTable<Family>::Evict(const Moment& moment, Purpose purpose) {
   for (int tried = 0; tried < kPinsTried;) {
     Evictable* const kind = NextToEvict();
     if (kind == nullptr) break;
+    if (kind == &unassured_) PassAnswered(moment);
     const uint32_t number = kind->hand;
     const State state = records_[number].Load();
     if (KindOf(state) != kind) continue;

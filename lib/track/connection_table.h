@@ -206,6 +206,7 @@ class ConnectionTable {
   Evictable* KindOf(State state);
   void File(uint32_t number, const Evictable* kind);
   bool MoveHand(Evictable& kind);
+  void PassAnswered(const Moment& moment);
   Evictable* NextToEvict();
   bool Evict(const Moment& moment, Purpose purpose);
 

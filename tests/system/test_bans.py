@@ -20,8 +20,10 @@ def test_a_mapped_address_means_the_ipv4_one(roost):
     roost.ctl("set load s -", input="::ffff:c000:206\n::ffff:0:0/96\n")
     assert list(entries(roost)) == ["10.0.0.0/8", "192.0.2.2/32", "192.0.2.3/32", "192.0.2.6/32",
                                     "::ffff:0.0.0.0/96"]
-    for packet, reason in (("udp 192.0.2.2:1 10.9.0.9:2", "rule_drop"), ("icmp 192.0.2.4 10.9.0.9", "rule_reject"),
-                           ("udp 192.0.2.5:1 10.9.0.2:2", "flow_drop"), ("udp 192.0.2.7:1 10.9.0.1:2", "blackhole")):
+    for packet, reason in (("udp 192.0.2.2:1 10.9.0.9:2", "rule_drop"),
+                           ("icmp 192.0.2.4 10.9.0.9", "rule_reject"),
+                           ("udp 192.0.2.5:1 10.9.0.2:2", "flow_drop"),
+                           ("udp 192.0.2.7:1 10.9.0.1:2", "blackhole")):
         assert roost.json(f"explain {packet}")["drop"] == reason
     assert "in 192.0.2.2/32" in roost.ctl("set test s ::ffff:192.0.2.2")
     assert roost.json("set del s ::ffff:192.0.2.2")["removed"] == 1
@@ -43,7 +45,8 @@ def test_timeouts_outlast_a_listing_and_a_load(roost):
               "198.18.0.3/32": pytest.approx(290, abs=10)}
     roost.ctl("set load text -", input=roost.ctl("set show s"))
     roost.ctl("set load json -", input=roost.ctl("--json set show s"))
-    assert roost.request("POST", "/v1/sets/load?name=api", roost.request("GET", "/v1/sets/entries?name=s")[1])[0] == 200
+    entries = roost.request("GET", "/v1/sets/entries?name=s")[1]
+    assert roost.request("POST", "/v1/sets/load?name=api", entries)[0] == 200
     assert [entries(roost, name) for name in ("s", "text", "json", "api")] == [wanted] * 4
     status, answer = roost.request("POST", "/v1/sets/load?name=s", {"prefix": "10.0.0.1", "expires": "soon"})
     assert status == 400 and b"expires" in answer
@@ -105,7 +108,8 @@ def test_a_ban_does_not_pay_for_what_has_expired(lab):
         run("umount", "--lazy", disk)
 
 
-@pytest.mark.parametrize("lift", ["set del s 10.0.0.1", "set flush s", "set load s /dev/null --replace --allow-empty"])
+@pytest.mark.parametrize("lift", ["set del s 10.0.0.1", "set flush s",
+                                  "set load s /dev/null --replace --allow-empty"])
 @pytest.mark.parametrize("steps_back_first", [False, True])
 def test_a_lifted_ban_stays_lifted_whatever_the_clock_does(lab, lift, steps_back_first):
     roost = lab.alone(durable=True, movable_clock=True)

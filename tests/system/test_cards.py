@@ -163,7 +163,8 @@ class TestWithAnIommuAndNoHugePages:
                           for name, port in (("a", "lan"), ("b", "alt")))
         bond = port_config("lan", 'members = ["a", "b"]\nmode = "active-backup"')
         (guest.shared / "roostd.toml").write_text(
-            "[daemon]\nstate = false\n" + members + port_config("wan", f'device = "{router.cards["wan"].address}"')
+            "[daemon]\nstate = false\n" + members
+            + port_config("wan", f'device = "{router.cards["wan"].address}"')
             + bond.replace("[[port]]", "[[bond]]"))
         roost, own = router.roost.start(), ("192.0.2.1", "2001:db8:1::1")
         held = ("192.0.2.3/24 dev eth0", "2001:db8:1::3/64 dev eth0")

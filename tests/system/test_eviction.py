@@ -35,7 +35,8 @@ class Edge:
         out = []
 
         def all_are_through():
-            out.extend(frame for frame in self.wires["<" if side == ">" else ">"].collect(0) if not is_upkeep(frame))
+            out.extend(frame for frame in self.wires["<" if side == ">" else ">"].collect(0)
+                       if not is_upkeep(frame))
             return len(out) + self.drops() - dropped >= len(ports)
         wait_for(all_are_through)
         return len(out) == len(ports)
@@ -69,9 +70,19 @@ def test_a_stream_that_is_picked_up_is_assured_by_its_answer(lab, six):
 
 def test_short_exchanges_yield_and_lasting_ones_do_not(lab, six):
     edge = Edge(lab, six)
-    assert edge.play(STRANGERS, "> < > <") and edge.play(CLIENTS, "> <")
+    assert edge.play(STRANGERS, "> < > <")
+    edge.roost.advance(5)
+    assert edge.play(CLIENTS, "> <")
     edge.roost.advance(2.5)
     assert edge.play(CLIENTS, ">") and not edge.passes(">", STRANGERS) and edge.play(CLIENTS, "<")
+
+
+def test_flows_that_were_just_answered_outlast_a_flood_of_openings(lab, six):
+    edge = Edge(lab, six)
+    assert edge.play(CLIENTS[:10], "> <")
+    for first in (3000, 3040, 3080):
+        assert edge.passes(">", range(first, first + 40), "S")
+    assert edge.play(CLIENTS[:10], "<")
 
 
 @pytest.mark.parametrize("end", [">FA <FA >A", ">FA <FA", "<R"])
@@ -106,7 +117,8 @@ def test_lower_limits_end_no_running_stream(lab, six):
         roost.ctl("reload")
         sent = stream.sent
         wait_for(lambda: stream.sent > sent + 50)
-    assert roost.stats()["connections"]["opened"] == 1 and roost.json("conn show")[0]["state"] == "established"
+    assert roost.stats()["connections"]["opened"] == 1
+    assert roost.json("conn show")[0]["state"] == "established"
 
 
 def test_a_capacity_that_cannot_fit_is_named_and_classify_needs_none(lab, six):

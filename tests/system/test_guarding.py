@@ -11,7 +11,8 @@ def test_linux_is_shut_out_of_a_borrowed_interface_that_it_does_not_use(lab):
     lab.wire_up(linux=True)
     lab.router.ip("address add 10.9.9.9/32 dev lo", "address add 2001:db8:9::9/128 dev lo",
                   "address add 198.18.0.77/24 dev alt")
-    roost = lab.daemon(lab.router).configure("".join(port_config(port, f'interface = "{port}"') for port in LINKS))
+    roost = lab.daemon(lab.router).configure(
+        "".join(port_config(port, f'interface = "{port}"') for port in LINKS))
     roost.start().ctl("rule add 1 drop")
     sink = Sink(lab.router, 9)
 
@@ -120,7 +121,8 @@ def test_the_last_path_that_is_left_may_be_one_that_cannot_be_followed(lab):
     roost = lab.start('host = "PORT0"', rest="[kernel]\ntable = 100")
     lab.router.ip("link add vpn up type veth peer name far", "link set far up")
     lab.router.sysctl("ipv6.conf.vpn.disable_ipv6=0")
-    for change, kind in (("add table 100 2001:db8:9::/48 nexthop via 2001:db8:2::2 nexthop via fe80::1 dev vpn",
+    for change, kind in (("add table 100 2001:db8:9::/48 nexthop via 2001:db8:2::2 "
+                          "nexthop via fe80::1 dev vpn",
                           "unicast"), ("del table 100 2001:db8:9::/48 via 2001:db8:2::2", "unreachable")):
         lab.router.ip(f"route {change}")
         wait_for(lambda: [one["type"] for one in roost.json("route show --tag kernel")] == [kind])
@@ -131,7 +133,8 @@ def test_a_full_table_does_not_silence_the_appliance(lab):
     roost.do("rule add 1 local accept notrack", "rule add 2 state new,established accept")
     way = Direction("lan", False)
     lab.right.fall_silent()
-    for host, direction, ports, flags in ((lab.left, way, (5, 80), "S"), (lab.right, way.back(), (80, 5), "SA"),
+    for host, direction, ports, flags in ((lab.left, way, (5, 80), "S"),
+                                          (lab.right, way.back(), (80, 5), "SA"),
                                           (lab.left, way, (5, 80), "A")):
         lab.left.fall_silent()
         sent = roost.stats()["ports"][direction.other]["tx_packets"]

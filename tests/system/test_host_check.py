@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from lab import BUILD, Sink, port_config, run, send_udp
+from lab import BUILD, port_config, run
 
 DRIVERS = next(Path("/usr/lib/x86_64-linux-gnu/dpdk").glob("pmds-*"))
 

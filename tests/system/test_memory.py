@@ -119,7 +119,8 @@ def test_removals_are_taken_and_bans_expire_with_no_memory_to_spare(lab):
 def test_a_rule_is_deleted_in_place_if_no_index_can_be_built(lab):
     roost = lab.alone(rest="[flows]\ncapacity = 100")
     roost.ctl("set add s 10.9.0.1")
-    roost.ctl("rule load -", input="1 from @s drop\n2 from @s reject\n3 oif wan drop\n" + rule_lines(200_000, 10))
+    roost.ctl("rule load -",
+              input="1 from @s drop\n2 from @s reject\n3 oif wan drop\n" + rule_lines(200_000, 10))
     roost.cap_memory(-90 * MB)
     for deleted, deciding in ((1, 2), (2, 3), (3, None)):
         roost.ctl("rule del", deleted)

@@ -80,7 +80,8 @@ def any_rules(dice, tracks):
     for priority in range(1, 13):
         words = dice.sample([word for word in MATCHES if tracks or word != "state"], 3)
         matches = [(dice.random() < 0.2, word, dice.choice(MATCHES[word])) for word in words]
-        rules.append((priority, matches, dice.choice(["accept", "drop", "drop", "via accept", "accept notrack",
+        rules.append((priority, matches, dice.choice(["accept", "drop", "drop", "via accept",
+                                                     "accept notrack",
                                                       "via continue", "continue notrack"])))
     return rules + [(20, [(False, "state", "invalid")], "drop")] * tracks
 

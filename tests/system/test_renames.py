@@ -74,7 +74,8 @@ def test_a_new_name_may_be_one_that_stored_routes_have_already(lab):
     edit(roost, ('"others"', '"guests"'))
     roost.ctl("reload")
     for _ in range(2):
-        assert [roost.json(f"explain udp 192.0.2.2:1 10.{n}.0.1:1")["port"] for n in (1, 2, 3)] == ["guests"] * 3
+        assert [roost.json(f"explain udp 192.0.2.2:1 10.{n}.0.1:1")["port"]
+                for n in (1, 2, 3)] == ["guests"] * 3
         roost.kill()
         roost.start()
 

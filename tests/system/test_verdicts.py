@@ -125,7 +125,8 @@ def test_the_longest_rule_loads_and_its_listings_load_again(roost):
     hosts = ",".join(f"2001:db8:1111:2222:3333:4444:5555:{0x1000 + n:x}" for n in range(1024))
     rule = f"from {hosts} not from {hosts} to {hosts} not to {hosts} drop"
     assert roost.json("rule load -", input=f"1 dport 1 drop\n2 {rule}\n")["added"] == 2
-    status, _ = roost.request("POST", "/v1/rules", {"priority": 3, "from": hosts, "to": hosts, "action": "drop"})
+    status, _ = roost.request("POST", "/v1/rules",
+                              {"priority": 3, "from": hosts, "to": hosts, "action": "drop"})
     assert status == 200
     for form in ("rule show", "--json rule show"):
         assert roost.json("rule load - --replace", input=roost.ctl(form))["unchanged"] == 3
