@@ -156,9 +156,9 @@ void WriteFlows(Database& database, const Delta& delta, const std::vector<int64_
 size_t Purge(Database& database, const Delta::Purge& purge) {
   Statement(
       database,
-      "DELETE FROM members WHERE (name, prefix) IN (SELECT name, prefix FROM members INDEXED BY "
-      "expiring WHERE name = (SELECT id FROM texts WHERE text = ?) AND expires > 0 AND expires "
-      "<= ? LIMIT ?)")
+      "WITH own AS (SELECT id FROM texts WHERE text = ?) DELETE FROM members WHERE name = (SELECT "
+      "id FROM own) AND prefix IN (SELECT prefix FROM members INDEXED BY expiring WHERE name = "
+      "(SELECT id FROM own) AND expires > 0 AND expires <= ? LIMIT ?)")
       .Bind(std::string_view(purge.set), purge.through, purge.most)
       .Next();
   return database.ok() ? sqlite3_changes(database.handle()) : 0;

@@ -248,7 +248,7 @@ class RouteList : public LineFormat {
         lines_.number());
   }
 
-  Status AddRow(Fields cells, uint64_t line) {
+  Status AddRow(const Fields& cells, uint64_t line) {
     StatusOr<std::vector<Route>> routes = ParseRow(columns_ ? *columns_ : unnamed_, cells);
     if (columns_) doubt_.Note(*columns_, cells, line);
     if (!routes.ok()) return lines_.At(line, routes.status());
