@@ -1,6 +1,8 @@
 // The worker's whole loop behind a `state` rule.
 #include <absl/container/flat_hash_set.h>
 
+#include <thread>
+
 #include "tools/bench/pipeline.h"
 
 namespace roost::bench {
@@ -69,8 +71,18 @@ class ConnectionBench {
     rig_.Forward(Each(count, false, kSyn), hops, [&] { return bare.Poll(); });
     rig_.Forward(Each(count, false, kSyn), hops);
     rig_.Forward(Each(count, true, kSyn | kAck), hops);
+    // UDP is assured by a packet that comes a while after the answer.
+    std::this_thread::sleep_for(track::TickDuration(track::Limits().slack() + 2));
     rig_.Forward(Each(count, false, kAck), hops);
-    return CheckCount(count);
+    RETURN_IF_ERROR(CheckCount(count));
+    return rig_.Control([&](Appliance& appliance) -> Task<Status> {
+      const auto& table = appliance.connections.tables()->connections[Family{}];
+      size_t assured = 0;
+      for (uint32_t number = 1; number < table.end(); ++number)
+        assured += table.record(number).Load().Has(track::State::kAssured) ? 1 : 0;
+      co_return assured == count ? OkStatus()
+                                 : Failed("{} connections are assured, of {}", assured, count);
+    });
   }
 
   Status CheckCount(size_t count) {

@@ -130,9 +130,15 @@ class Rig {
       ip = {Ipv4Header::kPlain, 0, size, 0, 0, kHopLimit, number, 0, flow.source, flow.destination};
       UpdateChecksum(ip);
     }
-    StoreRaw(&ip + 1, LoadRaw<uint32_t>(&flow.source_port));
-    FrameOf(packet)[sizeof(EthernetHeader) + sizeof(ip) + transport_internal::kTcpFlagsOffset] =
-        flow.protocol >> 8;
+    // Both ends of a TCP connection start at zero, and every later segment is the second.
+    const auto flags = static_cast<uint8_t>(flow.protocol >> 8);
+    const uint32_t second = number == protocol::kTcp ? size - sizeof(ip) - kTcpHeader + 1 : 0;
+    uint8_t* const transport = FrameOf(packet) + sizeof(EthernetHeader) + sizeof(ip);
+    StoreRaw(transport, LoadRaw<uint32_t>(&flow.source_port));
+    StoreRaw(transport + 4, rte_cpu_to_be_32((flags & tcp_flag::kSyn) != 0 ? 0 : second));
+    StoreRaw(transport + 8, rte_cpu_to_be_32(second));
+    transport[12] = kTcpHeader / 4 << 4;
+    transport[transport_internal::kTcpFlagsOffset] = flags;
   }
 
   template <typename Family>
