@@ -177,6 +177,8 @@ TEST(RouteList, ARecordWithTwoEntriesIsRefused) {
                   {"network,ip\n203.0.113.0/24,203.0.113.7", "f:2: the record holds both"},
                   {"ip,cidr\n203.0.113.7,203.0.113.0/24", "--column"},
                   {"address,reporter\n10.0.0.1,10.0.0.9", "--column"},
+                  {"// today\n[\"10.0.0.1\",\"10.0.0.2\",\"::1\"]", ":2: this is JSON"},
+                  {"# today\n[\"10.0.0.1\",\"10.0.0.2\",\"::1\"]", ":2: this is JSON"},
                   {"203.0.113.0/24;203.0.113.7", "--column"}});
   ExpectRoutes({{"network,first,broadcast\n10.0.0.0/24,10.0.0.0,10.0.0.255", "10.0.0.0/24"}});
 }

@@ -8,6 +8,7 @@
 #include "lib/formats/routes/prefix_fields.h"
 #include "lib/formats/routes/route_syntax.h"
 #include "lib/formats/routes/table_row.h"
+#include "lib/formats/text/json_reader.h"
 
 namespace roost {
 namespace {
@@ -114,6 +115,9 @@ class RouteList : public LineFormat {
     RETURN_IF_ERROR(FlushListed());
 
     if (!started_) {
+      // As a table's row, it would give one of its addresses and lose the rest.
+      if (content.size() > 1 && LooksLikeJson(content))
+        return lines_.Here(Invalid("this is JSON, which can have no comment or title before it"));
       const bool is_data = IsListedRoute(content) || HoldsAddress(content) ||
                            (columns_ && !SplitFields(line, separator_)) ||
                            ((separator_ != '\0' || choice_) && HoldsAddress(trimmed));
