@@ -45,8 +45,8 @@ def test_timeouts_outlast_a_listing_and_a_load(roost):
               "198.18.0.3/32": pytest.approx(290, abs=10)}
     roost.ctl("set load text -", input=roost.ctl("set show s"))
     roost.ctl("set load json -", input=roost.ctl("--json set show s"))
-    entries = roost.request("GET", "/v1/sets/entries?name=s")[1]
-    assert roost.request("POST", "/v1/sets/load?name=api", entries)[0] == 200
+    listed = roost.request("GET", "/v1/sets/entries?name=s")[1]
+    assert roost.request("POST", "/v1/sets/load?name=api", listed)[0] == 200
     assert [entries(roost, name) for name in ("s", "text", "json", "api")] == [wanted] * 4
     status, answer = roost.request("POST", "/v1/sets/load?name=s", {"prefix": "10.0.0.1", "expires": "soon"})
     assert status == 400 and b"expires" in answer
