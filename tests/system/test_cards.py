@@ -73,8 +73,8 @@ class Router:
             for peer in PEERS:
                 assert self.reached(sink, peer, flows) == flows
 
-    def check_vlan(self, size):
-        check_vlan(self.left, self.right, size)
+    def check_vlan(self, size, copies=1):
+        check_vlan(self.left, self.right, size, copies)
 
     def far_side(self):
         """Which of the two hosts that hold the far addresses get a datagram, in both families."""
@@ -138,9 +138,11 @@ class TestWithAnIommuAndNoHugePages:
     @each_model
     def test_three_workers_forward_jumbo_frames(self, router, model):
         roost = router.start(workers=3, mtu=9000, rest=VLAN)
-        assert router.left.pings(PEERS[0], "-s", "8972", "-M", "do", wait=20)
-        assert router.left.pings(PEERS[1], "-s", "8952", "-M", "do", wait=20)
-        router.check_vlan(9000)
+        # QEMU's vmxnet3 and e1000e cannot send from a buffer that is not contiguous in the guest's
+        # memory. On small pages a few jumbo buffers are not, so each packet goes three times.
+        for peer, size in zip(PEERS, ("8972", "8952")):
+            assert router.left.pings(peer, "-c3", "-i0.1", "-s", size, "-M", "do", wait=20)
+        router.check_vlan(9000, copies=3)
         router.check_tcp()
         router.check_many_flows()
 
