@@ -82,25 +82,15 @@ uint32_t KernelInterface::Offload(uint32_t question) const {
 
 std::vector<IpAddress> KernelInterface::Addresses() const {
   std::vector<IpAddress> addresses;
-  for (const auto& [holder, address] : AddressesOnAllInterfaces()) {
-    if (holder == name_) addresses.push_back(address);
-  }
-  return addresses;
-}
-
-std::vector<std::pair<std::string, IpAddress>> AddressesOnAllInterfaces() {
-  std::vector<std::pair<std::string, IpAddress>> addresses;
   ifaddrs* all = nullptr;
   if (getifaddrs(&all) != 0) return addresses;
   for (const ifaddrs* entry = all; entry != nullptr; entry = entry->ifa_next) {
-    if (entry->ifa_addr == nullptr) continue;
+    if (entry->ifa_addr == nullptr || entry->ifa_name != name_) continue;
     if (entry->ifa_addr->sa_family == AF_INET) {
       addresses.emplace_back(
-          entry->ifa_name,
           LoadRaw<Address<Ipv4>>(&reinterpret_cast<sockaddr_in*>(entry->ifa_addr)->sin_addr));
     } else if (entry->ifa_addr->sa_family == AF_INET6) {
       addresses.emplace_back(
-          entry->ifa_name,
           LoadRaw<Address<Ipv6>>(&reinterpret_cast<sockaddr_in6*>(entry->ifa_addr)->sin6_addr));
     }
   }

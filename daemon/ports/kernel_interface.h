@@ -48,9 +48,6 @@ class KernelInterface {
   FileDescriptor membership_;
 };
 
-// Each with its interface's name.
-std::vector<std::pair<std::string, IpAddress>> AddressesOnAllInterfaces();
-
 // /proc/sys/net/FAMILY/conf/INTERFACE/KEY
 struct InterfaceSetting {
   std::string Read() const;  // Empty if there is none.

@@ -4,9 +4,8 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
-#include <filesystem>
-
 #include "lib/base/file_descriptor.h"
+#include "lib/base/folder.h"
 #include "lib/net/bytes.h"
 
 namespace roost {
@@ -41,8 +40,7 @@ bool RollbackJournal::IsEmpty() const {
 }
 
 bool RollbackJournal::Remove() const {
-  const std::filesystem::path folder = std::filesystem::path(path_).parent_path() / ".";
-  const FileDescriptor entries(open(folder.c_str(), O_RDONLY | O_DIRECTORY | O_CLOEXEC));
+  const FileDescriptor entries = OpenFolderOf(path_);
   return unlink(path_.c_str()) == 0 && entries && fsync(entries.get()) == 0;
 }
 

@@ -1,11 +1,10 @@
 // Backups.
-#include <fcntl.h>
 #include <sys/stat.h>
 #include <unistd.h>
 
 #include <cerrno>
-#include <filesystem>
 
+#include "lib/base/folder.h"
 #include "tools/ctl/destination.h"
 
 namespace roost::ctl {
@@ -13,8 +12,7 @@ namespace {
 
 // A new name is on disk only once its folder is.
 bool SyncFolderOf(const std::string& path) {
-  const std::filesystem::path folder = std::filesystem::path(path).parent_path() / ".";
-  const FileDescriptor opened(open(folder.c_str(), O_RDONLY | O_DIRECTORY | O_CLOEXEC));
+  const FileDescriptor opened = OpenFolderOf(path);
   // A drop box cannot be opened, and some file systems have no folders to sync.
   return opened ? fsync(opened.get()) == 0 || errno == EINVAL : errno == EACCES;
 }
